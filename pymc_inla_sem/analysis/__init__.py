@@ -1,0 +1,1 @@
+"""What is computed from posterior draws: estimates, scores, fit and comparison."""

@@ -1,0 +1,1 @@
+"""Files, frames and bundled data sets to numeric columns."""

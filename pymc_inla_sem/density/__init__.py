@@ -1,0 +1,1 @@
+"""Any continuous PyMC model as a batched log density with its gradient."""

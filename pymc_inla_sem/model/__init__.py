@@ -1,0 +1,1 @@
+"""The parameter table and its likelihood as an ordinary PyMC model."""

@@ -1,0 +1,1 @@
+"""Text in lavaan syntax to statements. Knows nothing of data or PyMC."""

@@ -1,0 +1,1 @@
+"""Statements to the parameter table: defaults, ties, constraints and priors. Knows nothing of PyMC."""
