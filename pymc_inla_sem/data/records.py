@@ -1,0 +1,87 @@
+"""Delimited text split into rows, and the separator that splits it."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from pymc_inla_sem.data.cells import clean, is_number
+from pymc_inla_sem.data.headers import SAMPLE_ROWS, Row
+from pymc_inla_sem.errors import SemError
+
+WHITESPACE = " "
+_SEPARATOR_LINE = re.compile(rb'"?sep=([ -~\t])"?[,;\t ]*(?=\n)', re.IGNORECASE)
+
+
+def rows_of(content: bytes, separator: str, first_line: int = 1) -> Iterator[Row]:
+    """The rows that are not empty."""
+    pending: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for line in map(bytes.decode, io.BytesIO(content)):
+            pending.append(line.replace("\t", " ").strip() + "\n" if separator == WHITESPACE else line)
+            yield pending[-1]
+
+    number = first_line
+    try:
+        for record in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
+            if len(pending) > 1:
+                # A stray quote swallows rows. Only here, since strictness also forbids padding after quotes.
+                list(csv.reader(pending, delimiter=separator, skipinitialspace=True, strict=True))
+            cells = list(map(clean, record))
+            if any(cells):
+                yield Row(number, cells)
+            number += len(pending)
+            pending.clear()
+    except csv.Error:
+        raise SemError(f"Line {number} has a quote that is not closed, or a huge cell. Correct it.") from None
+
+
+def split_separator_line(content: bytes, separator: str | None) -> tuple[bytes, str | None]:
+    """The content with Excel's `sep=` line left empty, and the separator now known."""
+    match = _SEPARATOR_LINE.match(content)
+    if match is None:
+        return content, separator
+    declared = match[1].decode()
+    if separator not in (None, declared):
+        raise SemError(f"Line 1 declares {declared!r}, not separator={separator!r}. Leave out separator=.")
+    return content[match.end() :], declared
+
+
+def detect_separator(content: bytes) -> str:
+    """The separator that splits most rows and lays bare the most numbers."""
+    lines = [row.cells for row in _sample(content, "\x1f")]
+    if (
+        len(lines) > 1
+        and all(is_number(cells[0]) for cells in lines[1:])
+        and not set(lines[0][0]) & set(",; \t|")
+    ):
+        return "\t"  # One column, whose commas are decimal marks.
+    scores = {separator: _score(content, separator) for separator in "\t;|"}
+    if not any(scores.values()):
+        # Spaces are in labels too often to compete with these three.
+        scores = {separator: _score(content, separator) for separator in ("\t", ",", WHITESPACE)}
+    scores[","] = scores.get(",") or _score(content, ",")
+    return max(scores, key=lambda separator: scores[separator])
+
+
+def _sample(content: bytes, separator: str) -> list[Row]:
+    rows: list[Row] = []
+    try:
+        for row in islice(rows_of(content, separator), SAMPLE_ROWS // 4):
+            rows.append(row)
+    except SemError:
+        pass  # Quotes need not pair up under the wrong separator; the right one reports them later.
+    return rows
+
+
+def _score(content: bytes, separator: str) -> tuple[int, ...]:
+    """Numbers found, then rows of equal width; empty if the separator does not split the later rows."""
+    rows = _sample(content, separator)
+    later = rows[len(rows) // 2 :]
+    if sum(len(row.cells) > 1 for row in later) <= len(later) / 2:
+        return ()
+    numbers = sum(is_number(cell) for row in later for cell in row.cells)
+    return numbers, max(Counter(len(row.cells) for row in rows).values())
