@@ -1,0 +1,130 @@
+"""Data that leave the posterior improper, or a part of the model without any information."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.likelihood.descriptives import Descriptives
+from pymc_inla_sem.likelihood.group_data import GroupData
+from pymc_inla_sem.likelihood.sample import Sample
+from pymc_inla_sem.table.rows import Block, Row, Table
+
+_NEARLY_ZERO = 1e-10
+
+
+def check_data(table: Table, sample: Sample, groups: Sequence[GroupData]) -> None:
+    """Refuse data for which no posterior exists, and warn where only the prior will speak."""
+    flat = {(b.group, b.level): _flat_variables(b, groups[b.group - 1]) for b in table.blocks}
+    informed = {r.free for r in table.rows if r.kind == "variance" and r.lhs not in flat[r.group, r.level]}
+    for block in table.blocks:
+        data, where = groups[block.group - 1], sample.in_group(block.group)
+        for name in flat[block.group, block.level]:
+            variance = table.rows[table.variance_of(name, block)]
+            if name not in block.fixed and not (variance.value or (variance.free and variance.free in informed)):
+                raise _flat_error(name, block, data, where)
+        if constant := [name for name in flat[block.group, block.level] if name in block.fixed]:
+            warn(f"The covariate {listing(constant)} is constant{where}, so the data say nothing of its effect. Drop it.")
+        _warn_of_unseen_pairs(table, block, data.descriptives[block.level - 1], where)
+        if block.level == 1:
+            _check_collinearity(table, block, data, where, flat[block.group, 1])
+
+
+def _flat_variables(block: Block, data: GroupData) -> list[str]:
+    """Variables with no spread at their lowest level. Cluster means that agree are no fault."""
+    found = data.descriptives[block.level - 1]
+    scale = np.maximum(np.abs(data.statistics.centre[data.rows.columns(block.observed)]), 1e-30)
+    is_flat = np.sqrt(np.diag(found.covariance)) <= 1e-12 * scale
+    lower = data.blocks[0].observed if block.level == 2 else ()
+    return [name for name, flat in zip(block.observed, is_flat, strict=True) if flat and name not in lower]
+
+
+def _flat_error(name: str, block: Block, data: GroupData, where: str) -> SemError:
+    count = data.descriptives[block.level - 1].pair_counts.diagonal()[block.observed.index(name)]
+    if data.count == 1:
+        return SemError(f"There is only one row{where}, so {name!r} has no variance. Drop or merge that group.")
+    if count > 1 and block is not data.blocks[-1] and name in data.blocks[-1].observed:
+        return SemError(f"{name!r} does not vary inside any cluster{where}. Name it at level 2 only.")
+    fault = "is constant" if count > 1 else f"has {'only one value' if count else 'no values'}"
+    return SemError(f"The column {name!r} {fault}{where}, so its variance cannot be estimated. Drop it.")
+
+
+def _warn_of_unseen_pairs(table: Table, block: Block, found: Descriptives, where: str) -> None:
+    place = {name: i for i, name in enumerate(block.observed)}
+    direct = [row for _, row in table.rows_of(block) if row.free and row.lhs in place and row.rhs in place]
+    if unseen := [row for row in direct if not found.pair_counts[place[row.lhs], place[row.rhs]]]:
+        warn(
+            f"{unseen[0].lhs!r} and {unseen[0].rhs!r} are never observed together{where}, so the data do not "
+            f"identify {listing(row.name for row in unseen)}. Fix it, or give it an informative prior."
+        )
+
+
+def _check_collinearity(table: Table, block: Block, data: GroupData, where: str, flat: list[str]) -> None:
+    """The likelihood has no upper bound if the model can reproduce an exact dependence in the data."""
+    paths = [row for _, row in table.rows_of(block) if row.value != 0]
+    tolerated = []
+    for names, by_chance in _dependencies(block, data, flat):
+        outcomes = [name for name in names if name not in block.fixed]
+        if outcomes and _can_reproduce(names, outcomes, paths):
+            cause = "there are too few rows for" if by_chance else "there is an exact linear relation between"
+            remedy = "Use fewer variables, or more rows." if by_chance else "Drop one of these columns."
+            raise SemError(
+                f"The posterior is improper{where}: {cause} the columns {listing(map(repr, names))}, so the "
+                f"model can fit them with no error at all. {remedy}"
+            )
+        tolerated += [] if by_chance else names
+    if tolerated:
+        warn(
+            f"The columns {listing(map(repr, dict.fromkeys(tolerated)))} are exactly collinear{where}, so the "
+            "estimates that involve them will mislead. Drop one of them."
+        )
+
+
+def _dependencies(block: Block, data: GroupData, flat: list[str]) -> Iterator[tuple[list[str], bool]]:
+    """Sets of exactly collinear variables, and whether having few rows is enough to explain each."""
+    keep = np.flatnonzero(~np.isin(block.observed, flat))[::-1]  # covariates first, to explain the rest
+    names, found = np.array(block.observed)[keep], data.descriptives[0]
+    covariance, count = found.covariance[np.ix_(keep, keep)], data.count
+    if not data.is_plain:
+        yield from ((list(map(str, names[pair])), False) for pair in _duplicates(data.rows.values[:, keep]))
+        complete = data.rows.values[:, keep][data.rows.observed[:, keep].all(axis=1)]
+        if len(complete) <= len(keep) + 2 or not len(keep):
+            return
+        covariance, count = np.atleast_2d(np.cov(complete.T)), len(complete)
+    sd = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf))
+    correlation = np.where(np.eye(len(sd)), 1.0, covariance / np.outer(sd, sd))
+    if not len(keep) or np.linalg.eigvalsh(correlation)[0] > _NEARLY_ZERO:
+        return
+    basis: list[int] = []
+    for column in range(len(keep)):
+        slopes = scipy.linalg.solve(correlation[np.ix_(basis, basis)], correlation[basis, column], assume_a="gen")
+        if 1 - slopes @ correlation[basis, column] > 100 * _NEARLY_ZERO:
+            basis.append(column)
+        else:
+            involved = [i for i, slope in zip(basis, slopes, strict=True) if abs(slope) > 1e-5]
+            yield list(map(str, names[[column, *involved[::-1]]])), len(involved) >= count - 1
+
+
+def _duplicates(values: Array) -> Array:
+    """Pairs of columns that are perfectly correlated wherever both are observed."""
+    seen = (~np.isnan(values)).astype(float)
+    filled = np.nan_to_num(values - np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1))
+    counts, sums = seen.T @ seen, filled.T @ seen
+    spread = (filled**2).T @ seen * counts - sums**2
+    crossed = filled.T @ filled * counts - sums * sums.T
+    product = spread * spread.T
+    return np.argwhere(np.triu((counts > 9) & (product > 0) & (crossed**2 > (1 - _NEARLY_ZERO) * product), 1))
+
+
+def _can_reproduce(names: list[str], outcomes: list[str], rows: list[Row]) -> bool:
+    """Whether the free parameters can make these variables exactly dependent, as far as counting can tell."""
+    if any(row.kind == "variance" and row.lhs in outcomes and row.value for row in rows):
+        return False
+    for name in outcomes:
+        linked = {n for row in rows if name in (row.lhs, row.rhs) for n in (row.lhs, row.rhs)}
+        if linked >= set(names):
+            return True
+    sources = {row.cause for row in rows if row.is_path and row.effect in outcomes}
+    return len(names) == 2 or len(sources) >= len(names) - 1

@@ -1,0 +1,100 @@
+"""The kernels as C functions: compiled on first use, then loaded from Numba's cache on disk."""
+
+import contextlib
+import hashlib
+import logging
+import math
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event, types
+
+from pymc_inla_sem.likelihood.kernels import one_level, two_level
+from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
+from pymc_inla_sem.likelihood.kernels.linalg import zeros
+from pymc_inla_sem.likelihood.kernels.plan import WIDTH
+from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, open_stream, read_integers, read_reals
+
+_log = logging.getLogger("pymc.inla_sem")
+_DOUBLES = types.CPointer(types.float64)
+# plan, workspace, points, their number, and the results: for each point its gradient and then its value
+SIGNATURE = types.void(_DOUBLES, _DOUBLES, _DOUBLES, types.int64, _DOUBLES)
+
+
+def _batch_function(group_likelihood: Any) -> Any:
+    @kernel
+    def run(plan_start: Any, work_start: Any, points: Any, count: int, results: Any) -> None:
+        for tile in range((count + WIDTH - 1) // WIDTH):
+            plan, work = open_stream(plan_start), open_stream(work_start)
+            shape, constant = read_integers(plan), read_reals(plan)[0]
+            size, first = shape[0], tile * WIDTH
+            point, result = empty(work, size, 1), zeros(work, size + 1, 1)
+            for lane in range(WIDTH):  # spare lanes repeat the last point
+                for i in range(size):
+                    by_lane(point, WIDTH)[i, lane] = points[min(first + lane, count - 1) * size + i]
+            total, mark = spread(constant), work[0]
+            for _ in range(shape[1]):
+                total += group_likelihood(plan, point, result, work)
+                work[0] = mark
+            result[size] = total
+            _store(by_lane(result, WIDTH), results, first, min(WIDTH, count - first))
+
+    return run
+
+
+@kernel
+def _store(tile: Any, results: Any, first: int, count: int) -> None:
+    """Where a covariance is not positive definite, the value is -inf and the gradient zero."""
+    for lane in range(count):
+        start, is_finite = (first + lane) * tile.rows, math.isfinite(tile[tile.rows - 1, lane])
+        for i in range(tile.rows):
+            results[start + i] = tile[i, lane] if is_finite else 0.0
+        if not is_finite:
+            results[start + tile.rows - 1] = -math.inf
+
+
+_run_one_level = _batch_function(one_level.group_likelihood)
+_run_two_level = _batch_function(two_level.group_likelihood)
+
+
+def _entry_points(fingerprint: int) -> dict[str, Callable[..., None]]:
+    """Numba's cache watches one source file, but also keys on closed-over values: hence the fingerprint."""
+
+    def one_level_entry(plan: Any, work: Any, points: Any, count: int, results: Any) -> None:
+        if fingerprint:
+            _run_one_level(plan, work, points, count, results)
+
+    def two_level_entry(plan: Any, work: Any, points: Any, count: int, results: Any) -> None:
+        if fingerprint:
+            _run_two_level(plan, work, points, count, results)
+
+    return {"one_level": one_level_entry, "two_level": two_level_entry}
+
+
+class _Announcer(event.Listener):
+    """Explains the wait, if there is one: a kernel that comes from the cache triggers no compilation."""
+
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            _log.info("Compiling the SEM likelihood. This happens once after installation, not for each model.")
+        self.announced = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@cache
+def compiled_kernel(name: str) -> Any:
+    """The `one_level` or `two_level` kernel, as a Numba C function."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    function = _entry_points(int(hashlib.sha256(sources).hexdigest()[:15], 16) + 1)[name]
+    with event.install_listener("numba:compile", _Announcer()):
+        # Beside a read-only installation Numba turns to the user's cache; this is for when that fails too.
+        with contextlib.suppress(RuntimeError, OSError):
+            return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(function)
+        return numba.cfunc(SIGNATURE, error_model="numpy")(function)

@@ -1,0 +1,211 @@
+"""The data of a model: every input row, and which of them the likelihood uses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.data.frames import column, numeric_column
+from pymc_inla_sem.errors import SemError, listing, suggestion, warn
+from pymc_inla_sem.table.options import Options, label_text
+from pymc_inla_sem.table.rows import Block, Table
+
+
+@dataclass(frozen=True, eq=False)
+class GroupRows:
+    """Rows of one group. Columns are its level-1 variables, then the between-only ones, repeated on each row."""
+
+    blocks: tuple[Block, ...]
+    positions: Array  # in the input
+    values: Array
+    clusters: Array | None  # numbered from 0, in order of appearance
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        return group_variables(self.blocks)
+
+    @cached_property
+    def is_fixed(self) -> Array:
+        return np.isin(self.variables, [name for block in self.blocks for name in block.fixed])
+
+    @cached_property
+    def observed(self) -> Array:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def first_rows(self) -> Array:
+        """The first row of each cluster."""
+        assert self.clusters is not None
+        return np.unique(self.clusters, return_index=True)[1]
+
+    def columns(self, names: Sequence[str]) -> Array:
+        return np.array([self.variables.index(name) for name in names], dtype=int)
+
+
+def group_variables(blocks: Sequence[Block]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for block in blocks for name in block.observed))
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """All input rows. `groups` and `clusters` hold numbers from 0, or -1 where the label is missing."""
+
+    variables: tuple[str, ...]
+    values: Array
+    index: pd.Index
+    groups: Array
+    group_labels: tuple[str, ...]
+    clusters: Array | None
+    cluster_labels: pd.Index | None
+    used: Array
+
+    def rows(self, table: Table, group: int, chosen: Array | None = None) -> GroupRows:
+        """The `chosen` rows of a group; by default those that the likelihood uses."""
+        blocks = table.group_blocks(group)
+        positions = np.flatnonzero((self.groups == group - 1) & (self.used if chosen is None else chosen))
+        columns = [self.variables.index(name) for name in group_variables(blocks)]
+        is_everything = len(positions) == len(self.values) and columns == list(range(len(self.variables)))
+        values = self.values if is_everything else self.values[np.ix_(positions, columns)]
+        clusters = None if self.clusters is None else pd.factorize(self.clusters[positions])[0]
+        return GroupRows(blocks, positions, values, clusters)
+
+    def in_group(self, group: int) -> str:
+        """Words that place a message in a group, if there are several."""
+        return f" in group {self.group_labels[group - 1]!r}" if len(self.group_labels) > 1 else ""
+
+
+def find_group_labels(frame: pd.DataFrame, options: Options) -> tuple[str, ...]:
+    """The groups in order of appearance, or as `group_label` orders and selects them."""
+    if options.group is None:
+        if options.group_label:
+            raise SemError("group_label= needs a grouping column. Pass group='column name', or leave it out.")
+        return ()
+    found = tuple(dict.fromkeys(label_text(label) for label in _factorized(frame, options.group)[1]))
+    for label in options.group_label:
+        if label not in found or options.group_label.count(label) > 1:
+            raise SemError(
+                f"group_label must name groups of the column {options.group!r}, each once, but has {label!r}."
+                f"{suggestion(label, found)} The groups are {listing(found)}."
+            )
+    if not found:
+        raise SemError(f"The grouping column {options.group!r} is empty.")
+    return options.group_label or found
+
+
+def _factorized(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
+    labels = column(frame, name)
+    if labels.dtype.kind not in "biuf":
+        labels = labels.astype(object).mask(lambda cells: cells.isin([""]))
+    codes, uniques = pd.factorize(labels)
+    return codes, pd.Index(list(uniques), name=name)
+
+
+def read_rows(frame: pd.DataFrame, table: Table, options: Options, group_labels: tuple[str, ...]) -> Sample:
+    """The model's variables for every row. Rows count as used if they have a group and a cluster."""
+    variables = group_variables(table.blocks)
+    values = np.empty((len(frame), len(variables)), order="F")
+    for position, name in enumerate(variables):
+        factors = [name] if name in frame.columns else name.split(":")
+        values[:, position] = np.prod([numeric_column(frame, factor) for factor in factors], axis=0)
+
+    groups = np.zeros(len(frame), dtype=int)
+    if options.group is not None:
+        codes, labels = _factorized(frame, options.group)
+        numbers = {label: number for number, label in enumerate(group_labels)}
+        groups = np.array([*(numbers.get(label_text(label), -1) for label in labels), -1])[codes]
+    clusters, cluster_labels = None, None
+    if options.cluster is not None:
+        clusters, cluster_labels = _clusters_within_groups(frame, options.cluster, groups, group_labels)
+    placed = (groups if clusters is None else clusters) >= 0
+    sample = Sample(variables, values, frame.index, groups, group_labels, clusters, cluster_labels, placed)
+    if clusters is not None:
+        _spread_between_values(sample, table)
+    return sample
+
+
+def _clusters_within_groups(
+    frame: pd.DataFrame, name: str, groups: Array, group_labels: tuple[str, ...]
+) -> tuple[Array, pd.Index]:
+    codes, labels = _factorized(frame, name)
+    placed = (codes >= 0) & (groups >= 0)
+    clusters = np.full(len(frame), -1)
+    clusters[placed], pairs = pd.factorize(groups[placed] * len(labels) + codes[placed])
+    group_of, code_of = np.divmod(pairs, max(len(labels), 1))
+    if len(set(code_of)) == len(pairs):
+        return clusters, labels[code_of]
+    warn(
+        f"Some labels of {name!r} occur in more than one group. As in lavaan, each group's rows form a cluster "
+        "of their own. If a cluster really spans groups, use the group as a level-1 covariate instead."
+    )
+    texts = [f"{group_labels[g]}:{label_text(labels[c])}" for g, c in zip(group_of, code_of, strict=True)]
+    return clusters, pd.Index(texts, name=name)
+
+
+def _spread_between_values(sample: Sample, table: Table) -> None:
+    """Check that between-only variables are constant in each cluster, and put them on all its rows."""
+    assert sample.clusters is not None and sample.cluster_labels is not None
+    for group in range(1, table.groups + 1):
+        within, between = table.group_blocks(group)
+        positions = np.flatnonzero(sample.used & (sample.groups == group - 1))
+        for name in (name for name in between.observed if name not in within.observed):
+            cells = sample.values[:, sample.variables.index(name)]
+            by_cluster = pd.Series(cells[positions]).groupby(sample.clusters[positions])
+            low, high = (by_cluster.transform(end).to_numpy() for end in ("min", "max"))
+            if (varies := high - low > 1e-9 * np.abs(high)).any():
+                label = sample.cluster_labels[sample.clusters[positions[np.argmax(varies)]]]
+                raise SemError(
+                    f"{name!r} is named only at level 2, but it varies inside cluster {label}. "
+                    "Name it at level 1 too, or replace it with its cluster means."
+                )
+            cells[positions] = high
+
+
+def select_rows(sample: Sample, table: Table, options: Options) -> Sample:
+    """Apply `missing=`, and tell the user what was left out."""
+    used, incomplete = sample.used.copy(), 0
+    for group in range(1, table.groups + 1):
+        rows = sample.rows(table, group)
+        required = {"listwise": slice(None), "ml": rows.is_fixed, "ml.x": slice(0)}[options.missing]
+        has_data = rows.observed[:, : len(rows.blocks[0].observed)].any(axis=1)
+        used[rows.positions] = has_data & rows.observed[:, required].all(axis=1)
+        incomplete += np.count_nonzero(has_data) - np.count_nonzero(used[rows.positions])
+        if not used[rows.positions].any():
+            empty = [name for name, seen in zip(rows.variables, rows.observed.T, strict=True) if not seen.any()]
+            cause = f"{listing(empty)} has no values" if empty else "every row has a hole: pass missing='ml'"
+            raise SemError(f"No row can be used{sample.in_group(group)}, because {cause}.")
+    _report_losses(sample, incomplete, options)
+    return replace(sample, used=used)
+
+
+def _report_losses(sample: Sample, incomplete: int, options: Options) -> None:
+    total = len(sample.values)
+    if incomplete and options.missing == "listwise":
+        warn(
+            f"{incomplete} of {total} rows have missing values and were dropped (listwise deletion). "
+            "Pass missing='ml' to keep them."
+        )
+    elif incomplete:
+        warn(
+            f"{incomplete} of {total} rows miss a fixed covariate and were dropped. "
+            "Pass missing='ml.x' or fixed_x=False to keep them."
+        )
+    unlabelled = ~sample.used & ~np.isnan(sample.values).all(axis=1) if not sample.used.all() else sample.used[:0]
+    if count := np.count_nonzero(unlabelled & (sample.groups >= 0) if options.group_label else unlabelled):
+        columns = " or ".join(repr(name) for name in (options.group, options.cluster) if name)
+        warn(f"{count} of {total} rows have no label in {columns} and were dropped. Fill it in to keep them.")
+
+
+def standardized(sample: Sample, table: Table, like: Sample) -> Sample:
+    """`std_ov`: each group's outcomes in the means and SDs of the used rows of `like`."""
+    values = sample.values.copy()
+    for group in range(1, table.groups + 1):
+        rows = like.rows(table, group)
+        outcomes = rows.values[:, ~rows.is_fixed]
+        columns = [sample.variables.index(name) for name in np.array(rows.variables)[~rows.is_fixed]]
+        cells = np.ix_(np.flatnonzero(sample.groups == group - 1), columns)
+        spread = pd.DataFrame(outcomes).std().to_numpy()
+        values[cells] = (values[cells] - pd.DataFrame(outcomes).mean().to_numpy()) / np.where(spread > 0, spread, 1)
+    return replace(sample, values=values)

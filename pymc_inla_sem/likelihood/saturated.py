@@ -1,0 +1,85 @@
+"""The maximum-likelihood fit of free means and covariances, with the real holes and both levels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.descriptives import Descriptives
+from pymc_inla_sem.likelihood.kernels.plan import Plan
+from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.plans import cluster_section, make_plan, row_section
+from pymc_inla_sem.likelihood.statistics import ClusterStatistics, RowStatistics
+from pymc_inla_sem.likelihood.structure import Structure
+from pymc_inla_sem.table.rows import Block
+
+_SINGULAR = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Saturated:
+    """One group's moments at each level. `value` is the log-likelihood less its 2π terms; NaN if unbounded."""
+
+    means: list[Array]
+    covariances: list[Array]
+    value: float
+
+
+def fit_saturated(
+    blocks: Sequence[Block], statistics: RowStatistics | ClusterStatistics, rough: Sequence[Descriptives]
+) -> Saturated:
+    if isinstance(statistics, RowStatistics) and not statistics.holes:
+        means, covariances = [statistics.centre], [statistics.scatter / statistics.count]
+        value = -statistics.count / 2 * (np.linalg.slogdet(covariances[0])[1] + len(means[0]))
+    else:
+        means, covariances, value = _maximize(_plan(blocks, statistics), blocks, rough)
+    scaled = covariances[0] / np.outer(rough[0].sd, rough[0].sd)
+    return Saturated(means, covariances, value if np.linalg.eigvalsh(scaled)[0] > _SINGULAR else np.nan)
+
+
+def _plan(blocks: Sequence[Block], statistics: RowStatistics | ClusterStatistics) -> Plan:
+    """A point holds, level by level, the means and then the whole covariance matrix."""
+    structures, first = [], 0
+    for block in blocks:
+        size = len(block.observed)
+        pairs = np.argwhere(~np.eye(size, dtype=bool))
+        slots = np.concatenate([np.arange(size), size + np.arange(size) * (size + 1), size + pairs @ [size, 1]])
+        entries = np.column_stack([np.arange(len(slots)), first + slots])
+        structures.append(Structure(block, (), 0, pairs, np.zeros(len(slots)), entries))
+        first += len(slots)
+    if isinstance(statistics, ClusterStatistics):
+        return make_plan("two_level", first, [cluster_section(structures, statistics)], 0.0)
+    return make_plan("one_level", first, [row_section(structures[0], statistics, True, statistics.count)], 0.0)
+
+
+def _maximize(
+    plan: Plan, blocks: Sequence[Block], rough: Sequence[Descriptives]
+) -> tuple[list[Array], list[Array], float]:
+    """L-BFGS on each level's mean and covariance root, in units in which the curvature is near 1."""
+    roots = [np.linalg.cholesky(level.definite(0.05)) for level in rough]
+    steps = [root / np.sqrt(level.pair_counts.max()) for root, level in zip(roots, rough, strict=True)]
+    ends = np.cumsum([len(root) * (len(root) + 1) for root in roots])[:-1]
+    has_mean = [~np.isin(block.observed, blocks[-1].observed) for block in blocks[:-1]] + [np.array(True)]
+
+    def unpack(vector: Array) -> tuple[list[Array], list[Array]]:
+        parts = [part.reshape(-1, len(root)) for part, root in zip(np.split(vector, ends), roots, strict=True)]
+        means = [(rough[i].mean + steps[i] @ part[0]) * has_mean[i] for i, part in enumerate(parts)]
+        return means, [roots[i] + steps[i] @ np.tril(part[1:]) for i, part in enumerate(parts)]
+
+    def objective(vector: Array) -> tuple[float, Array]:
+        means, factors = unpack(vector)
+        point = np.concatenate([np.append(mean, f @ f.T) for mean, f in zip(means, factors, strict=True)])
+        (value,), (gradient,) = run_plan(plan, point[None])
+        slopes = []
+        for i, part in enumerate(np.split(gradient, ends)):
+            part = part.reshape(-1, len(roots[i]))
+            slopes += [steps[i].T @ (part[0] * has_mean[i]), np.tril(2 * steps[i].T @ part[1:] @ factors[i]).ravel()]
+        return -max(value, -1e300), -np.concatenate(slopes)
+
+    start = np.zeros(sum(len(root) * (len(root) + 1) for root in roots))
+    settings = {"maxiter": 2000, "ftol": 1e-15, "gtol": 1e-5}
+    found = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=settings)
+    means, factors = unpack(found.x)
+    return means, [factor @ factor.T for factor in factors], -found.fun if np.abs(found.jac).max() < 0.05 else np.nan

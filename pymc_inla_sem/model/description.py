@@ -1,0 +1,163 @@
+"""An SEM with its data, checked and ready, but not yet a PyMC model."""
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_inla_sem.data.frames import as_frame, warn_of_missing_codes
+from pymc_inla_sem.errors import SemError, suggestion
+from pymc_inla_sem.likelihood.degeneracy import check_data
+from pymc_inla_sem.likelihood.group_data import GroupData, with_covariate_moments
+from pymc_inla_sem.likelihood.normal import RowLikelihood, SummaryLikelihood
+from pymc_inla_sem.likelihood.sample import (
+    Sample,
+    find_group_labels,
+    group_variables,
+    read_rows,
+    select_rows,
+    standardized,
+)
+from pymc_inla_sem.likelihood.summaries import SUMMARY_OPTIONS, Summary, read_summaries
+from pymc_inla_sem.model.starts import with_starts
+from pymc_inla_sem.model.units import Units, find_units, with_scaled_priors
+from pymc_inla_sem.syntax.parser import parse
+from pymc_inla_sem.syntax.statements import Statements
+from pymc_inla_sem.table.build import build_table
+from pymc_inla_sem.table.coordinates import Coordinates, find_coordinates
+from pymc_inla_sem.table.lkj import Vine, find_vines
+from pymc_inla_sem.table.mirrors import Mirror, find_mirrors
+from pymc_inla_sem.table.options import Options, resolve_options
+from pymc_inla_sem.table.rows import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """What the user asked for, apart from the data."""
+
+    function: str
+    syntax: str
+    options: Options
+    priors: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sem:
+    """Everything about one SEM. `raw` is the sample before `std_ov`; `token` tells it from any other."""
+
+    call: Call
+    raw: Sample
+    likelihood: RowLikelihood
+    coordinates: Coordinates
+    units: Units
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def table(self) -> Table:
+        return self.likelihood.table
+
+    @property
+    def sample(self) -> Sample:
+        return self.likelihood.sample
+
+    @cached_property
+    def mirrors(self) -> list[Mirror]:
+        return find_mirrors(self.coordinates)
+
+    @cached_property
+    def vines(self) -> list[Vine]:
+        return find_vines(self.coordinates)
+
+    @property
+    def has_rows(self) -> bool:
+        return not isinstance(self.likelihood, SummaryLikelihood)
+
+    def require_rows(self, purpose: str) -> None:
+        if not self.has_rows:
+            raise SemError(
+                f"{purpose} needs the rows of the data, but this model was given summary statistics "
+                "(sample_cov=). Build it from the rows instead."
+            )
+
+
+def describe(function: str, syntax: str, data: Any, priors: Any, given: Mapping[str, Any]) -> Sem:
+    """Check a call to `sem` or one of its siblings, and work out the model."""
+    if not isinstance(priors, Mapping | None):
+        raise SemError("priors= must be a dict, such as {'loading': 'normal(1, 0.5)'}.")
+    shaping = {name: value for name, value in given.items() if name not in SUMMARY_OPTIONS}
+    call = Call(function, syntax, resolve_options(function, shaping, SUMMARY_OPTIONS), dict(priors or {}))
+    statements = parse(syntax)
+    has_summaries = any(given.get(name) is not None for name in SUMMARY_OPTIONS)
+    if has_summaries == (data is not None):
+        raise SemError("Pass either the data, or sample_cov= with sample_nobs=, but not both.")
+    if has_summaries:
+        return from_summaries(call, statements, read_summaries(given))
+    frame = as_frame(data)
+    labels = find_group_labels(frame, call.options)
+    table = build_table(statements, call.options, labels, has_means=len(labels) > 1)
+    _check_names(statements, table, frame.columns, call.options)
+    sample = select_rows(read_rows(frame, table, call.options, labels), table, call.options)
+    warn_of_missing_codes(sample.variables, sample.values)
+    return from_sample(call, table, sample)
+
+
+def from_sample(call: Call, table: Table, raw: Sample) -> Sem:
+    sample = standardized(raw, table, like=raw) if call.options.std_ov else raw
+    data = tuple(GroupData(sample.rows(table, group)) for group in range(1, table.groups + 1))
+    return _complete(call, raw, RowLikelihood(table, sample, data))
+
+
+def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, Summary]) -> Sem:
+    options = call.options
+    for name in ("cluster", "missing", "group_label", "std_ov"):
+        if getattr(options, name) != getattr(Options(), name):
+            raise SemError(f"{name}= needs the rows of the data, and cannot be applied to sample_cov=.")
+    if options.group is not None and len(summaries) < 2:
+        raise SemError("With sample_cov=, groups are given as a dict or list of matrices, not by group= alone.")
+    labels, first = tuple(summaries) if len(summaries) > 1 else (), next(iter(summaries.values()))
+    table = build_table(statements, options, labels, has_means=first.mean is not None)
+    if table.meanstructure and first.mean is None:
+        raise SemError("This model has a mean structure, so it needs sample_mean= as well.")
+    _check_names(statements, table, first.covariance.columns, options)
+    variables, nothing = group_variables(table.blocks), np.zeros(0, dtype=int)
+    values = np.empty((0, len(variables)))
+    sample = Sample(variables, values, pd.RangeIndex(0), nothing, labels, None, None, nothing > 0)
+    data = tuple(
+        GroupData(rows := sample.rows(table, group), summary.statistics(rows.variables))
+        for group, summary in enumerate(summaries.values(), start=1)
+    )
+    return _complete(call, sample, SummaryLikelihood(table, sample, data))
+
+
+def _complete(call: Call, raw: Sample, likelihood: RowLikelihood) -> Sem:
+    check_data(likelihood.table, likelihood.sample, likelihood.data)
+    likelihood = replace(likelihood, table=with_covariate_moments(likelihood.table, likelihood.data))
+    coordinates = find_coordinates(likelihood.table, call.priors, call.options.wiggle_sd)
+    units = find_units(likelihood)
+    coordinates = with_starts(coordinates, likelihood, units)
+    if call.options.scale_priors:
+        coordinates = with_scaled_priors(coordinates, likelihood, units)
+    return Sem(call, raw, likelihood, coordinates, units)
+
+
+def _check_names(statements: Statements, table: Table, columns: pd.Index, options: Options) -> None:
+    """Every name must be a factor or a column, and not both."""
+    known, design = set(columns), {options.group, options.cluster}
+    observed = {name for block in table.blocks for name in block.observed}
+    latent = {name for block in table.blocks for name in block.latent}
+    for formula in statements.formulas:
+        for name, place in ((formula.lhs, formula.lhs_place), (formula.rhs, formula.place)):
+            if name in latent and name in known:
+                raise place.error(f"The factor {name!r} has the name of a column of the data. Rename one of them.")
+            if name in design:
+                raise place.error(f"{name!r} names the groups or clusters, so it cannot be a variable as well.")
+            for part in name.split(":") if name in observed and name not in known else ():
+                if part in latent and ":" in name:
+                    raise place.error(f"Products with a factor, such as {name}, are not supported.")
+                if part not in known:
+                    hint = suggestion(part, known | latent - {part})
+                    raise place.error(f"{part!r} is neither a column of the data nor a factor defined here.{hint}")

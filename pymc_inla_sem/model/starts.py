@@ -1,0 +1,167 @@
+"""Starting values from the data: feasible, and with the signs of the main mode."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.likelihood.normal import RowLikelihood
+from pymc_inla_sem.model.proxies import rough_solution
+from pymc_inla_sem.model.units import Units
+from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
+from pymc_inla_sem.table.priors import Prior
+
+
+def with_starts(coordinates: Coordinates, likelihood: RowLikelihood, units: Units) -> Coordinates:
+    """The same coordinates, each with its start."""
+    table, hints = coordinates.table, _hints(coordinates, units)
+    values = np.zeros(len(table.rows))
+    for data in likelihood.data:
+        for block, found in zip(data.blocks, data.descriptives, strict=True):
+            rough = rough_solution(table, block, found, units, hints)
+            values[list(rough)] = list(rough.values())
+    values = _with_stated_starts(coordinates, values)
+
+    starts = _inside_bounds(coordinates, _nearest(coordinates, values, units), units)
+    starts = _feasible(coordinates, likelihood, starts, units)
+    if table.meanstructure:
+        starts = _inside_bounds(coordinates, _with_means(coordinates, likelihood, starts, units), units)
+    items = (replace(item, start=float(start)) for item, start in zip(coordinates.items, starts, strict=True))
+    return replace(coordinates, items=tuple(items))
+
+
+def prior_spread(item: Coordinate) -> tuple[float, float]:
+    """The middle of a prior string, and a width like an SD."""
+    assert isinstance(item.prior, Prior)
+    if item.prior.family == "normal" and item.upper == np.inf == -item.lower:
+        return item.prior.arguments
+    low, middle, high = item.prior.quantile(np.array([0.16, 0.5, 0.84]), item.lower, item.upper)
+    return middle, abs(high - low) / 2
+
+
+def _hints(coordinates: Coordinates, units: Units) -> Array:
+    """Values that are fixed, stated by `start()`, or expected by a prior that is tight or has a clear sign."""
+    table = coordinates.table
+    hints = np.array([form.constant if not form.weights else np.nan for form in coordinates.forms])
+    expected = {}
+    for item in coordinates.items:
+        if item.origin != "default" and item.kind in ("loading", "regression") and isinstance(item.prior, Prior):
+            middle, width = prior_spread(item)
+            if width < 0.3 * units.rows[item.row] or (width < abs(middle) < 2 * units.rows[item.row]):
+                expected[table.rows[item.row].free] = middle
+    for position, row in enumerate(table.rows):
+        if row.free and np.isnan(hints[position]):
+            hints[position] = expected.get(row.free, np.nan) if row.modifier.start is None else row.modifier.start
+    return hints
+
+
+def _with_stated_starts(coordinates: Coordinates, values: Array) -> Array:
+    table, values = coordinates.table, values.copy()
+    stated = {row.free: row.modifier.start for row in table.rows if row.free and row.modifier.start is not None}
+    for kind in ("loading", "regression", "intercept", "variance", "covariance"):
+        for position in table.free_by_kind.get(kind, []) if stated else ():
+            row = table.rows[position]
+            if row.free in stated:
+                values[position] = stated[row.free]
+            if row.free in stated and kind == "covariance":
+                ends = [table.variance_of(name, row) for name in (row.lhs, row.rhs)]
+                variances = [table.rows[end].value or max(values[end], 1e-12) for end in ends]
+                values[position] /= np.sqrt(np.prod(variances))
+    return values
+
+
+def _nearest(coordinates: Coordinates, values: Array, units: Units) -> Array:
+    """The coordinates whose rows come nearest to `values`, which averages over ties and respects equalities."""
+    table = coordinates.table
+    rows = [i for i in table.free_rows if table.rows[i].kind != "covariance"]
+    weights = scipy.sparse.diags_array(1 / units.rows[rows]) @ coordinates.weights[rows]
+    target = (values - coordinates.offsets)[rows] / units.rows[rows]
+    gram = (weights.T @ weights).tocsc()
+    gram += scipy.sparse.diags_array(np.where(gram.diagonal() > 0, 1e-12 * gram.diagonal(), 1.0))
+    starts = np.atleast_1d(scipy.sparse.linalg.spsolve(gram, weights.T @ target)) if gram.shape[0] else np.zeros(0)
+    for index, item in enumerate(coordinates.items):
+        if item.kind in ("covariance", "difference"):
+            starts[index] = values[item.row] if item.kind == "covariance" else 0.0
+    return starts
+
+
+def _inside_bounds(coordinates: Coordinates, starts: Array, units: Units) -> Array:
+    starts = starts.copy()
+
+    def place(index: int, lower: float, upper: float) -> None:
+        item = coordinates.items[index]
+        size = 1.0 if item.kind == "covariance" else units.rows[item.row]
+        margin = min(0.05 * size, 0.1 * (upper - lower))
+        if not lower + margin / 100 < starts[index] < upper - margin / 100:
+            starts[index] = np.clip(starts[index], lower + margin, upper - margin)
+
+    for index, item in enumerate(coordinates.items):
+        place(index, item.lower, item.upper)
+    for region in coordinates.regions:
+        for index, lower, upper in zip(region.members, region.lower, region.upper, strict=True):
+            ends = [bound.at(starts) for bound in lower], [bound.at(starts) for bound in upper]
+            place(index, max(ends[0], default=-np.inf), min(ends[1], default=np.inf))
+    return starts
+
+
+def _feasible(coordinates: Coordinates, likelihood: RowLikelihood, starts: Array, units: Units) -> Array:
+    """Raise the variances and weaken the correlations, until fixed covariances fit between them."""
+    factors = np.array([{"variance": 1.5, "covariance": 0.5}.get(item.kind, 1.0) for item in coordinates.items])
+    for attempt in range(60):
+        candidate = _inside_bounds(coordinates, starts * factors**attempt, units) if attempt else starts
+        faulty = _indefinite_variables(likelihood, coordinates.row_values(candidate))
+        if not faulty:
+            return candidate
+    raise SemError(
+        f"The model's covariance matrix is not positive definite for {listing(faulty)}, whatever the starting "
+        "values. Look for variances fixed to 0 (lavaan() adds none by itself: write 'x ~~ x' or pass "
+        "auto_var=True), and for fixed covariances or loops that are too strong."
+    )
+
+
+def _indefinite_variables(likelihood: RowLikelihood, values: Array) -> list[str]:
+    """The variables along which some implied covariance is, or nearly is, singular."""
+    for group in likelihood.groups:
+        try:
+            levels = group.moments(values[likelihood.table.free_rows][None])
+        except np.linalg.LinAlgError:
+            return list(group.structures[0].structural)
+        for block, moments, found in zip(group.data.blocks, levels, group.data.descriptives, strict=True):
+            sd = np.sqrt(np.maximum(np.diag(moments.covariance[0]), found.sd**2))
+            scaled = moments.covariance[0] / np.outer(sd, sd)
+            if block.level == 2:  # a random effect may be exactly zero
+                scaled += 1e-6 * np.diag(np.isin(block.observed, group.data.blocks[0].observed))
+            eigenvalues, vectors = np.linalg.eigh(scaled)
+            if eigenvalues[0] < 1e-13:
+                shares = (vectors[:, eigenvalues < 1e-13] ** 2).sum(axis=1)
+                return [name for name, share in zip(block.observed, shares, strict=True) if share > 1e-3]
+    return []
+
+
+def _with_means(coordinates: Coordinates, likelihood: RowLikelihood, starts: Array, units: Units) -> Array:
+    """Least squares for the intercepts, in which the implied means are linear."""
+    table, items = coordinates.table, coordinates.items
+    stated = {row.free for row in table.rows if row.modifier.start is not None}
+    unknown = [
+        index
+        for index, item in enumerate(items)
+        if item.kind == "intercept" and table.rows[item.row].free not in stated
+    ]
+    point = coordinates.row_values(starts)[table.free_rows]
+    sizes = units.rows[[items[index].row for index in unknown]]
+    steps = coordinates.weights[table.free_rows][:, unknown].toarray().T * sizes[:, None]
+    gaps = []
+    for group in likelihood.groups:
+        data, means = group.data, np.zeros((len(unknown) + 1, len(group.data.rows.variables)))
+        scale = np.ones(means.shape[1])
+        for block, structure in zip(data.blocks, group.structures, strict=True):
+            columns = data.rows.columns(block.observed)
+            means[:, columns] += structure.means(np.vstack([point, point + steps]))
+            scale[columns] = [units.of(name, block) for name in block.observed]
+        gaps.append((data.statistics.centre - means) / scale)
+    gap = np.hstack(gaps)
+    starts = starts.copy()
+    starts[unknown] += sizes * np.linalg.lstsq((gap[0] - gap[1:]).T, gap[0], rcond=1e-8)[0]
+    return starts

@@ -1,0 +1,141 @@
+"""The natural size of each variable and parameter, and default priors that follow it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import listing
+from pymc_inla_sem.likelihood.normal import RowLikelihood
+from pymc_inla_sem.table.assignment import prior_class
+from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
+from pymc_inla_sem.table.priors import Prior
+from pymc_inla_sem.table.rows import Block, Row, Table
+
+# Beyond these, a default prior has about 0.1% of its mass left; below the last, about 0.5%.
+_MOST_PRIOR_SDS, _LARGEST_SD, _SMALLEST_SD = 3.3, 14.0, 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """A typical SD for each variable, by group, level and name; and the size that this gives each row."""
+
+    variables: dict[tuple[int, int, str], float]
+    rows: Array
+
+    def of(self, name: str, within: Row | Block) -> float:
+        return self.variables[within.group, within.level, name]
+
+
+def find_units(likelihood: RowLikelihood) -> Units:
+    """An observed variable's unit is its total SD. A factor's is set by whatever sets its scale."""
+    table, variables = likelihood.table, {}
+    for data in likelihood.data:
+        variances = dict.fromkeys(data.rows.variables, 0.0)
+        for block, found in zip(data.blocks, data.descriptives, strict=True):
+            for name, sd in zip(block.observed, found.sd, strict=True):
+                variances[name] += sd**2
+        for block in data.blocks:
+            units = {name: variances[name] ** 0.5 for name in block.observed}
+            for name in factors_upwards(table, block):
+                units[name] = _factor_unit(table, block, name, units, variables)
+            variables |= {(block.group, block.level, name): unit for name, unit in units.items()}
+
+    def size(row: Row) -> float:
+        left, right = (variables.get((row.group, row.level, name), 1.0) for name in (row.lhs, row.rhs))
+        return {"=~": right / left, "~": left / right}.get(row.op, left * right)
+
+    return Units(variables, np.array([size(row) for row in table.rows]))
+
+
+def factors_upwards(table: Table, block: Block) -> list[str]:
+    """The factors, each after those that indicate it."""
+    waiting = {name: set[str]() for name in block.latent}
+    for _, row in table.rows_of(block):
+        if row.op == "=~" and row.is_path and row.rhs in waiting:
+            waiting[row.lhs].add(row.rhs)
+    order: list[str] = []
+    while waiting:
+        ready = [name for name, below in waiting.items() if below.isdisjoint(waiting)] or list(waiting)
+        order += ready
+        waiting = {name: below for name, below in waiting.items() if name not in ready}
+    return order
+
+
+def _factor_unit(
+    table: Table, block: Block, name: str, units: dict[str, float], earlier: dict[tuple[int, int, str], float]
+) -> float:
+    paths = [row for _, row in table.rows_of(block) if row.is_path and row.cause == name and row.effect in units]
+    if fixed := [units[row.effect] / abs(row.value) for row in paths if row.value]:
+        return min(fixed)
+    if variance := table.rows[table.variance_of(name, block)].value:
+        return float(variance**0.5)
+    typical = float(np.mean([units[row.effect] for row in paths])) if paths else 1.0
+    return earlier.get((1, block.level, name), typical)
+
+
+def with_scaled_priors(coordinates: Coordinates, likelihood: RowLikelihood, units: Units) -> Coordinates:
+    """The default priors as they would be for standardised data, carried back to the data's own units."""
+    reach = _intercept_reach(coordinates, likelihood, units) if coordinates.table.meanstructure else {}
+
+    def scaled(item: Coordinate) -> Coordinate:
+        if item.origin != "default" or item.kind == "covariance" or not isinstance(item.prior, Prior):
+            return item
+        (first, second), unit = item.prior.arguments, units.rows[item.row]
+        if item.kind == "variance":
+            arguments, suffix = (first, second / unit**0.5), "[sd]"
+        elif item.kind == "intercept":
+            arguments, suffix = (item.start, second * reach[item.row]), ""
+        else:
+            arguments, suffix = (first, second * unit), ""
+        text = f"{item.prior.family}({arguments[0]:.4g},{arguments[1]:.4g}){suffix}"
+        return replace(item, prior=replace(item.prior, arguments=arguments, text=text))
+
+    return replace(coordinates, items=tuple(scaled(item) for item in coordinates.items))
+
+
+def _intercept_reach(coordinates: Coordinates, likelihood: RowLikelihood, units: Units) -> dict[int, float]:
+    """How far each intercept can plausibly move: further if it has a free slope on a cause far from zero."""
+    table = coordinates.table
+    point, reach = coordinates.start_values[table.free_rows][None], {}
+    for group in likelihood.groups:
+        for block, moments in zip(group.data.blocks, group.moments(point, latent=True), strict=True):
+            means, variances = dict(zip(block.variables, moments.mean[0], strict=True)), {}
+            for _, row in table.rows_of(block):
+                lever = means[row.cause] / units.of(row.cause, block) if row.is_path and row.free else 0.0
+                variances[row.effect] = variances.get(row.effect, 1.0) + lever**2
+            reach |= {i: units.rows[i] * variances[r.lhs] ** 0.5 for i, r in table.rows_of(block) if r.op == "~1"}
+    return reach
+
+
+def prior_clash(coordinates: Coordinates, units: Units) -> str | None:
+    """A warning if default priors, which suit variables of about unit size, meet others."""
+    table, culprits = coordinates.table, []
+    for item in coordinates.items:
+        if item.origin == "default" and isinstance(item.prior, Prior) and _clashes(table, item, item.prior, units):
+            row = table.rows[item.row]
+            involved = [name for name in (row.lhs, row.rhs) if name]
+            culprits.append(max(involved, key=lambda name: _oddness(table, row, name, units)))
+    if not culprits:
+        return None
+    observed = [name for name in culprits if any(name in block.observed for block in table.blocks)]
+    return (
+        f"The default priors clash with the units or the means of {listing(dict.fromkeys(observed or culprits), 12)}: "
+        "they suit values of about unit size, and may distort the estimates and the evidence. "
+        "Pass scale_priors=True, rescale the data, or set priors=."
+    )
+
+
+def _oddness(table: Table, row: Row, name: str, units: Units) -> tuple[float, bool]:
+    return round(abs(np.log(units.of(name, row))), 6), name in table.block(row.group, row.level).observed
+
+
+def _clashes(table: Table, item: Coordinate, prior: Prior, units: Units) -> bool:
+    unit = units.rows[item.row]
+    if item.kind == "variance":
+        is_observed = prior_class(table, table.rows[item.row]) == "residual_variance"
+        return bool(item.start**0.5 > _LARGEST_SD or (is_observed and unit**0.5 < _SMALLEST_SD))
+    if item.kind == "covariance":
+        return False
+    is_path = item.kind != "intercept"
+    return bool(abs(item.start) > _MOST_PRIOR_SDS * prior.arguments[1] or (is_path and not 1e-3 < unit < 100))

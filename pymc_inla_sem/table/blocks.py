@@ -1,0 +1,105 @@
+"""Dealing the written formulas out to groups and levels, as rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.syntax.modifiers import Modifier
+from pymc_inla_sem.syntax.statements import Formula
+from pymc_inla_sem.table.rows import Row, RowKey
+
+
+def written_rows(
+    formulas: Sequence[Formula], group_labels: Sequence[str], clustered: bool
+) -> dict[tuple[int, int], list[Row]]:
+    """The rows that the user wrote, for each group and level in order."""
+    groups = _group_numbers(formulas, group_labels)
+    levels = _level_numbers(formulas, clustered)
+    count = max(len(group_labels), 1)
+    blocks: dict[tuple[int, int], dict[RowKey, Row]] = {
+        (group, level): {} for group in range(1, count + 1) for level in range(1, 2 + clustered)
+    }
+    for formula in formulas:
+        numbers = groups[formula.group]
+        for index, group in enumerate(numbers):
+            level = levels[formula.level]
+            _add(blocks[group, level], formula, group, level, _modifiers(formula, index, len(numbers)))
+    for (group, level), rows in blocks.items():
+        if not rows:
+            where = f" in group {group}" if count > 1 else ""
+            raise SemError(
+                f"The model for level {level}{where} is empty. Write both 'level: 1' and 'level: 2' blocks; "
+                "a line such as 'y ~~ y' is enough for a random intercept."
+            )
+    return {position: list(rows.values()) for position, rows in blocks.items()}
+
+
+def _modifiers(formula: Formula, index: int, groups: int) -> list[Modifier]:
+    for modifier in formula.modifiers:
+        if len(modifier) not in (1, groups):
+            applies = "one group" if groups == 1 else f"{groups} groups"
+            raise formula.place.error(
+                f"c() has {len(modifier)} entries, but this formula applies to {applies}. "
+                "Give one entry for each group of the column named in group=."
+            )
+    return [modifier[index % len(modifier)] for modifier in formula.modifiers]
+
+
+def _add(rows: dict[RowKey, Row], formula: Formula, group: int, level: int, modifiers: list[Modifier]) -> None:
+    """Add a row, or gather further modifiers on one that was written before."""
+    row = Row(formula.lhs, formula.op, formula.rhs, group, level, written=True)
+    twin = {"=~": "~", "~": "=~"}.get(row.op)
+    if twin and (row.rhs, twin, row.lhs, group, level) in rows:
+        raise formula.place.error(
+            f"The path from {row.cause!r} to {row.effect!r} is both a loading and a regression. Keep one."
+        )
+    row = rows.get(row.key, row)
+    for modifier in modifiers:
+        row = replace(row, modifier=row.modifier.merged(modifier, formula.place, row.name))
+    rows[row.key] = row
+
+
+def _block_labels(formulas: Sequence[Formula], kind: str) -> list[str]:
+    labels = [label for label in dict.fromkeys(getattr(f, kind) for f in formulas) if label is not None]
+    for formula in formulas:
+        if labels and getattr(formula, kind) is None:
+            raise formula.lhs_place.error(f"This formula stands before the first '{kind}:' line. Move it below one.")
+    return labels
+
+
+def _group_numbers(formulas: Sequence[Formula], labels: Sequence[str]) -> dict[str | None, list[int]]:
+    """The groups that each `group:` block stands for: by number, else by name, else by order."""
+    blocks = _block_labels(formulas, "group")
+    if not blocks:
+        return {None: list(range(1, max(len(labels), 1) + 1))}
+    if not labels:
+        raise SemError("The syntax has 'group:' blocks, but no groups were given. Pass group='column name'.")
+    numbers = [str(number) for number in range(1, len(labels) + 1)]
+    if sorted(blocks) == sorted(numbers):
+        if sorted(labels) == sorted(numbers) and list(labels) != numbers:
+            warn(
+                f"'group: 1' means the first group in the data, whose label is {labels[0]!r}, as in lavaan. "
+                f"Pass group_label={numbers} to match the blocks with the labels."
+            )
+        return {block: [int(block)] for block in blocks}
+    if sorted(blocks) == sorted(labels):
+        return {block: [labels.index(block) + 1] for block in blocks}
+    if len(blocks) != len(labels) or set(blocks) & set(labels):
+        raise SemError(
+            f"The 'group:' blocks ({listing(blocks)}) do not match the groups in the data ({listing(labels)}). "
+            "Write one block for each group."
+        )
+    return {block: [number] for number, block in enumerate(blocks, start=1)}
+
+
+def _level_numbers(formulas: Sequence[Formula], clustered: bool) -> dict[str | None, int]:
+    blocks = _block_labels(formulas, "level")
+    if blocks and not clustered:
+        raise SemError("The syntax has 'level:' blocks, but no clusters were given. Pass cluster='column name'.")
+    if clustered and not blocks:
+        raise SemError("cluster= needs a model for each level. Write 'level: 1' and 'level: 2' blocks.")
+    known = {"1": 1, "within": 1, "2": 2, "between": 2}
+    numbers = [known.get(block.lower(), position) for position, block in enumerate(blocks, start=1)]
+    if max(numbers, default=1) > 2 or any(block.isdigit() and block not in known for block in blocks):
+        raise SemError(f"Only two levels are supported, but the syntax has levels {listing(blocks)}.")
+    return {None: 1, **dict(zip(blocks, numbers, strict=True))}

@@ -1,0 +1,144 @@
+"""From statements to the parameter table."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+
+from pymc_inla_sem import limits
+from pymc_inla_sem.errors import SemError, listing, suggestion, warn
+from pymc_inla_sem.syntax.statements import Definition, Statements
+from pymc_inla_sem.table.blocks import written_rows
+from pymc_inla_sem.table.defaults import Defaults
+from pymc_inla_sem.table.options import Options
+from pymc_inla_sem.table.roles import Roles, find_roles
+from pymc_inla_sem.table.rows import Block, Row, Table
+from pymc_inla_sem.table.ties import tie_rows
+
+
+def build_table(statements: Statements, options: Options, group_labels: Sequence[str], has_means: bool) -> Table:
+    """lavaan's table for these statements. `has_means` says that the input asks for a mean structure."""
+    _check_group_options(options, group_labels)
+    written = written_rows(statements.formulas, group_labels, clustered=options.cluster is not None)
+    roles = {position: find_roles(rows) for position, rows in written.items()}
+    _check_size(list(roles.values()))
+    split = {group: _split_variables(roles, group) for group, _ in roles}
+    fixed_x = _conditions_on_covariates(roles, split, options)
+    meanstructure = _has_meanstructure(statements, options, has_means)
+    shared_syntax = statements.formulas[0].group is None
+
+    blocks: list[Block] = []
+    rows: list[Row] = []
+    sums = []
+    for (group, level), found in roles.items():
+        fixed = found.covariates if fixed_x else ()
+        blocks.append(Block(group, level, found.observed, found.latent, found.covariates, fixed))
+        rules = Defaults(blocks[-1], found, options, meanstructure, split[group], shared_syntax and group > 1)
+        first = len(rows)
+        rows += rules.complete(written[group, level])
+        sums += list(_effect_coding(rows, first, rules))
+    rows, wiggles = tie_rows(rows, blocks, options)
+    _check_rows(rows)
+    definitions = _ordered_definitions(statements, {row.label for row in rows})
+    return Table(
+        tuple(rows), tuple(blocks), meanstructure, definitions, statements.constraints, tuple(sums), tuple(wiggles)
+    )
+
+
+def _check_group_options(options: Options, group_labels: Sequence[str]) -> None:
+    for name in ("group_equal", "group_partial", "wiggle"):
+        if getattr(options, name) and len(group_labels) < 2:
+            raise SemError(f"{name}= needs two or more groups. Pass group='column name', or leave it out.")
+
+
+def _check_size(roles: list[Roles]) -> None:
+    """Refuse an oversized model before its covariances, which grow with the square, are written out."""
+    for found in roles:
+        limits.require_within(len(found.observed + found.latent), limits.VARIABLES, "variables")
+    covarying = [len(s) for r in roles for s in (r.covariates, r.exogenous_factors, r.terminal_outcomes)]
+    count = sum(size * (size - 1) // 2 for size in covarying) + sum(len(r.observed) for r in roles)
+    limits.require_within(count, limits.TABLE_ROWS, "variances and covariances")
+
+
+def _split_variables(roles: dict[tuple[int, int], Roles], group: int) -> frozenset[str]:
+    if (group, 2) not in roles:
+        return frozenset()
+    return frozenset(roles[group, 1].observed) & frozenset(roles[group, 2].observed)
+
+
+def _conditions_on_covariates(
+    roles: dict[tuple[int, int], Roles], split: dict[int, frozenset[str]], options: Options
+) -> bool:
+    """A covariate named at both levels has two latent parts, and one cannot condition on what is latent."""
+    both = sorted({name for (group, _), found in roles.items() for name in split[group] & set(found.covariates)})
+    if not both or options.fixed_x is False:
+        return options.fixed_x is not False
+    cause = f"A covariate named at both levels ({listing(both)}) is split into latent parts, so it cannot be fixed."
+    remedy = "Pass fixed_x=False, or give its cluster means and the deviations from them as two columns."
+    if options.fixed_x:
+        raise SemError(f"{cause} {remedy}")
+    warn(f"{cause} All covariates are treated as random, with free means and covariances. {remedy}")
+    return False
+
+
+def _has_meanstructure(statements: Statements, options: Options, has_means: bool) -> bool:
+    needs = {
+        "an intercept ('~ 1') in the syntax": any(formula.op == "~1" for formula in statements.formulas),
+        f"missing={options.missing!r}": options.missing != "listwise",
+        "cluster=": options.cluster is not None,
+        "equal intercepts or means": bool({"intercepts", "means"} & {*options.group_equal, *options.wiggle}),
+    }
+    reasons = [reason for reason, holds in needs.items() if holds]
+    if options.meanstructure is False and reasons:
+        raise SemError(f"meanstructure=False contradicts {reasons[0]}, which needs the means. Remove one.")
+    return bool(reasons) or has_means if options.meanstructure is None else options.meanstructure
+
+
+def _effect_coding(rows: list[Row], first: int, rules: Defaults) -> Iterator[tuple[tuple[int, ...], float]]:
+    """The sums that effect coding imposes on the block that starts at `first`; frees its factor means."""
+    if not rules.options.effect_coding:
+        return
+    positions = {(row.lhs, row.op, row.rhs): first + i for i, row in enumerate(rows[first:])}
+    equal = rules.options.group_equal + rules.options.wiggle if rules.block.group > 1 else ()
+    coded = set(rules.options.effect_coding) - set(equal)
+    for factor, indicators in rules.roles.indicators.items():
+        loadings = tuple(positions[factor, "=~", name] for name in indicators)
+        if "loadings" in coded and all(rows[i].value is None for i in loadings):
+            yield loadings, float(len(loadings))
+    for factor, indicators in rules.roles.indicators.items() if rules.meanstructure else ():
+        intercepts = tuple(positions[name, "~1", ""] for name in indicators)
+        mean = positions[factor, "~1", ""]
+        if "intercepts" in coded and all(rows[i].value is None for i in intercepts):
+            rows[mean] = rows[mean] if rows[mean].written else replace(rows[mean], value=None)
+            yield intercepts, 0.0
+
+
+def _check_rows(rows: Sequence[Row]) -> None:
+    limits.require_within(max(row.free for row in rows), limits.PARAMETERS, "free parameters")
+    for row in rows:
+        if row.kind == "variance" and row.value is not None and row.value < 0:
+            raise SemError(f"{row.name} is fixed to {row.value:g}, but a variance cannot be negative.")
+
+
+def _ordered_definitions(statements: Statements, labels: set[str]) -> tuple[Definition, ...]:
+    """The definitions as written, but each after those it uses. Checks the labels in constraints too."""
+    definitions: dict[str, Definition] = {}
+    for definition in statements.definitions:
+        if definition.name in labels or definitions.setdefault(definition.name, definition) is not definition:
+            raise definition.place.error(f"The name {definition.name!r} is already in use. Choose another.")
+    known = labels | definitions.keys()
+    sides = [side for constraint in statements.constraints for side in (constraint.left, constraint.right)]
+    for expression in [definition.expression for definition in definitions.values()] + sides:
+        for name in expression.names():
+            if name.value not in known and name.value != "pi":
+                hint = suggestion(name.value, known) or f" Label one, as in 'y ~ {name.value}*x'."
+                raise name.place.error(f"No parameter carries the label {name.value!r}.{hint}")
+
+    uses = {n: [u.value for u in d.expression.names() if u.value in definitions] for n, d in definitions.items()}
+    written = {name: position for position, name in enumerate(definitions)}
+    if all(written[used] < written[name] for name in uses for used in uses[name]):
+        return tuple(definitions.values())
+    try:
+        return tuple(definitions[name] for name in TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        circle = error.args[1]
+        raise definitions[circle[0]].place.error(f"These definitions depend on themselves: {listing(circle[1:])}.") from None

@@ -1,0 +1,115 @@
+"""lavaan's options: their names, their checks, and what `sem`, `growth` and `lavaan` make of those left out."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pymc_inla_sem.errors import SemError, require_choice, suggestion
+from pymc_inla_sem.syntax.parser import ORDINAL_REFUSAL
+
+EQUALITY_CLASSES = (
+    "loadings",
+    "intercepts",
+    "means",
+    "regressions",
+    "residuals",
+    "residual.covariances",
+    "lv.variances",
+    "lv.covariances",
+)
+_AUTOMATIC = dict.fromkeys(("auto_fix_first", "auto_fix_single", "auto_var", "auto_cov_lv_x", "auto_cov_y"), True)
+_PRESETS: dict[str, dict[str, Any]] = {
+    "sem": {**_AUTOMATIC, "int_ov_free": True},
+    "cfa": {**_AUTOMATIC, "int_ov_free": True},
+    "growth": {**_AUTOMATIC, "int_lv_free": True, "meanstructure": True},
+    "lavaan": {},
+}
+_MISSING = {"listwise": "listwise", "ml": "ml", "fiml": "ml", "direct": "ml", "ml.x": "ml.x", "fiml.x": "ml.x"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options that shape the parameter table. `None` means that the model decides."""
+
+    meanstructure: bool | None = None
+    fixed_x: bool | None = None
+    std_lv: bool = False
+    std_ov: bool = False
+    orthogonal: bool = False
+    orthogonal_x: bool = False
+    orthogonal_y: bool = False
+    effect_coding: tuple[str, ...] = ()
+    int_ov_free: bool = False
+    int_lv_free: bool = False
+    auto_fix_first: bool = False
+    auto_fix_single: bool = False
+    auto_var: bool = False
+    auto_cov_lv_x: bool = False
+    auto_cov_y: bool = False
+    group: str | None = None
+    group_label: tuple[str, ...] = ()
+    group_equal: tuple[str, ...] = ()
+    group_partial: tuple[str, ...] = ()
+    wiggle: tuple[str, ...] = ()
+    wiggle_sd: float = 0.1
+    cluster: str | None = None
+    missing: str = "listwise"
+    scale_priors: bool = False
+
+
+def resolve_options(function: str, given: Mapping[str, Any], other_names: Iterable[str] = ()) -> Options:
+    """Check the caller's options, and fill in the defaults of `function`."""
+    given = {name: value for name, value in given.items() if value is not None}
+    ordered = given.pop("ordered", False)
+    if ordered is not False and np.size(ordered):
+        raise SemError(f"Ordinal indicators (ordered=) {ORDINAL_REFUSAL}")
+    types = {field.name: field.type for field in fields(Options)}
+    for name in given.keys() - types.keys():
+        raise SemError(f"{name!r} is not a supported option.{suggestion(name, [*types, *other_names])}")
+    checked = {name: _checked(name, value, types[name]) for name, value in given.items()}
+    options = Options(**{**_PRESETS[function], **checked})
+    if "wiggle_sd" in given and not options.wiggle:
+        raise SemError("wiggle_sd= has no effect without wiggle=. Name what may differ, as in wiggle='loadings'.")
+    if options.std_lv and "loadings" in options.effect_coding:
+        raise SemError("std_lv and effect_coding both set the scale of the factors. Choose one.")
+    return options
+
+
+def _checked(name: str, value: Any, kind: Any) -> Any:
+    if name == "missing":
+        require_choice(name, value.lower() if isinstance(value, str) else value, _MISSING)
+        return _MISSING[value.lower()]
+    if name == "wiggle_sd":
+        if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+            raise SemError(f"wiggle_sd must be a positive number, not {value!r}.")
+        return float(value)
+    if name == "effect_coding" and isinstance(value, bool):
+        return ("loadings", "intercepts") if value else ()
+    if kind == tuple[str, ...]:
+        return _names(name, value)
+    if name in ("group", "cluster"):
+        if not isinstance(value, str):
+            raise SemError(f"{name} must be the name of one column of the data, not {value!r}.")
+        return value
+    if not isinstance(value, bool | np.bool_):
+        raise SemError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _names(option: str, value: Any) -> tuple[str, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    names = tuple(label_text(name) for name in (value if several else [value]))
+    if option in ("group_equal", "wiggle"):
+        names = tuple(dotted if (dotted := n.replace("_", ".")) in EQUALITY_CLASSES else n for n in names)
+    choices = {"group_equal": EQUALITY_CLASSES, "effect_coding": ("loadings", "intercepts")}
+    for name in names if option in choices else ():
+        require_choice(option, name, choices[option])
+    return names
+
+
+def label_text(label: object) -> str:
+    """A group or cluster label as text. A hole in a column turns 2 into 2.0, which is still group "2"."""
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
