@@ -24,7 +24,7 @@ from pymc_inla_sem.likelihood.sample import (
 )
 from pymc_inla_sem.likelihood.summaries import SUMMARY_OPTIONS, Summary, read_summaries
 from pymc_inla_sem.model.starts import with_starts
-from pymc_inla_sem.model.units import Units, find_units, with_scaled_priors
+from pymc_inla_sem.model.units import Units, find_units, prior_clash, with_scaled_priors
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.table.build import build_table
@@ -71,6 +71,10 @@ class Sem:
     @cached_property
     def vines(self) -> list[Vine]:
         return find_vines(self.coordinates)
+
+    @cached_property
+    def prior_clash(self) -> str | None:
+        return None if self.call.options.scale_priors else prior_clash(self.coordinates, self.units)
 
     @property
     def has_rows(self) -> bool:

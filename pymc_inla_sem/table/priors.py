@@ -106,9 +106,9 @@ class Prior:
         return self.scale.to_parameter(np.where(right, self._scipy("isf", tail), self._scipy("ppf", tail)))
 
     def log_density(self, value: Any) -> Any:
-        """The log density of the parameter, up to a constant."""
-        bend = (self.scale.power - 1) * np.log(value) if self.scale.power != 1 else 0.0
-        return self._scipy("logpdf", self.scale.from_parameter(value)) + bend
+        """The log density of the parameter, before any truncation."""
+        slope = abs(self.scale.factor * self.scale.power) * value ** (self.scale.power - 1)
+        return self._scipy("logpdf", self.scale.from_parameter(value)) + np.log(slope)
 
 
 def read_prior(text: str, kind: str, subject: str) -> Prior:

@@ -1,0 +1,77 @@
+"""The log marginal likelihood: by importance sampling from the copula, or by a bridge to posterior draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.inference.hmc import whitening
+from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.inference.target import LogDensity
+
+
+@dataclass(frozen=True)
+class Evidence:
+    log_value: float
+    standard_error: float
+
+
+def pareto_smoothed(log_ratios: Array) -> tuple[Array, float]:
+    """Log weights whose largest are replaced by the quantiles of a fitted Pareto tail, and its shape k.
+
+    After Vehtari, Simpson, Gelman, Yao and Gabry (2024). Above 0.7, averages with these weights are unreliable.
+    """
+    size = int(np.ceil(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios)))))
+    order, top = np.argsort(log_ratios), log_ratios.max()
+    tail, threshold = order[-size:], np.exp(log_ratios[order[-size - 1]] - top)
+    excess = np.exp(log_ratios[tail] - top) - threshold
+    if size < 5 or excess[size // 4] <= 1e-9 * threshold + 1e-300:
+        return log_ratios, -np.inf if threshold > 0.5 else np.inf  # equal weights, or a few that are everything
+    shape, scale = _fit_pareto(excess)
+    shares = (np.arange(size) + 0.5) / size
+    smoothed = log_ratios.copy()
+    smoothed[tail] = top + np.log(threshold + scale * scipy.special.boxcox(1 / (1 - shares), shape)).clip(max=0)
+    return smoothed, shape
+
+
+def _fit_pareto(excess: Array) -> tuple[float, float]:
+    """Zhang and Stephens's (2009) estimate from sorted values, with the shape drawn slightly towards 0.5."""
+    count, points = len(excess), 30 + int(np.sqrt(len(excess)))
+    spread = 1 - np.sqrt(points / (np.arange(points) + 0.5))
+    thetas = 1 / excess[-1] + spread / (3 * excess[int(count / 4 + 0.5) - 1])
+    shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
+    theta = scipy.special.softmax(count * (np.log(-thetas / shapes) - shapes - 1)) @ thetas
+    shape = np.log1p(-theta * excess).mean()
+    return float((count * shape + 5) / (count + 10)), float(-shape / theta)
+
+
+def importance_evidence(log_weights: Array) -> Evidence:
+    weights = np.exp(log_weights - log_weights.max())
+    error = weights.std() / weights.mean() / np.sqrt(len(weights))
+    return Evidence(float(log_weights.max() + np.log(weights.mean())), float(error))
+
+
+def bridge_evidence(density: LogDensity, draws: Array, laplace: Laplace, rng: np.random.Generator) -> Evidence:
+    """Meng and Wong's (1996) bridge between half of the draws and a normal fitted to the other half."""
+    fitting, kept = np.array_split(draws, 2)
+    centre, root = fitting.mean(axis=0), whitening(fitting, laplace)
+    noise = rng.standard_normal((max(len(draws), 2000), len(centre)))
+
+    def log_ratios(standard: Array) -> Array:
+        normal = -((standard**2).sum(axis=1) + len(centre) * np.log(2 * np.pi)) / 2 - np.linalg.slogdet(root)[1]
+        return np.asarray(density(centre + standard @ root.T)[0] - normal)
+
+    posterior, proposal = log_ratios(np.linalg.solve(root, (kept - centre).T).T), log_ratios(noise)
+    odds, estimate = np.log(len(posterior) / len(proposal)), float(np.median(posterior))
+    for _ in range(200):
+        above = scipy.special.expit(proposal - estimate + odds)
+        below = scipy.special.expit(estimate - posterior - odds)
+        change = np.log((above.sum() + 1e-300) / (below.sum() + 1e-300))
+        estimate += change
+        if abs(change) < 1e-6:
+            break
+    # Means of consecutive batches allow for autocorrelation among MCMC draws.
+    means = np.array([batch.mean() for batch in np.array_split(below, min(20, len(below)))])
+    variance = above.var() / above.mean() ** 2 / len(above) + means.var() / below.mean() ** 2 / len(means)
+    return Evidence(float(estimate), float(np.sqrt(variance)))

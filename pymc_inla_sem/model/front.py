@@ -1,0 +1,125 @@
+"""The functions that turn lavaan syntax into a PyMC model."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import pymc as pm
+
+from pymc_inla_sem.errors import warn
+from pymc_inla_sem.likelihood.summaries import SUMMARY_OPTIONS
+from pymc_inla_sem.model.builder import add_to_model
+from pymc_inla_sem.model.description import describe
+from pymc_inla_sem.table.options import Options
+
+Builder = TypeVar("Builder", bound=Callable[..., Any])
+
+
+def _with_option_keywords(function: Builder) -> Builder:
+    """Show each option as a keyword in `help()` and in completion. None leaves it to lavaan's default."""
+    signature = inspect.signature(function)
+    shown = {name: p for name, p in signature.parameters.items() if p.kind != p.VAR_KEYWORD}
+    for name in (*(field.name for field in fields(Options)), *SUMMARY_OPTIONS, "ordered"):
+        shown.setdefault(name, inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None))
+    function.__signature__ = signature.replace(parameters=list(shown.values()))  # type: ignore[attr-defined]
+    return function
+
+
+def _build(function: str, syntax: str, data: Any, priors: Any, scale_priors: bool, options: dict[str, Any]) -> Any:
+    described = describe(function, syntax, data, priors, {**options, "scale_priors": scale_priors})
+    if clash := described.prior_clash:
+        warn(clash)
+    model = pm.Model.get_context(error_if_none=False)
+    model = pm.Model() if model is None else model
+    add_to_model(described, model)
+    return model
+
+
+@_with_option_keywords
+def sem(
+    syntax: str,
+    data: Any = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    scale_priors: bool = False,
+    **options: Any,
+) -> pm.Model:
+    """Build a structural equation model, with the defaults of lavaan's `sem()`.
+
+    Inside `with pm.Model():` the SEM is added to that model, which is returned.
+
+    Parameters
+    ----------
+    syntax : str
+        The model in lavaan's syntax, in which `prior("...")*x` gives one parameter a prior.
+    data : DataFrame, dict of arrays, or path
+        A pandas or Polars frame, or a file for `read_data`. It is never changed. Leave it out to give
+        `sample_cov` instead.
+    priors : dict, optional
+        A key is a class (`intercept`, `latent_mean`, `loading`, `regression`, `residual_variance`,
+        `latent_variance`, `correlation`, or blavaan's names for them) or one parameter's label or name. A value
+        is a prior string, a PyMC distribution from `.dist()`, or a variable of the model.
+    scale_priors : bool, default False
+        Make the default priors follow the units and the centre of each variable. Priors that you state are
+        used as written.
+    **options
+        lavaan's options in snake case.
+
+        - Scale and means: `std_lv`, `std_ov`, `effect_coding`, `meanstructure`, `int_ov_free`, `int_lv_free`.
+        - Covariances: `orthogonal`, `orthogonal_x`, `orthogonal_y`, `fixed_x`.
+        - Defaults: `auto_fix_first`, `auto_fix_single`, `auto_var`, `auto_cov_lv_x`, `auto_cov_y`.
+        - Groups: `group`, `group_label`, `group_equal`, `group_partial`, `wiggle`, `wiggle_sd`.
+        - Design: `missing` (`"listwise"`, `"ml"` or `"ml.x"`), `cluster`.
+        - Summary statistics: `sample_cov`, `sample_mean`, `sample_nobs`, `sample_cov_rescale`.
+
+    Returns
+    -------
+    pymc.Model
+        An ordinary model with the latent variables integrated out, for `fit_inla_sem` or `pm.sample`.
+
+    Raises
+    ------
+    SemError
+        If the syntax, the data, an option or a prior cannot be used.
+    """
+    return _build("sem", syntax, data, priors, scale_priors, options)
+
+
+@_with_option_keywords
+def cfa(
+    syntax: str,
+    data: Any = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    scale_priors: bool = False,
+    **options: Any,
+) -> pm.Model:
+    """Build a confirmatory factor model. As in lavaan, the arguments and defaults are those of `sem`."""
+    return _build("cfa", syntax, data, priors, scale_priors, options)
+
+
+@_with_option_keywords
+def growth(
+    syntax: str,
+    data: Any = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    scale_priors: bool = False,
+    **options: Any,
+) -> pm.Model:
+    """Build a latent growth model: as `sem`, but with free latent means and observed intercepts fixed to 0."""
+    return _build("growth", syntax, data, priors, scale_priors, options)
+
+
+@_with_option_keywords
+def lavaan(
+    syntax: str,
+    data: Any = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    scale_priors: bool = False,
+    **options: Any,
+) -> pm.Model:
+    """Build a model as written: as `sem`, but no marker, variance, covariance or intercept is added unasked."""
+    return _build("lavaan", syntax, data, priors, scale_priors, options)

@@ -1,0 +1,127 @@
+"""Prior strings as the laws of PyMC variables: on the parameter's own scale, and truncated to its range."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.model.transforms import region_bounds
+from pymc_inla_sem.table.constraints import Region
+from pymc_inla_sem.table.priors import Prior
+
+# Log densities less their constants, which come from SciPy. PyMC's own make graphs several times the size,
+# and the time to differentiate and vectorise those would be most of a small model's fit.
+_KERNELS: dict[str, Callable[..., Any]] = {
+    "normal": lambda m, x, mean, sd: m.square((x - mean) * (1 / sd)) * -0.5,
+    "student_t": lambda m, x, df, centre, scale: m.log1p(m.square((x - centre) / scale) / df) * (-(df + 1) / 2),
+    "cauchy": lambda m, x, centre, scale: -m.log1p(m.square((x - centre) / scale)),
+    "gamma": lambda m, x, shape, rate: m.log(x) * (shape - 1) - x * rate,
+    "inv_gamma": lambda m, x, shape, scale: m.log(x) * (-shape - 1) - x**-1.0 * scale,
+    "lognormal": lambda m, x, mean, sd: m.square((m.log(x) - mean) / sd) * -0.5 - m.log(x),
+    "exponential": lambda m, x, rate: x * -rate,
+    "half_normal": lambda m, x, sd: m.square(x / sd) * -0.5,
+    "beta": lambda m, x, a, b: m.log(x) * (a - 1) + m.log1p(-x) * (b - 1),
+    "uniform": lambda m, x, lower, upper: x * 0.0,
+    "lkj": lambda m, x, eta: m.log(x * (1 - x)) * (eta - 1),
+}
+_PARTICLES = 4096
+
+
+def _kernel(prior: Prior, value: Any, math: Any) -> Any:
+    """`math` is NumPy or `pytensor.tensor`."""
+    scale, bend = prior.scale, 0.0
+    if scale.power != 1:
+        bend = math.log(value) * (scale.power - 1)
+        value = math.sqrt(value) if scale.power == 0.5 else 1 / value
+    if scale.factor != 1:
+        value = value * scale.factor + scale.shift
+    density = _KERNELS[prior.family](math, value, *prior.arguments)
+    return density if scale.power == 1 else density + bend
+
+
+def _constant(prior: Prior, inside: Any) -> Any:
+    """What makes `_kernel` a density, found at any point of its support."""
+    return prior.log_density(inside) - _kernel(prior, inside, np)
+
+
+def _require_mass(mass: Any, names: Any) -> None:
+    if not np.all(mass > 0):
+        name = np.atleast_1d(names)[np.argmin(np.nan_to_num(mass))]
+        raise SemError(f"The prior of {name} gives no probability to the values that it may take. Widen the prior.")
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentPriors:
+    """Priors of one family, whose arguments are arrays."""
+
+    prior: Prior
+    lower: Array
+    upper: Array
+    start: Array
+    names: list[str]
+
+    @cached_property
+    def constant(self) -> Array:
+        mass = self.prior.mass(self.lower, self.upper)
+        _require_mass(mass, self.names)
+        return np.asarray(_constant(self.prior, self.start) - np.log(mass))
+
+    def log_density(self, value: Any) -> Any:
+        density = _kernel(self.prior, value, pt) + self.constant
+        if np.isinf(self.lower).all() and np.isinf(self.upper).all():
+            return density
+        return pt.switch((value > self.lower) & (value < self.upper), density, -np.inf)
+
+    def summed_log_density(self, value: Any) -> Any:
+        """For a value that the transform has kept in range."""
+        return _kernel(self.prior, value, pt).sum() + self.constant.sum()
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return np.asarray(self.prior.quantile(rng.uniform(size=len(self.start)), self.lower, self.upper))
+
+
+@dataclass(frozen=True, eq=False)
+class RestrictedPriors:
+    """Independent priors, restricted to a region and normalised over it."""
+
+    priors: tuple[Prior, ...]
+    region: Region
+    start: Array
+    names: list[str]
+
+    def _particles(self, shares: Array) -> tuple[Array, Array]:
+        """Each member from its prior truncated by those before it; the weights undo that order (GHK)."""
+        known: dict[int, Array] = {}
+        weights = np.ones(len(shares))
+        for position, (member, prior) in enumerate(zip(self.region.members, self.priors, strict=True)):
+            lower, upper = region_bounds(self.region, position, known, np.maximum, np.minimum)
+            ends = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+            known[member] = prior.quantile(shares[:, position], *ends)
+            weights *= prior.mass(*ends)
+        return np.column_stack(list(known.values())), np.nan_to_num(weights)
+
+    @cached_property
+    def constant(self) -> float:
+        shares = scipy.stats.qmc.Sobol(len(self.priors), rng=0).random(_PARTICLES)
+        mass = self._particles(shares)[1].mean()
+        _require_mass(mass, self.names)
+        return float(sum(map(_constant, self.priors, self.start)) - np.log(mass))
+
+    def summed_log_density(self, value: Any) -> Any:
+        return sum((_kernel(prior, value[..., i], pt) for i, prior in enumerate(self.priors)), self.constant)
+
+    def log_density(self, value: Any) -> Any:
+        known = {member: value[..., i] for i, member in enumerate(self.region.members)}
+        gaps = [known[m] - b.at(known) for m, side in zip(known, self.region.lower, strict=True) for b in side]
+        gaps += [b.at(known) - known[m] for m, side in zip(known, self.region.upper, strict=True) for b in side]
+        return pt.switch(pt.all(pt.stack(gaps) > 0, axis=0), self.summed_log_density(value), -np.inf)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        particles, weights = self._particles(rng.uniform(size=(_PARTICLES // 8, len(self.priors))))
+        return np.asarray(particles[rng.choice(len(weights), p=weights / weights.sum())])

@@ -1,0 +1,91 @@
+"""The free variables of an SEM: one vector for each class of parameter and family of prior."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.model.description import Sem
+from pymc_inla_sem.model.own_priors import is_distribution
+from pymc_inla_sem.model.prior_laws import IndependentPriors, RestrictedPriors
+from pymc_inla_sem.model.random_variables import make_variable
+from pymc_inla_sem.model.starts import prior_spread
+from pymc_inla_sem.model.transforms import Bounded, Nested
+from pymc_inla_sem.table.assignment import OwnPrior
+from pymc_inla_sem.table.constraints import Region
+from pymc_inla_sem.table.coordinates import Coordinate
+from pymc_inla_sem.table.lkj import Vine
+from pymc_inla_sem.table.priors import VARIANCE_SCALES, Prior
+
+_STEP = 0.2  # of a parameter's unit, or on the log or logit scale, for one unit on the real line
+_SUFFIXES = {scale: f"[{name}]" for name, scale in VARIANCE_SCALES.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Coordinates that make one PyMC variable. Its name is `stem`, with `detail` if that is needed."""
+
+    stem: str
+    detail: str
+    members: Sequence[int]
+    joint: Region | Vine | None = None
+
+
+def find_batches(sem: Sem, model: Any) -> Iterator[Batch]:
+    coordinates = sem.coordinates
+    joints: list[Region | Vine] = [*coordinates.regions, *sem.vines]
+    taken = {index for joint in joints for index in joint.members}
+    alike: dict[Hashable, list[int]] = {}
+    for index, item in enumerate(coordinates.items):
+        if index not in taken:
+            alike.setdefault((item.kind, _form(item, model)), []).append(index)
+    for members in alike.values():
+        item = coordinates.items[members[0]]
+        stem = "correlation" if item.kind == "covariance" else item.kind
+        yield Batch(stem, item.prior.family if isinstance(item.prior, Prior) else "own", members)
+    for joint in joints:
+        yield Batch("constrained" if isinstance(joint, Region) else "partial_correlation", "block", joint.members, joint)
+
+
+def _form(item: Coordinate, model: Any) -> Hashable:
+    """What coordinates must share to stand in one variable."""
+    prior = item.prior
+    if isinstance(prior, OwnPrior):
+        shared = is_distribution(prior.source, model) and prior.source.ndim == 0
+        return id(prior.source), prior.scale, None if shared else prior.key, item.lower, item.upper
+    return prior.family, prior.scale, np.isfinite(item.lower), np.isfinite(item.upper)
+
+
+def string_prior_variable(sem: Sem, batch: Batch) -> tuple[Any, Any, Array]:
+    """The unnamed variable of a batch of prior strings, its transform and its start."""
+    items = [sem.coordinates.items[index] for index in batch.members]
+    names = [sem.coordinates.name(index) for index in batch.members]
+    priors = tuple(item.prior for item in items if isinstance(item.prior, Prior))
+    if len(priors) < len(items):
+        raise SemError(
+            f"An inequality among {', '.join(names)} cannot be imposed on a PyMC prior. Use prior strings for these."
+        )
+    start = np.array([item.start for item in items])
+    if isinstance(batch.joint, Region):
+        region = batch.joint
+        steps = [_STEP if low or high else _line_step(sem, i) for i, low, high in zip(items, region.lower, region.upper, strict=True)]
+        return make_variable(RestrictedPriors(priors, region, start, names), "Restricted", 1), Nested(region, steps), start
+
+    prior = replace(priors[0], arguments=tuple(np.array([p.arguments for p in priors]).T))
+    if isinstance(batch.joint, Vine):
+        prior, start = batch.joint.partial_prior(prior), batch.joint.partials(start)
+    lower, upper = np.array([(item.lower, item.upper) for item in items]).T
+    ends = [end if np.isfinite(end).all() else None for end in (lower, upper)]
+    is_free = ends[0] is None and ends[1] is None
+    step = np.array([_line_step(sem, item) if is_free else _STEP for item in items])
+    title = prior.family.title().replace("_", "") + (_SUFFIXES[prior.scale] if items[0].kind == "variance" else "")
+    law = IndependentPriors(prior, lower, upper, start, names)
+    law.constant  # noqa: B018 (an impossible truncation is refused now, not when sampling)
+    return make_variable(law, title, 0), Bounded(ends[0], ends[1], step), start
+
+
+def _line_step(sem: Sem, item: Coordinate) -> float:
+    return float(min(_STEP * sem.units.rows[item.row], prior_spread(item)[1]))
