@@ -1,8 +1,56 @@
-"""Fast approximate Bayesian structural equation models in PyMC."""
+"""Fast approximate Bayesian structural equation models: lavaan syntax in, PyMC and ArviZ out.
 
-from pymc_inla_sem.errors import SemError, SemWarning
+The names in `__all__` are the public interface. Everything in the subpackages is internal.
+"""
 
-__all__ = ["SemError", "SemWarning"]
+from pymc_inla_sem.analysis.against_mcmc import compare_mcmc
+from pymc_inla_sem.analysis.comparison import compare
+from pymc_inla_sem.analysis.diagnosis import diagnostics
+from pymc_inla_sem.analysis.estimates import parameter_estimates
+from pymc_inla_sem.analysis.measures import fit_indices, fit_measures
+from pymc_inla_sem.analysis.moments import implied_moments, r_squared, reliability, residuals
+from pymc_inla_sem.analysis.prediction import predict
+from pymc_inla_sem.analysis.resampling import resample
 from pymc_inla_sem.data.datasets import load_dataset
+from pymc_inla_sem.data.files import read_data
+from pymc_inla_sem.errors import SemError, SemWarning
+from pymc_inla_sem.fit.fitting import fit_inla_sem
+from pymc_inla_sem.fit.many import fit_many
 from pymc_inla_sem.model.front import cfa, growth, lavaan, sem
 from pymc_inla_sem.model.inspection import loglik, parameter_table
+from pymc_inla_sem.reports.densities import plot_compare_mcmc, plot_marginals, plot_profiles
+from pymc_inla_sem.reports.paths import plot_paths
+from pymc_inla_sem.reports.report import summary
+from pymc_inla_sem.version import __version__ as __version__
+
+__all__ = [
+    "SemError",
+    "SemWarning",
+    "cfa",
+    "compare",
+    "compare_mcmc",
+    "diagnostics",
+    "fit_indices",
+    "fit_inla_sem",
+    "fit_many",
+    "fit_measures",
+    "growth",
+    "implied_moments",
+    "lavaan",
+    "load_dataset",
+    "loglik",
+    "parameter_estimates",
+    "parameter_table",
+    "plot_compare_mcmc",
+    "plot_marginals",
+    "plot_paths",
+    "plot_profiles",
+    "predict",
+    "r_squared",
+    "read_data",
+    "reliability",
+    "resample",
+    "residuals",
+    "sem",
+    "summary",
+]

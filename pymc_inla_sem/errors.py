@@ -3,10 +3,13 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class SemError(ValueError):
@@ -19,10 +22,24 @@ class SemWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `SemWarning` that points at the caller's own line."""
+    if (collector := _collector.get()) is not None:
+        collector.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SemWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather our warnings in a list instead of giving them. Unlike `catch_warnings`, this is safe with threads."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

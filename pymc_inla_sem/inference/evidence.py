@@ -6,9 +6,11 @@ import numpy as np
 import scipy
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.hmc import whitening
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
+from pymc_inla_sem.inference.warp import fit_warp
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,16 @@ def pareto_smoothed(log_ratios: Array) -> tuple[Array, float]:
     tail, threshold = order[-size:], np.exp(log_ratios[order[-size - 1]] - top)
     excess = np.exp(log_ratios[tail] - top) - threshold
     if size < 5 or excess[size // 4] <= 1e-9 * threshold + 1e-300:
-        return log_ratios, -np.inf if threshold > 0.5 else np.inf  # equal weights, or a few that are everything
+        return (
+            log_ratios,
+            -np.inf if threshold > 0.5 else np.inf,
+        )  # equal weights, or a few that are everything
     shape, scale = _fit_pareto(excess)
     shares = (np.arange(size) + 0.5) / size
     smoothed = log_ratios.copy()
-    smoothed[tail] = top + np.log(threshold + scale * scipy.special.boxcox(1 / (1 - shares), shape)).clip(max=0)
+    smoothed[tail] = top + np.log(threshold + scale * scipy.special.boxcox(1 / (1 - shares), shape)).clip(
+        max=0
+    )
     return smoothed, shape
 
 
@@ -52,17 +59,22 @@ def importance_evidence(log_weights: Array) -> Evidence:
     return Evidence(float(log_weights.max() + np.log(weights.mean())), float(error))
 
 
-def bridge_evidence(density: LogDensity, draws: Array, laplace: Laplace, rng: np.random.Generator) -> Evidence:
+def bridge_evidence(
+    density: LogDensity, draws: Draws, laplace: Laplace, rng: np.random.Generator
+) -> Evidence:
     """Meng and Wong's (1996) bridge between half of the draws and a normal fitted to the other half."""
-    fitting, kept = np.array_split(draws, 2)
+    half, warp = len(draws.points) // 2, fit_warp(draws.points)
+    fitting, kept, density = warp.apply(draws[:half]).points, warp.apply(draws[half:]), warp.density(density)
     centre, root = fitting.mean(axis=0), whitening(fitting, laplace)
-    noise = rng.standard_normal((max(len(draws), 2000), len(centre)))
+    noise = rng.standard_normal((max(2 * half, 2000), len(centre)))
 
-    def log_ratios(standard: Array) -> Array:
-        normal = -((standard**2).sum(axis=1) + len(centre) * np.log(2 * np.pi)) / 2 - np.linalg.slogdet(root)[1]
-        return np.asarray(density(centre + standard @ root.T)[0] - normal)
+    def log_normal(standard: Array) -> Array:
+        return np.asarray(
+            -((standard**2).sum(axis=1) + len(centre) * np.log(2 * np.pi)) / 2 - np.linalg.slogdet(root)[1]
+        )
 
-    posterior, proposal = log_ratios(np.linalg.solve(root, (kept - centre).T).T), log_ratios(noise)
+    posterior = kept.values - log_normal(np.linalg.solve(root, (kept.points - centre).T).T)
+    proposal = density(centre + noise @ root.T)[0] - log_normal(noise)
     odds, estimate = np.log(len(posterior) / len(proposal)), float(np.median(posterior))
     for _ in range(200):
         above = scipy.special.expit(proposal - estimate + odds)

@@ -19,7 +19,8 @@ _PROBE_CHAINS = 512
 _PROBE_GRADIENTS = (8, 20, 50, 110)
 # In posterior SDs, beyond noise. Sound fits are off by up to 0.5, and the probe understates errors of 1 or more.
 _CLEARLY_SOUND, POOR, _CLEARLY_POOR = 0.4, 0.62, 0.9
-_SETTLED, _FORGOTTEN = 0.1, 0.15
+_FORGOTTEN = 0.15
+_GRADIENTS_PER_SD = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,18 +87,26 @@ class Refinement:
 
 def refine(problem: Problem, draws: Draws, rng: np.random.Generator) -> Refinement:
     """Double the run until the summaries have stopped drifting and the chains have forgotten where they were."""
+    first = summarize(problem.report(draws.points), len(draws.points))
     chains, until, history = start_chains(draws), 10, []
     while True:
         before = chains.draws.points
         chains, estimates = _run(problem, chains, until, rng)
         history.append(estimates)
-        if len(history) > 2:
+        # A long way is covered slowly, and at a pace that the noise of one comparison can hide.
+        needed = _GRADIENTS_PER_SD * discrepancy(first, estimates).beyond_noise(3.0).max()
+        if len(history) > 2 and until >= min(needed, MOST_GRADIENTS / 4):
             drift = discrepancy(history[-3], estimates)
             memory = _memory(problem.report(before), problem.report(chains.draws.points))
-            excess = np.maximum(drift.beyond_noise(3.0) / _SETTLED, memory / _FORGOTTEN)
+            excess = np.maximum(drift.beyond_noise(3.0) / _tolerance(until), memory / _FORGOTTEN)
             if excess.max() < 1 or until >= MOST_GRADIENTS:
                 return Refinement(chains, drift, np.argsort(-excess)[: np.count_nonzero(excess >= 1)])
         until *= 2
+
+
+def _tolerance(gradients: int) -> float:
+    """The drift, in posterior SDs, that is not worth doubling the run for: more as doubling costs more."""
+    return min(0.1 * (gradients / 40) ** 0.5, 0.3)
 
 
 def _memory(before: Array, after: Array) -> Array:

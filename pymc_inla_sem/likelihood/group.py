@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.group_data import GroupData
 from pymc_inla_sem.likelihood.plans import LOG_2PI, Section, cluster_section, row_section
+from pymc_inla_sem.likelihood.replicates import draw_given_covariates
 from pymc_inla_sem.likelihood.rowwise import Clusters, row_scores
 from pymc_inla_sem.likelihood.statistics import ClusterStatistics, RowStatistics
 from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure
@@ -31,6 +32,12 @@ class GroupLikelihood:
             levels[0].mean[:, : len(self.data.rows.variables)] = self.data.statistics.centre
         return levels
 
+    def mean_errors(self, observed: Moments, rng: np.random.Generator) -> Array:
+        """Draws of means that were integrated out, less the sample means: N(0, Σ/n) given the covariates."""
+        is_fixed = self.data.rows.is_fixed
+        centred = Moments(np.zeros_like(observed.mean), observed.covariance / self.data.count)
+        return draw_given_covariates(centred, np.zeros((1, len(is_fixed))), is_fixed, rng)[:, 0]
+
     def _covariate_densities(self) -> list[Array]:
         """The log density of the fixed covariates: for each row, and then for each cluster."""
         values = [self.data.covariate_values(block) for block in self.data.blocks]
@@ -50,7 +57,9 @@ class GroupLikelihood:
         else:
             covariance = self.covariates[0].covariance[0]
             quadratic = np.trace(np.linalg.solve(covariance, summary.scatter[fixed][:, fixed]))
-            covariates = -(summary.count * (np.linalg.slogdet(covariance)[1] + fixed.sum() * LOG_2PI) + quadratic) / 2
+            covariates = (
+                -(summary.count * (np.linalg.slogdet(covariance)[1] + fixed.sum() * LOG_2PI) + quadratic) / 2
+            )
         return float(-self.data.cell_count * LOG_2PI / 2 - covariates)
 
     @cached_property

@@ -1,7 +1,7 @@
 """One group's data, in every form that the likelihood and its analyses need."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -64,6 +64,12 @@ class GroupData:
         between_only = ~np.isin(self.blocks[-1].observed, self.blocks[0].observed)
         counts = [np.diag(level.pair_counts) for level in self.descriptives]
         return int(counts[0].sum() + counts[-1][between_only].sum())
+
+    def under(self, blocks: tuple[Block, ...]) -> "GroupData":
+        """For another model of the same observed variables, keeping all that has been computed."""
+        other = replace(self, rows=replace(self.rows, blocks=blocks))
+        vars(other).update(vars(self) | vars(other))
+        return other
 
     def covariate_values(self, block: Block) -> Array:
         """The fixed covariates of a level, for each of its rows or clusters."""

@@ -17,7 +17,7 @@ from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.plans import Section, make_plan
 from pymc_inla_sem.likelihood.replicates import replicate_rows, replicate_summary
 from pymc_inla_sem.likelihood.sample import Sample
-from pymc_inla_sem.likelihood.statistics import RowStatistics
+from pymc_inla_sem.likelihood.statistics import ClusterStatistics, RowStatistics
 from pymc_inla_sem.table.rows import Table
 
 
@@ -41,7 +41,9 @@ class RowLikelihood:
         """lavaan's log-likelihood: means that are not modelled stand at the sample means."""
         if self.table.meanstructure:
             return run_plan(self.plan, points)[0]
-        return run_plan(self._plan([group.section(integrate_means=False) for group in self.groups]), points)[0]
+        return run_plan(self._plan([group.section(integrate_means=False) for group in self.groups]), points)[
+            0
+        ]
 
     def _plan(self, parts: Sequence[tuple[Section, float]]) -> Plan:
         sections, constants = zip(*parts, strict=True)
@@ -61,7 +63,10 @@ class RowLikelihood:
         return np.ix_(rows, [self.outcomes.index(name) for name in names])
 
     def _assemble(self, values: Sequence[Array]) -> Array:
-        outcomes = [v[:, ~data.rows.is_fixed] if data.rows.is_fixed.any() else v for data, v in zip(self.data, values, strict=True)]
+        outcomes = [
+            v[:, ~data.rows.is_fixed] if data.rows.is_fixed.any() else v
+            for data, v in zip(self.data, values, strict=True)
+        ]
         if len(outcomes) == 1:
             return outcomes[0]
         result = np.full((np.count_nonzero(self.sample.used), len(self.outcomes)), np.nan)
@@ -83,7 +88,9 @@ class RowLikelihood:
     def unit(self) -> tuple[str, Sequence[Any]]:
         if self.sample.clusters is None or self.sample.cluster_labels is None:
             return "row", self.coords["row"]
-        return "cluster", plain_labels(self.sample.cluster_labels[np.unique(self.sample.clusters[self.sample.used])])  # type: ignore[return-value]
+        return "cluster", plain_labels(
+            self.sample.cluster_labels[np.unique(self.sample.clusters[self.sample.used])]
+        )  # type: ignore[return-value]
 
     @cached_property
     def _places(self) -> list[Array]:
@@ -96,6 +103,15 @@ class RowLikelihood:
         ]
         ordered = np.sort(np.concatenate(codes))
         return [np.searchsorted(ordered, group_codes) for group_codes in codes]
+
+    @cached_property
+    def elements_per_draw(self) -> int:
+        """The rough size of the arrays that row-wise work needs for one draw."""
+        patterns = [
+            len(d.statistics.layout.masks) if isinstance(d.statistics, ClusterStatistics) else 1
+            for d in self.data
+        ]
+        return self.sample.values.size + max(patterns) * len(self.sample.variables) ** 2
 
     def pointwise(self, points: Array, leave_out: bool = False) -> Array:
         feasible = np.isfinite(run_plan(self.plan, points)[0])
@@ -119,15 +135,22 @@ class RowLikelihood:
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Array:
         return self._assemble(
-            [replicate_rows(g.moments(point[None]), g.data.rows, rng, not g.has_means)[0] for g in self.groups]
+            [
+                replicate_rows(g.moments(point[None]), g.data.rows, rng, not g.has_means)[0]
+                for g in self.groups
+            ]
         )
 
     def observing(self, value: Array) -> "RowLikelihood":
         if value is self.observed or np.array_equal(value, self.observed, equal_nan=True):
             return self
         if not np.array_equal(np.isnan(value), np.isnan(self.observed)):
-            raise SemError("New values for an SEM must have the shape and holes of its data. Build a new model.")
-        return replace(self, data=tuple(self._with_outcomes(position, value) for position in range(len(self.data))))
+            raise SemError(
+                "New values for an SEM must have the shape and holes of its data. Build a new model."
+            )
+        return replace(
+            self, data=tuple(self._with_outcomes(position, value) for position in range(len(self.data)))
+        )
 
     def _with_outcomes(self, position: int, value: Array) -> GroupData:
         data = self.data[position]
@@ -158,7 +181,11 @@ class SummaryLikelihood(RowLikelihood):
     def coords(self) -> dict[str, Sequence[Any]]:
         names = list(self.sample.variables)
         moments = ["mean", *(f"covariance with {name}" for name in names)]
-        return {"sample": list(self.sample.group_labels or ["1"]), "moment": moments, "observed_variable": names}
+        return {
+            "sample": list(self.sample.group_labels or ["1"]),
+            "moment": moments,
+            "observed_variable": names,
+        }
 
     @cached_property
     def unit(self) -> tuple[str, Sequence[Any]]:
@@ -175,7 +202,9 @@ class SummaryLikelihood(RowLikelihood):
     def simulate(self, point: Array, rng: np.random.Generator) -> Array:
         return self._stack(
             [
-                replicate_summary(g.moments(point[None])[0], g.data.summary, g.data.rows.is_fixed, rng, not g.has_means)
+                replicate_summary(
+                    g.moments(point[None])[0], g.data.summary, g.data.rows.is_fixed, rng, not g.has_means
+                )
                 for g in self.groups
                 if g.data.summary
             ]

@@ -173,7 +173,9 @@ def select_rows(sample: Sample, table: Table, options: Options) -> Sample:
         used[rows.positions] = has_data & rows.observed[:, required].all(axis=1)
         incomplete += np.count_nonzero(has_data) - np.count_nonzero(used[rows.positions])
         if not used[rows.positions].any():
-            empty = [name for name, seen in zip(rows.variables, rows.observed.T, strict=True) if not seen.any()]
+            empty = [
+                name for name, seen in zip(rows.variables, rows.observed.T, strict=True) if not seen.any()
+            ]
             cause = f"{listing(empty)} has no values" if empty else "every row has a hole: pass missing='ml'"
             raise SemError(f"No row can be used{sample.in_group(group)}, because {cause}.")
     _report_losses(sample, incomplete, options)
@@ -192,7 +194,9 @@ def _report_losses(sample: Sample, incomplete: int, options: Options) -> None:
             f"{incomplete} of {total} rows miss a fixed covariate and were dropped. "
             "Pass missing='ml.x' or fixed_x=False to keep them."
         )
-    unlabelled = ~sample.used & ~np.isnan(sample.values).all(axis=1) if not sample.used.all() else sample.used[:0]
+    unlabelled = (
+        ~sample.used & ~np.isnan(sample.values).all(axis=1) if not sample.used.all() else sample.used[:0]
+    )
     if count := np.count_nonzero(unlabelled & (sample.groups >= 0) if options.group_label else unlabelled):
         columns = " or ".join(repr(name) for name in (options.group, options.cluster) if name)
         warn(f"{count} of {total} rows have no label in {columns} and were dropped. Fill it in to keep them.")
@@ -207,5 +211,7 @@ def standardized(sample: Sample, table: Table, like: Sample) -> Sample:
         columns = [sample.variables.index(name) for name in np.array(rows.variables)[~rows.is_fixed]]
         cells = np.ix_(np.flatnonzero(sample.groups == group - 1), columns)
         spread = pd.DataFrame(outcomes).std().to_numpy()
-        values[cells] = (values[cells] - pd.DataFrame(outcomes).mean().to_numpy()) / np.where(spread > 0, spread, 1)
+        values[cells] = (values[cells] - pd.DataFrame(outcomes).mean().to_numpy()) / np.where(
+            spread > 0, spread, 1
+        )
     return replace(sample, values=values)

@@ -45,13 +45,17 @@ def _plan(blocks: Sequence[Block], statistics: RowStatistics | ClusterStatistics
     for block in blocks:
         size = len(block.observed)
         pairs = np.argwhere(~np.eye(size, dtype=bool))
-        slots = np.concatenate([np.arange(size), size + np.arange(size) * (size + 1), size + pairs @ [size, 1]])
+        slots = np.concatenate(
+            [np.arange(size), size + np.arange(size) * (size + 1), size + pairs @ [size, 1]]
+        )
         entries = np.column_stack([np.arange(len(slots)), first + slots])
         structures.append(Structure(block, (), 0, pairs, np.zeros(len(slots)), entries))
         first += len(slots)
     if isinstance(statistics, ClusterStatistics):
         return make_plan("two_level", first, [cluster_section(structures, statistics)], 0.0)
-    return make_plan("one_level", first, [row_section(structures[0], statistics, True, statistics.count)], 0.0)
+    return make_plan(
+        "one_level", first, [row_section(structures[0], statistics, True, statistics.count)], 0.0
+    )
 
 
 def _maximize(
@@ -64,7 +68,9 @@ def _maximize(
     has_mean = [~np.isin(block.observed, blocks[-1].observed) for block in blocks[:-1]] + [np.array(True)]
 
     def unpack(vector: Array) -> tuple[list[Array], list[Array]]:
-        parts = [part.reshape(-1, len(root)) for part, root in zip(np.split(vector, ends), roots, strict=True)]
+        parts = [
+            part.reshape(-1, len(root)) for part, root in zip(np.split(vector, ends), roots, strict=True)
+        ]
         means = [(rough[i].mean + steps[i] @ part[0]) * has_mean[i] for i, part in enumerate(parts)]
         return means, [roots[i] + steps[i] @ np.tril(part[1:]) for i, part in enumerate(parts)]
 
@@ -75,11 +81,18 @@ def _maximize(
         slopes = []
         for i, part in enumerate(np.split(gradient, ends)):
             part = part.reshape(-1, len(roots[i]))
-            slopes += [steps[i].T @ (part[0] * has_mean[i]), np.tril(2 * steps[i].T @ part[1:] @ factors[i]).ravel()]
+            slopes += [
+                steps[i].T @ (part[0] * has_mean[i]),
+                np.tril(2 * steps[i].T @ part[1:] @ factors[i]).ravel(),
+            ]
         return -max(value, -1e300), -np.concatenate(slopes)
 
     start = np.zeros(sum(len(root) * (len(root) + 1) for root in roots))
     settings = {"maxiter": 2000, "ftol": 1e-15, "gtol": 1e-5}
     found = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=settings)
     means, factors = unpack(found.x)
-    return means, [factor @ factor.T for factor in factors], -found.fun if np.abs(found.jac).max() < 0.05 else np.nan
+    return (
+        means,
+        [factor @ factor.T for factor in factors],
+        -found.fun if np.abs(found.jac).max() < 0.05 else np.nan,
+    )

@@ -57,25 +57,42 @@ class Structure:
         cells = np.tile(self.fixed, (count, 1))
         cells[:, self.entries[:, 0]] = points[:, self.entries[:, 1]]
         loadings, paths, psi, alpha, nu, theta = np.split(cells, self.offsets[1:], axis=1)
-        return loadings.reshape(count, p, r), paths.reshape(count, q, q), psi.reshape(count, q, q), alpha, nu, theta
+        return (
+            loadings.reshape(count, p, r),
+            paths.reshape(count, q, q),
+            psi.reshape(count, q, q),
+            alpha,
+            nu,
+            theta,
+        )
 
     def means(self, points: Array) -> Array:
         loadings, paths, _, alpha, nu, _ = self.matrices(points)
         factor_means = np.linalg.solve(np.eye(len(self.structural)) - paths, alpha[..., None])
         return np.asarray(nu + (loadings @ factor_means[:, : self.measured])[..., 0])
 
+    def _effects(self, loadings: Array, paths: Array, latent: bool) -> Array:
+        """The total effect of each ζ on the observed variables and, if asked, after them on the latent ones."""
+        total = np.linalg.inv(np.eye(len(self.structural)) - paths)
+        factors = [self.structural.index(name) for name in self.block.latent] if latent else []
+        return np.concatenate([loadings @ total[:, : self.measured], total[:, factors]], axis=1)
+
+    def variances(self, points: Array) -> Array:
+        """Of the observed variables and then the latent ones, without forming their covariances."""
+        loadings, paths, psi, _, _, theta = self.matrices(points)
+        effects, size = self._effects(loadings, paths, latent=True), self.sizes[0]
+        variances = np.einsum("dij,dij->di", effects @ psi, effects)
+        variances[:, :size] += theta[:, :size]
+        return np.asarray(variances)
+
     def moments(self, points: Array, latent: bool = False) -> Moments:
         """The implied moments of the observed variables and, if asked, after them the latent ones."""
         loadings, paths, psi, alpha, nu, theta = self.matrices(points)
-        (p, q, r), diagonal = self.sizes, np.arange(self.sizes[0])
-        total = np.linalg.inv(np.eye(q) - paths)
-        effects = loadings @ total[:, :r]
-        if latent:
-            effects = np.concatenate([effects, total[:, [self.structural.index(n) for n in self.block.latent]]], 1)
+        effects, diagonal = self._effects(loadings, paths, latent), np.arange(self.sizes[0])
         mean, covariance = np.matvec(effects, alpha), effects @ psi @ effects.mT
-        mean[:, :p] += nu
-        covariance[:, diagonal, diagonal] += theta[:, :p]
-        covariance[:, self.pairs[:, 0], self.pairs[:, 1]] += theta[:, p:]
+        mean[:, diagonal] += nu
+        covariance[:, diagonal, diagonal] += theta[:, diagonal]
+        covariance[:, self.pairs[:, 0], self.pairs[:, 1]] += theta[:, len(diagonal) :]
         return Moments(mean, covariance)
 
 

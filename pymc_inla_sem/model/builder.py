@@ -45,7 +45,9 @@ def add_to_model(sem: Sem, model: Any) -> None:
     named = dict(zip(_names(free, vectors), free, strict=True))
     table = sem.table
     reported = {kind: [table.rows[i].name for i in rows] for kind, rows in table.free_by_kind.items()}
-    reported |= {"defined": [definition.name for definition in table.definitions]} if table.definitions else {}
+    reported |= (
+        {"defined": [definition.name for definition in table.definitions]} if table.definitions else {}
+    )
     _check_names(model, [*named, *reported, OBSERVED], [*sem.likelihood.coords])
 
     for name, item in named.items():
@@ -56,7 +58,9 @@ def add_to_model(sem: Sem, model: Any) -> None:
             vector = defined_vector(table, vectors) if kind == "defined" else vectors[kind]
             dims = _add_dimension(model, f"{kind}_name", labels)
             vectors[kind] = pm.Deterministic(kind, _with_length(vector, len(labels)), model=model, dims=dims)
-    layout = {model.name_for(name): (np.array(item.batch.members), item.start) for name, item in named.items()}
+    layout = {
+        model.name_for(name): (np.array(item.batch.members), item.start) for name, item in named.items()
+    }
     parameters = [_with_length(vectors[kind], len(reported[kind])) for kind in table.free_by_kind]
     _observe(model, Binding(sem, model.name_for("x")[:-1], layout), parameters or [pt.constant(np.zeros(0))])
 
@@ -72,13 +76,19 @@ def _make(sem: Sem, batch: Batch, model: Any) -> tuple[_Free | None, Piece]:
     if batch.joint is not None or not isinstance(prior, OwnPrior):
         free = _Free(batch, *string_prior_variable(sem, batch))
         joint = batch.joint
-        return free, (batch.members, vine_correlations(joint.size, free.variable) if isinstance(joint, Vine) else free.variable)
+        return free, (
+            batch.members,
+            vine_correlations(joint.size, free.variable) if isinstance(joint, Vine) else free.variable,
+        )
 
     check_own_prior(prior, items, model)
     made, vector = None, pt.atleast_1d(prior.source)
     if is_distribution(prior.source, model):
         rows = [item.row for item in items]
-        counts = [sem.likelihood.data[r.group - 1].descriptives[r.level - 1].pair_counts.max() for r in (sem.table.rows[row] for row in rows)]
+        counts = [
+            sem.likelihood.data[r.group - 1].descriptives[r.level - 1].pair_counts.max()
+            for r in (sem.table.rows[row] for row in rows)
+        ]
         errors = sem.units.rows[rows] / np.sqrt(counts)
         made = _Free(batch, *own_prior_variable(prior, items, errors))
         vector = made.variable
@@ -92,7 +102,11 @@ def _names(free: Sequence[_Free], vectors: dict[str, Any]) -> list[str]:
     for item in free:
         stem, is_whole = item.batch.stem, vectors.get(item.batch.stem) is item.variable
         is_alone = stems[stem] == 1
-        name = stem if is_whole or (is_alone and stem not in KINDS) else f"{stem}_{'free' if is_alone else item.batch.detail}"
+        name = (
+            stem
+            if is_whole or (is_alone and stem not in KINDS)
+            else f"{stem}_{'free' if is_alone else item.batch.detail}"
+        )
         names.append(name)
     repeats = [names[:position].count(name) for position, name in enumerate(names)]
     return [f"{name}_{repeat + 1}" if repeat else name for name, repeat in zip(names, repeats, strict=True)]

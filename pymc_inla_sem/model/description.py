@@ -32,7 +32,7 @@ from pymc_inla_sem.table.coordinates import Coordinates, find_coordinates
 from pymc_inla_sem.table.lkj import Vine, find_vines
 from pymc_inla_sem.table.mirrors import Mirror, find_mirrors
 from pymc_inla_sem.table.options import Options, resolve_options
-from pymc_inla_sem.table.rows import Table
+from pymc_inla_sem.table.rows import Block, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +80,17 @@ class Sem:
     def has_rows(self) -> bool:
         return not isinstance(self.likelihood, SummaryLikelihood)
 
+    def block_title(self, block: Block) -> str:
+        """Such as "Group 2 [south], Level 1 [within]"; nothing if there is only one block."""
+        titles = []
+        if self.table.groups > 1:
+            titles.append(f"Group {block.group} [{self.sample.group_labels[block.group - 1]}]")
+        if self.table.levels > 1:
+            titles.append(
+                f"Level {block.level} [{'within' if block.level == 1 else self.call.options.cluster}]"
+            )
+        return ", ".join(titles)
+
     def require_rows(self, purpose: str) -> None:
         if not self.has_rows:
             raise SemError(
@@ -121,7 +132,9 @@ def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, S
         if getattr(options, name) != getattr(Options(), name):
             raise SemError(f"{name}= needs the rows of the data, and cannot be applied to sample_cov=.")
     if options.group is not None and len(summaries) < 2:
-        raise SemError("With sample_cov=, groups are given as a dict or list of matrices, not by group= alone.")
+        raise SemError(
+            "With sample_cov=, groups are given as a dict or list of matrices, not by group= alone."
+        )
     labels, first = tuple(summaries) if len(summaries) > 1 else (), next(iter(summaries.values()))
     table = build_table(statements, options, labels, has_means=first.mean is not None)
     if table.meanstructure and first.mean is None:
@@ -137,9 +150,21 @@ def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, S
     return _complete(call, sample, SummaryLikelihood(table, sample, data))
 
 
+def with_table(sem: Sem, call: Call, table: Table) -> Sem:
+    """Another model, with its `exo` rows filled in, of the same variables and data."""
+    data = tuple(
+        old.under(table.group_blocks(group)) for group, old in enumerate(sem.likelihood.data, start=1)
+    )
+    return _parameterize(call, sem.raw, replace(sem.likelihood, table=table, data=data))
+
+
 def _complete(call: Call, raw: Sample, likelihood: RowLikelihood) -> Sem:
     check_data(likelihood.table, likelihood.sample, likelihood.data)
-    likelihood = replace(likelihood, table=with_covariate_moments(likelihood.table, likelihood.data))
+    table = with_covariate_moments(likelihood.table, likelihood.data)
+    return _parameterize(call, raw, replace(likelihood, table=table))
+
+
+def _parameterize(call: Call, raw: Sample, likelihood: RowLikelihood) -> Sem:
     coordinates = find_coordinates(likelihood.table, call.priors, call.options.wiggle_sd)
     units = find_units(likelihood)
     coordinates = with_starts(coordinates, likelihood, units)
@@ -156,12 +181,18 @@ def _check_names(statements: Statements, table: Table, columns: pd.Index, option
     for formula in statements.formulas:
         for name, place in ((formula.lhs, formula.lhs_place), (formula.rhs, formula.place)):
             if name in latent and name in known:
-                raise place.error(f"The factor {name!r} has the name of a column of the data. Rename one of them.")
+                raise place.error(
+                    f"The factor {name!r} has the name of a column of the data. Rename one of them."
+                )
             if name in design:
-                raise place.error(f"{name!r} names the groups or clusters, so it cannot be a variable as well.")
+                raise place.error(
+                    f"{name!r} names the groups or clusters, so it cannot be a variable as well."
+                )
             for part in name.split(":") if name in observed and name not in known else ():
                 if part in latent and ":" in name:
                     raise place.error(f"Products with a factor, such as {name}, are not supported.")
                 if part not in known:
                     hint = suggestion(part, known | latent - {part})
-                    raise place.error(f"{part!r} is neither a column of the data nor a factor defined here.{hint}")
+                    raise place.error(
+                        f"{part!r} is neither a column of the data nor a factor defined here.{hint}"
+                    )

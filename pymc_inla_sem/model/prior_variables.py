@@ -47,7 +47,12 @@ def find_batches(sem: Sem, model: Any) -> Iterator[Batch]:
         stem = "correlation" if item.kind == "covariance" else item.kind
         yield Batch(stem, item.prior.family if isinstance(item.prior, Prior) else "own", members)
     for joint in joints:
-        yield Batch("constrained" if isinstance(joint, Region) else "partial_correlation", "block", joint.members, joint)
+        yield Batch(
+            "constrained" if isinstance(joint, Region) else "partial_correlation",
+            "block",
+            joint.members,
+            joint,
+        )
 
 
 def _form(item: Coordinate, model: Any) -> Hashable:
@@ -71,8 +76,15 @@ def string_prior_variable(sem: Sem, batch: Batch) -> tuple[Any, Any, Array]:
     start = np.array([item.start for item in items])
     if isinstance(batch.joint, Region):
         region = batch.joint
-        steps = [_STEP if low or high else _line_step(sem, i) for i, low, high in zip(items, region.lower, region.upper, strict=True)]
-        return make_variable(RestrictedPriors(priors, region, start, names), "Restricted", 1), Nested(region, steps), start
+        steps = [
+            _STEP if low or high else _line_step(sem, i)
+            for i, low, high in zip(items, region.lower, region.upper, strict=True)
+        ]
+        return (
+            make_variable(RestrictedPriors(priors, region, start, names), "Restricted", 1),
+            Nested(region, steps),
+            start,
+        )
 
     prior = replace(priors[0], arguments=tuple(np.array([p.arguments for p in priors]).T))
     if isinstance(batch.joint, Vine):
@@ -81,7 +93,9 @@ def string_prior_variable(sem: Sem, batch: Batch) -> tuple[Any, Any, Array]:
     ends = [end if np.isfinite(end).all() else None for end in (lower, upper)]
     is_free = ends[0] is None and ends[1] is None
     step = np.array([_line_step(sem, item) if is_free else _STEP for item in items])
-    title = prior.family.title().replace("_", "") + (_SUFFIXES[prior.scale] if items[0].kind == "variance" else "")
+    title = prior.family.title().replace("_", "") + (
+        _SUFFIXES[prior.scale] if items[0].kind == "variance" else ""
+    )
     law = IndependentPriors(prior, lower, upper, start, names)
     law.constant  # noqa: B018 (an impossible truncation is refused now, not when sampling)
     return make_variable(law, title, 0), Bounded(ends[0], ends[1], step), start

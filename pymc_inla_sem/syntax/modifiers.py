@@ -60,5 +60,5 @@ def _single(expression: Expression, setting: str | None) -> Modifier:
     if setting in ("value", "start", "lower", "upper"):
         return replace(Modifier(), **{setting: constant_value(expression)})  # type: ignore[arg-type]
     if not is_word:
-        raise expression.place.error(f"{setting}() takes text in quotes, as in {setting}(\"...\").")
+        raise expression.place.error(f'{setting}() takes text in quotes, as in {setting}("...").')
     return replace(Modifier(), **{setting: expression.value or None})

@@ -23,7 +23,9 @@ from pymc_inla_sem.syntax.modifiers import Modifier, read_modifier, refuse_unsup
 from pymc_inla_sem.syntax.statements import Constraint, Definition, Formula, Statements
 from pymc_inla_sem.syntax.tokens import RELATIONS, Cursor, Token, tokenize
 
-ORDINAL_REFUSAL = "are not supported. To treat the items as continuous, give them as numbers and leave this out."
+ORDINAL_REFUSAL = (
+    "are not supported. To treat the items as continuous, give them as numbers and leave this out."
+)
 _REFUSED_OPERATORS = {
     "|": f"Thresholds ('|') for ordinal indicators {ORDINAL_REFUSAL}",
     "~*~": f"Scale factors ('~*~') for ordinal indicators {ORDINAL_REFUSAL}",

@@ -26,7 +26,9 @@ def stated_conditions(table: Table, forms: Sequence[Affine]) -> tuple[list[Condi
     for definition in table.definitions if table.constraints else ():
         known[definition.name] = linear_form(definition.expression, known)
     equalities = [
-        Condition(sum((forms[i] for i in rows), Affine({}, -total)), f"effect coding of {table.rows[rows[0]].name}")
+        Condition(
+            sum((forms[i] for i in rows), Affine({}, -total)), f"effect coding of {table.rows[rows[0]].name}"
+        )
         for rows, total in table.sums
     ]
     inequalities = list(_modifier_bounds(table, forms))

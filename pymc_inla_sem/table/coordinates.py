@@ -63,6 +63,11 @@ class Coordinates:
     def offsets(self) -> Array:
         return np.array([form.constant for form in self.forms])
 
+    @cached_property
+    def uses(self) -> Array:
+        """How many rows depend on each coordinate."""
+        return np.bincount(self.weights.indices, minlength=len(self.items))
+
     def name(self, index: int) -> str:
         return self.table.rows[self.items[index].row].name
 
@@ -72,12 +77,12 @@ class Coordinates:
         return self.table.variance_of(row.lhs, row), self.table.variance_of(row.rhs, row)
 
     def row_values(self, values: Array) -> Array:
-        """The value of every row at one vector of coordinates."""
-        rows, values = self.weights @ values + self.offsets, values.copy()
+        """The value of every row, for coordinates along the last axis."""
+        rows, values = values @ self.weights.T + self.offsets, values.copy()
         for index, item in enumerate(self.items):
             if item.kind == "covariance":
-                values[index] *= np.sqrt(np.prod(rows[list(self.variance_rows(index))]))
-        return np.asarray(self.weights @ values + self.offsets)
+                values[..., index] *= np.sqrt(rows[..., list(self.variance_rows(index))].prod(axis=-1))
+        return np.asarray(values @ self.weights.T + self.offsets)
 
     @cached_property
     def start_values(self) -> Array:
@@ -138,7 +143,9 @@ def _with_differences(table: Table, items: list[Coordinate], forms: list[Affine]
                 "correlation exceed 1. Use it for loadings, intercepts, means and regressions."
             )
         twin = table.rows[first].free
-        if items[index].origin == "single" and not (twin and same_prior(items[index].prior, items[twin - 1].prior)):
+        if items[index].origin == "single" and not (
+            twin and same_prior(items[index].prior, items[twin - 1].prior)
+        ):
             raise SemError(f"{row.name} has a prior of its own and one from wiggle. Keep one.")
         prior = read_prior(f"normal(0,{sd!r})", row.kind, row.name)
         items[index] = Coordinate(later, "difference", prior, "class", -np.inf, np.inf)
@@ -160,7 +167,9 @@ def _solve(
     solutions = solve_equalities(equalities, reluctance)
     for index, solution in solutions.items():
         twins = [items[other] for other in solution.weights if solution == Affine({other: 1.0})]
-        if items[index].origin == "single" and not any(same_prior(items[index].prior, t.prior) for t in twins):
+        if items[index].origin == "single" and not any(
+            same_prior(items[index].prior, t.prior) for t in twins
+        ):
             raise SemError(
                 f"An equality makes {table.rows[items[index].row].name} follow from other parameters, so its "
                 "own prior cannot be applied. Leave one parameter of the equality without a prior."
@@ -174,7 +183,9 @@ def _positive_variances(free: Coordinates) -> list[Condition]:
     for position in free.table.free_by_kind.get("variance", []):
         form, name = free.forms[position], free.table.rows[position].name
         if any(free.items[index].kind == "covariance" for index in form.weights):
-            raise SemError(f"An equality that makes the variance {name} follow from a covariance cannot be imposed.")
+            raise SemError(
+                f"An equality that makes the variance {name} follow from a covariance cannot be imposed."
+            )
         if form.constant < 0 or any(w < 0 or free.items[i].lower < 0 for i, w in form.weights.items()):
             conditions.append(Condition(form, f"{name}>0"))
     return conditions
@@ -203,7 +214,9 @@ def _bounded(free: Coordinates, conditions: Sequence[Condition]) -> Coordinates:
         elif form.weights:
             ((index, weight),) = form.weights.items()
             item, bound = items[index], -form.constant / weight + 0.0
-            ends = (max(item.lower, bound), item.upper) if weight > 0 else (item.lower, min(item.upper, bound))
+            ends = (
+                (max(item.lower, bound), item.upper) if weight > 0 else (item.lower, min(item.upper, bound))
+            )
             items[index] = replace(item, lower=ends[0], upper=ends[1])
             if not ends[0] < ends[1]:
                 raise contradiction([condition.text])

@@ -1,0 +1,82 @@
+"""The table of posterior estimates."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.analysis.standardization import standardize
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import SemError, listing, require_choice, warn
+from pymc_inla_sem.model.inspection import table_frame
+from pymc_inla_sem.stacks import InferenceResult
+
+
+def parameter_estimates(
+    idata: InferenceResult, *, standardized: str | None = None, ci_prob: float = 0.95, model: Any = None
+) -> pd.DataFrame:
+    """Summarise the posterior of every row of the parameter table.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws from `fit_inla_sem` or `pm.sample`.
+    standardized : {None, "all", "lv", "nox"}
+        Standardise each draw by the implied SDs of all variables, of the factors, or of all but the covariates.
+        `:=` parameters are then computed from the standardised values.
+    ci_prob : float, default 0.95
+        The probability of the equal-tailed interval from `lower` to `upper`.
+    model : pymc.Model, optional
+        Needed for draws from `pm.sample`, unless it is in context.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns `lhs op rhs group level label free mean sd lower upper prior`.
+    """
+    return estimates_frame(require_fitted(idata, model), standardized, ci_prob)
+
+
+def row_draws(fitted: Fitted, standardized: str | None = None) -> Array:
+    """Draws of every row of the table, and after them of the `:=` parameters."""
+    require_choice("standardized", standardized, (None, "all", "lv", "nox"))
+    values = (
+        standardize(fitted.sem.likelihood, fitted.values, standardized) if standardized else fitted.values
+    )
+    return np.hstack([values, fitted.table.defined_values(values)])
+
+
+def parameter_draws(fitted: Fitted, standardized: str | None = None) -> dict[str, Array]:
+    """Draws of the free and the defined parameters, by name."""
+    table, draws = fitted.table, row_draws(fitted, standardized)
+    free = {row.name: draws[:, position] for position, row in enumerate(table.rows) if row.free}
+    return free | {d.name: draws[:, i] for i, d in enumerate(table.definitions, start=len(table.rows))}
+
+
+def estimates_frame(fitted: Fitted, standardized: str | None, ci_prob: float) -> pd.DataFrame:
+    if not (isinstance(ci_prob, Real) and 0 < ci_prob < 1):
+        raise SemError(f"ci_prob must lie between 0 and 1, such as 0.95, not {ci_prob!r}.")
+    frame, draws = table_frame(fitted.sem), row_draws(fitted, standardized)
+    figures = _figures(draws, ci_prob)
+    if len(undefined := np.flatnonzero(~np.isfinite(draws).all(axis=0))):
+        shares = (f"{frame.lhs[i]} ({np.mean(~np.isfinite(draws[:, i])):.1%})" for i in undefined)
+        warn(
+            f"Some definitions have no finite value in a share of the draws: {listing(shares)}. They are "
+            "summarised over the other draws. Look for a root or logarithm of something that can be negative."
+        )
+        for column in undefined:
+            finite = draws[np.isfinite(draws[:, column]), column, None]
+            figures[:, column] = _figures(finite, ci_prob)[:, 0] if len(finite) else np.nan
+    frame[["mean", "sd", "lower", "upper"]] = figures.T
+    return frame[
+        ["lhs", "op", "rhs", "group", "level", "label", "free", "mean", "sd", "lower", "upper", "prior"]
+    ]
+
+
+def _figures(draws: Array, ci_prob: float) -> Array:
+    with np.errstate(invalid="ignore"):
+        ends = np.quantile(np.sort(draws.T, axis=1), [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=1)
+        shifted = draws - draws[0]  # so that a fixed value comes out exactly, with an SD of 0
+        return np.vstack([draws[0] + shifted.mean(axis=0), shifted.std(axis=0, ddof=len(draws) > 1), ends])

@@ -1,0 +1,143 @@
+"""Posterior draws together with their SEM, whichever sampler made them and wherever the model is found."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.fit.saved import Embedded, embed, read_sem_group
+from pymc_inla_sem.model.builder import add_to_model
+from pymc_inla_sem.model.description import Sem
+from pymc_inla_sem.model.observed import find_binding, require_binding
+from pymc_inla_sem.stacks import InferenceResult, result_groups
+from pymc_inla_sem.table.mirrors import orientation_signs
+from pymc_inla_sem.table.rows import Table
+
+Groups = dict[str, xr.Dataset]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """`model` is the user's, if it is at hand. `direction` holds row values whose orientation draws should share."""
+
+    groups: Groups
+    embedded: Embedded
+    model: Any | None
+    direction: Array | None = None
+
+    @property
+    def sem(self) -> Sem:
+        return self.embedded.sem
+
+    @property
+    def table(self) -> Table:
+        return self.sem.table
+
+    @cached_property
+    def _unoriented(self) -> Array:
+        posterior, vectors = self.groups["posterior"], []
+        for kind, rows in self.table.free_by_kind.items():
+            name, labels = self.embedded.prefix + kind, [self.table.rows[i].name for i in rows]
+            if name not in posterior or list(posterior[name][posterior[name].dims[-1]].values) != labels:
+                raise SemError(
+                    f"The draws lack this model's {name!r}, or have other parameters in it. "
+                    "Pass the model that they came from as model=, and keep all variables when fitting."
+                )
+            vectors.append(flat_draws(posterior[name]))
+        return self.table.row_values(np.hstack(vectors))
+
+    @cached_property
+    def values(self) -> Array:
+        """Every row of the table, for each draw; MCMC chains in mirror modes are turned the same way."""
+        values = self._unoriented.copy()
+        is_oriented = "fit" in self.groups and self.direction is None
+        for mirror in self.sem.mirrors if self.embedded.can_mirror and not is_oriented else ():
+            values[:, mirror.rows] *= orientation_signs(mirror, values, self.sem.units.rows, self.direction)[
+                :, None
+            ]
+        return values
+
+    @cached_property
+    def points(self) -> Array:
+        return self.values[:, self.table.free_rows]
+
+    def labelled(self, draws: Array, coords: dict[str, Any], name: str) -> xr.DataArray:
+        """An array whose first axis is the draws, with `chain` and `draw` in its place."""
+        posterior = self.groups["posterior"]
+        shaped = draws.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *draws.shape[1:])
+        labels = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, **coords}
+        return xr.DataArray(shaped, list(labels.items()), name=name)
+
+    def require_model(self, purpose: str) -> Any:
+        """The PyMC model, rebuilt if need be."""
+        if self.model is not None:
+            return self.model
+        if not self.embedded.is_pure:
+            raise SemError(f"{purpose} needs the PyMC model, which has parts of your own. Pass it as model=.")
+        return build_apart(self.sem, self.embedded.prefix)
+
+
+def build_apart(sem: Sem, prefix: str = "") -> Any:
+    """A model of its own for an SEM, even inside another model's context."""
+    with pm.Model(name=prefix.removesuffix("::"), model=None) as model:
+        add_to_model(sem, model)
+    return model
+
+
+def flat_draws(variable: xr.DataArray) -> Array:
+    values = variable.transpose("chain", "draw", ...).values
+    return np.asarray(values.reshape(-1, *values.shape[2:]))
+
+
+def read_groups(idata: InferenceResult) -> Groups:
+    groups = result_groups(idata)
+    if groups is None or not {"chain", "draw"} <= set(groups.get("posterior", xr.Dataset()).dims):
+        raise SemError(
+            f"Expected posterior draws from fit_inla_sem() or pm.sample(), not {type(idata).__name__}."
+        )
+    return groups
+
+
+def find_fitted(idata: InferenceResult, model: Any | None) -> Fitted | None:
+    """The SEM is the one stored with the draws, else that of `model`, else that of the model in context."""
+    groups = read_groups(idata)
+    candidate = pm.Model.get_context(error_if_none=False) if model is None else model
+    binding = find_binding(candidate) if hasattr(candidate, "observed_RVs") else None
+    offered = None if binding is None else embed(candidate, binding)
+    if "sem" not in groups:
+        return None if offered is None else Fitted(groups, offered, candidate)
+    stored = read_sem_group(groups["sem"])
+    if offered is not None and _same(stored, offered):
+        return Fitted(groups, replace(stored, sem=offered.sem), candidate)
+    if model is not None:
+        raise SemError(
+            "model= is not the model of this fit: its syntax, options, priors or data differ. Leave it out."
+        )
+    return Fitted(groups, stored, None)
+
+
+def require_fitted(idata: InferenceResult, model: Any | None) -> Fitted:
+    if (fitted := find_fitted(idata, model)) is not None:
+        return fitted
+    if model is not None:
+        require_binding(model)
+    raise SemError(
+        "These draws do not say which SEM they are from. Pass it as model=, or call this inside `with model:`."
+    )
+
+
+def _same(first: Embedded, second: Embedded) -> bool:
+    one, other = first.sem, second.sem
+    if (first.prefix, first.is_pure) != (second.prefix, second.is_pure):
+        return False
+    return one.token == other.token or (
+        [(row.key, row.free) for row in one.table.rows] == [(row.key, row.free) for row in other.table.rows]
+        and np.allclose(one.table.fixed_values, other.table.fixed_values, equal_nan=True)
+        and one.coordinates.prior_texts == other.coordinates.prior_texts
+        and np.array_equal(one.likelihood.observed, other.likelihood.observed, equal_nan=True)
+    )

@@ -1,0 +1,96 @@
+"""`resample`: more draws from a stored approximation."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
+from pymc_inla_sem.errors import SemError, warn
+from pymc_inla_sem.fit import keywords
+from pymc_inla_sem.fit.cautions import draw_cautions
+from pymc_inla_sem.fit.draw_groups import draw_groups
+from pymc_inla_sem.fit.fitting import draw_figures, finished, staged
+from pymc_inla_sem.fit.sampling import sample
+from pymc_inla_sem.fit.stored_method import read_copula, read_record, require_approximation, with_overall
+from pymc_inla_sem.fit.subject import Subject
+from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.stacks import InferenceResult
+
+
+def resample(
+    idata: InferenceResult,
+    draws: int = 1000,
+    *,
+    chains: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    model: Any = None,
+) -> InferenceResult:
+    """Draw again from the copula of a fit, with no refit.
+
+    If the fit was refined, the new draws are refined as well.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `fit_inla_sem`. It is not changed.
+    draws : int, default 1000
+        Draws in each chain.
+    chains : int, optional
+        By default as many as in `idata`.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same draws.
+    progressbar : bool, default True
+        Show progress while refining.
+    model : pymc.Model, optional
+        Needed if the model has PyMC parts of your own, unless it is in context.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        A new result like `idata`. Groups that were added to that, such as `posterior_predictive`, are left out.
+    """
+    groups = read_groups(idata)
+    require_approximation(groups, "resample()")
+    chains = keywords.whole_number("chains", groups["posterior"].sizes["chain"] if chains is None else chains)
+    count, overall = keywords.whole_number("draws", draws) * chains, read_record(groups, "overall")
+    laplace, copula = read_copula(groups)
+    subject = _subject(idata, model, laplace)
+    mode = "refine" if overall["refined"] else "plain"
+    with staged(2, progressbar and overall["refined"]) as stage:
+        sampled = sample(
+            subject.problem(laplace), copula, count, mode, keywords.generator(random_seed), stage
+        )
+        fresh = draw_groups(subject, sampled.draws, chains, _output_like(groups))
+    for message in draw_cautions(sampled, subject.report_names(laplace.mode)):
+        warn(message)
+    fresh["posterior"].attrs = {**groups["posterior"].attrs, **fresh["posterior"].attrs}
+    figures = {**overall, **draw_figures(subject, sampled), "error_max": overall["error_max"]}
+    kept = {name: groups[name] for name in ("fit", "marginals", "sem") if name in groups}
+    return finished({**fresh, **kept, "diagnostics": with_overall(groups["diagnostics"], figures)})
+
+
+def _subject(idata: InferenceResult, model: Any, laplace: Laplace) -> Subject:
+    if "sem" in read_groups(idata) and (fitted := find_fitted(idata, model)) is not None:
+        model = fitted.require_model("resample()")
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if model is None:
+        raise SemError("resample() needs the PyMC model of this fit. Pass it as model=.")
+    subject = Subject(model)
+    fits = len(subject.names) == len(laplace.mode)
+    if not (
+        fits and np.isclose(subject.posterior(laplace.mode[None])[0][0], laplace.value, rtol=1e-8, atol=1e-4)
+    ):
+        raise SemError(
+            "The model's posterior is not the one that was fitted. Pass the original as model=, or refit."
+        )
+    return subject
+
+
+def _output_like(groups: Groups) -> keywords.Output:
+    names = tuple(map(str, groups["posterior"].data_vars))
+    terms = [
+        list(groups[name].data_vars) if name in groups else False for name in ("log_likelihood", "log_prior")
+    ]
+    return keywords.Output(names, *terms, include_transformed=any(name.endswith("__") for name in names))

@@ -1,0 +1,91 @@
+"""The groups that `pm.sample` would return, from points on the unconstrained scale."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import require_choice
+from pymc_inla_sem.fit.keywords import Output
+from pymc_inla_sem.fit.subject import Subject
+from pymc_inla_sem.inference.approximation import Draws
+from pymc_inla_sem.model.description import Sem
+from pymc_inla_sem.progress import over_draws
+from pymc_inla_sem.stacks import make_dataset
+from pymc_inla_sem.version import __version__
+
+
+def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> dict[str, xr.Dataset]:
+    """The draws are independent; they are dealt into chains so that R-hat is defined."""
+    model, posterior, points = subject.model, subject.posterior, draws.points
+    coords, dims = coords_and_dims_for_inferencedata(model)
+    coords, dims = {**coords, **(output.coords or {})}, {**dims, **(output.dims or {})}
+
+    def labelled(values: Mapping[str, Array], dims: Mapping[str, Any] = dims) -> xr.Dataset:
+        by_chain = {
+            name: np.array(v, order="C").reshape(chains, -1, *v.shape[1:]) for name, v in values.items()
+        }
+        return make_dataset(by_chain, coords, dims)
+
+    wanted = [v for v in subject.variables if output.var_names is None or v.name in output.var_names]
+    values = posterior.evaluator(wanted)(points)
+    if output.include_transformed:
+        lines = zip(model.free_RVs, posterior.split(points), strict=True)
+        values |= {model.rvs_to_values[rv].name: line for rv, line in lines if model.rvs_to_transforms[rv]}
+    groups = {"posterior": labelled(values), "sample_stats": labelled({"lp": draws.values})}
+    groups["posterior"].attrs |= {
+        "inference_library": "pymc_inla_sem",
+        "inference_library_version": __version__,
+    }
+
+    if observed := _chosen("log_likelihood", output.log_likelihood, model.observed_RVs):
+        terms, units = _log_likelihood(subject, observed, points)
+        coords |= {dim: labels for dim, labels in units.values()}
+        groups["log_likelihood"] = labelled(
+            terms, {**dims, **{name: [dim] for name, (dim, _) in units.items()}}
+        )
+    if free := _chosen("log_prior", output.log_prior, model.free_RVs):
+        groups["log_prior"] = labelled(posterior.terms(free, points))
+    for name, data in (("observed_data", find_observations(model)), ("constant_data", find_constants(model))):
+        if data:
+            groups[name] = make_dataset(
+                {k: np.asarray(v) for k, v in data.items()}, coords, dims, has_draws=False
+            )
+    return groups
+
+
+def _chosen(option: str, choice: Any, variables: list[Any]) -> list[Any]:
+    if not isinstance(choice, list | tuple):
+        return list(variables) if choice else []
+    for name in choice:
+        require_choice(f"An entry of {option}", name, [variable.name for variable in variables])
+    return [variable for variable in variables if variable.name in choice]
+
+
+def _log_likelihood(
+    subject: Subject, observed: list[Any], points: Array
+) -> tuple[dict[str, Array], dict[str, Any]]:
+    """The terms of each variable; and for the SEM's, the name and labels of its units."""
+    binding = subject.binding
+    ours = [rv for rv in observed if binding is not None and getattr(rv.owner.op, "law", None) is binding]
+    others = [rv for rv in observed if rv not in ours]
+    terms = subject.posterior.terms(others, points) if others else {}
+    if binding is None or not ours:
+        return terms, {}
+    terms[ours[0].name] = unit_log_likelihood(
+        binding.sem, subject.row_values(points)[:, binding.sem.table.free_rows]
+    )
+    dim, labels = binding.sem.likelihood.unit
+    return terms, {ours[0].name: (binding.prefix + dim, np.asarray(labels))}
+
+
+def unit_log_likelihood(sem: Sem, points: Array) -> Array:
+    """Of each row or cluster at each point, as LOO and WAIC need it."""
+    sem.require_rows("The pointwise log-likelihood")
+    size = sem.likelihood.elements_per_draw
+    return np.concatenate(
+        over_draws(lambda part: sem.likelihood.pointwise(points[part], leave_out=True), len(points), size)
+    )

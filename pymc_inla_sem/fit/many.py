@@ -1,0 +1,200 @@
+"""`fit_many`: a series of fits on any executor."""
+
+import inspect
+import multiprocessing
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from pymc_inla_sem.errors import SemError, collected_warnings, listing, require_choice, warn
+from pymc_inla_sem.fit.fitting import fit_inla_sem
+from pymc_inla_sem.fit.keywords import check_sampler_keywords, generator
+from pymc_inla_sem.model import front
+from pymc_inla_sem.progress import progress_bar
+from pymc_inla_sem.threads import available_cores, serial
+
+_IN_FLIGHT = 256  # jobs handed over at one time, so that a long series need not be in memory at once
+
+
+@dataclass(frozen=True, eq=False)
+class JobResult:
+    """One job's outcome: its `value`, or else the `error` that stopped it and its `traceback`."""
+
+    value: Any
+    error: str | None
+    warnings: tuple[str, ...]
+    seed: int
+    traceback: str | None = None
+
+    @property
+    def ok(self) -> bool:
+        return self.error is None
+
+
+def fit_many(
+    jobs: Iterable[Any],
+    *,
+    executor: Executor | None = None,
+    random_seed: Any = None,
+    reduce: Callable[[Any], Any] | None = None,
+    progressbar: bool = True,
+    **fit_keywords: Any,
+) -> list[JobResult]:
+    """Run many fits, in local processes or on a cluster, for simulation studies and power analyses.
+
+    Parameters
+    ----------
+    jobs : iterable
+        Each is a PyMC model; or a dict of the arguments of `sem` (`syntax`, `data`, options), with an optional
+        `function` such as `"growth"`; or a function that takes a `numpy.random.Generator` and returns a model,
+        which lets the workers simulate their own data.
+    executor : concurrent.futures.Executor, optional
+        For Dask, `client.get_executor()`. By default, one new process for each core; a script must then guard
+        its work with `if __name__ == "__main__":`.
+    random_seed : int or numpy.random.Generator, optional
+        Each job's seed follows from this and from its position, so the draws do not depend on the executor.
+    reduce : callable, optional
+        Applied to each fit on its worker, such as `parameter_estimates`. Only its result is sent back.
+    progressbar : bool, default True
+        Show how many jobs are done.
+    **fit_keywords
+        Passed to `fit_inla_sem`, such as `draws` and `refine`.
+
+    Returns
+    -------
+    list of JobResult
+        In the order of the jobs, each with `ok`, `value` (the fit, or what `reduce` made of it), `error`,
+        `traceback`, `warnings`, and the `seed` that `fit_inla_sem` was given. A job that fails does not stop the
+        others; one `SemWarning` at the end reports the jobs that failed or warned.
+    """
+    if isinstance(jobs, Mapping | str) or not isinstance(jobs, Iterable):
+        raise SemError(
+            "jobs must be a list or generator of models, dicts of arguments to sem(), or functions."
+        )
+    _check_fit_keywords(fit_keywords)
+    entropy = int(generator(random_seed).integers(2**62))
+    seeds = (int(np.random.SeedSequence([entropy, i]).generate_state(1, np.uint64)[0]) for i in range(2**62))
+    tasks = ((job, seed, reduce, fit_keywords) for job, seed in zip(jobs, seeds, strict=False))
+    results: dict[int, JobResult] = {}
+    with ExitStack() as stack:
+        update = stack.enter_context(
+            progress_bar("Fitting", len(jobs) if isinstance(jobs, Sized) else None, progressbar)
+        )
+        pool = executor or stack.enter_context(_LocalProcesses())
+        for position, result in _completed(pool, tasks):
+            results[position] = result
+            update(advance=1)
+    ordered = [results[position] for position in range(len(results))]
+    _report(ordered)
+    return ordered
+
+
+def _check_fit_keywords(fit_keywords: Mapping[str, Any]) -> None:
+    own = [
+        name
+        for name in inspect.signature(fit_inla_sem).parameters
+        if name not in ("model", "sampler_keywords")
+    ]
+    check_sampler_keywords({name: value for name, value in fit_keywords.items() if name not in own}, own)
+
+
+class _LocalProcesses(Executor):
+    """A process pool that is replaced if a worker dies, so that the jobs still to come are not lost with it."""
+
+    def __init__(self) -> None:
+        self._pool = self._new_pool()
+
+    @staticmethod
+    def _new_pool() -> ProcessPoolExecutor:
+        return ProcessPoolExecutor(
+            available_cores(), multiprocessing.get_context("spawn")
+        )  # forking threads is unsafe
+
+    def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
+        try:
+            return self._pool.submit(function, *args, **kwargs)
+        except BrokenExecutor:
+            self._pool = self._new_pool()
+            return self._pool.submit(function, *args, **kwargs)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._pool.shutdown(wait, cancel_futures=True)
+
+
+def _completed(executor: Executor, tasks: Iterator[tuple[Any, ...]]) -> Iterator[tuple[int, JobResult]]:
+    limit = available_cores() + 1 if isinstance(executor, _LocalProcesses) else _IN_FLIGHT
+    numbered, running = enumerate(tasks), {}
+    try:
+        while True:
+            for position, task in islice(numbered, limit - len(running)):
+                running[_submit(executor, task)] = position, task[1]
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                position, seed = running.pop(future)
+                try:
+                    yield position, cloudpickle.loads(future.result())
+                except Exception as error:  # the worker died, or the job could not be sent
+                    yield position, _failure(error, seed)
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _submit(executor: Executor, task: tuple[Any, ...]) -> Future[Any]:
+    """Plain pickle, which executors use, takes neither PyMC models nor local functions."""
+    try:
+        return executor.submit(_run, cloudpickle.dumps(task))
+    except Exception as error:
+        failed: Future[Any] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _failure(error: Exception, seed: int, caught: tuple[str, ...] = ()) -> JobResult:
+    return JobResult(
+        None, f"{type(error).__name__}: {error}", caught, seed, "".join(traceback.format_exception(error))
+    )
+
+
+def _run(payload: bytes) -> bytes:
+    job, seed, reduce, fit_keywords = cloudpickle.loads(payload)
+    with collected_warnings() as caught, serial():
+        try:
+            fit = fit_inla_sem(model=_model(job, seed), random_seed=seed, **{**fit_keywords, "quiet": True})
+            result = JobResult(
+                fit if reduce is None else reduce(fit), None, tuple(dict.fromkeys(caught)), seed
+            )
+        except Exception as error:
+            result = _failure(error, seed, tuple(caught))
+    return bytes(cloudpickle.dumps(result))
+
+
+def _model(job: Any, seed: int) -> Any:
+    if isinstance(job, Mapping):
+        arguments = dict(job)
+        require_choice(
+            "function", function := arguments.pop("function", "sem"), ("sem", "cfa", "growth", "lavaan")
+        )
+        return getattr(front, function)(**arguments)
+    return job(np.random.default_rng([seed, 1])) if callable(job) and not hasattr(job, "free_RVs") else job
+
+
+def _report(results: list[JobResult]) -> None:
+    failed = [position for position, result in enumerate(results) if not result.ok]
+    warned = [position for position, result in enumerate(results) if result.ok and result.warnings]
+    parts = (
+        [f"{len(failed)} failed (jobs {listing(failed)}), the first with {results[failed[0]].error}"]
+        if failed
+        else []
+    )
+    parts += [f"{len(warned)} gave warnings (jobs {listing(warned)})"] if warned else []
+    if parts:
+        warn(f"Of {len(results)} fits, {'; '.join(parts)}. Read each result's error and warnings.")

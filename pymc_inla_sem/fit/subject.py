@@ -1,0 +1,127 @@
+"""What the stages need to know of a model beyond its density: names, starts, reported quantities, mirrors."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.density.posterior import Posterior
+from pymc_inla_sem.inference.mode import Laplace, find_laplace
+from pymc_inla_sem.inference.refinement import Problem
+from pymc_inla_sem.model.observed import Binding, can_mirror, find_binding, sem_variables
+from pymc_inla_sem.table.mirrors import Mirror, orientation_signs
+
+
+class Subject:
+    """A PyMC model that is being fitted. `binding` is its SEM, if it has exactly one."""
+
+    def __init__(self, model: Any, compile_kwargs: Mapping[str, Any] | None = None) -> None:
+        self.model = model
+        self.posterior = Posterior(model, compile_kwargs)
+        self.binding: Binding | None = find_binding(model)
+        self._layout = self.binding.layout if self.binding else {}
+
+    @cached_property
+    def sem_vectors(self) -> list[Any]:
+        """The vectors of free rows, in the order of a point of the likelihood."""
+        if self.binding is None:
+            return []
+        return [
+            self.model.root.named_vars[self.binding.prefix + kind]
+            for kind in self.binding.sem.table.free_by_kind
+        ]
+
+    @cached_property
+    def variables(self) -> list[Any]:
+        """Those of the posterior group: what lavaan reports first, then the rest."""
+        return list(dict.fromkeys([*self.sem_vectors, *self.model.free_RVs, *self.model.deterministics]))
+
+    @cached_property
+    def _others(self) -> list[Any]:
+        return [rv for rv in self.model.free_RVs if rv.name not in self._layout]
+
+    @cached_property
+    def _evaluate(self) -> Callable[[Array], dict[str, Array]]:
+        return self.posterior.evaluator(self.sem_vectors + self._others)
+
+    def row_values(self, points: Array) -> Array:
+        """The value of every row of the SEM's table."""
+        assert self.binding is not None
+        return self._row_values(self._evaluate(points), len(points))
+
+    def _row_values(self, values: dict[str, Array], count: int) -> Array:
+        assert self.binding is not None
+        vectors = [values[vector.name] for vector in self.sem_vectors]
+        return self.binding.sem.table.row_values(np.hstack([np.empty((count, 0)), *vectors]))
+
+    def report(self, points: Array) -> Array:
+        """The quantities whose accuracy matters: an SEM's free and defined rows, and all other free variables."""
+        values = self._evaluate(points)
+        parts = [values[rv.name].reshape(len(points), -1) for rv in self._others]
+        if self.binding is not None:
+            table, rows = self.binding.sem.table, self._row_values(values, len(points))
+            parts = [rows[:, table.free_rows], table.defined_values(rows), *parts]
+        return np.hstack(parts)
+
+    def report_names(self, point: Array) -> list[str]:
+        values = self._evaluate(point[None])
+        names = [
+            label
+            for rv in self._others
+            for label in self.posterior.labels(rv.name, values[rv.name].shape[1:])
+        ]
+        if self.binding is None:
+            return names
+        table = self.binding.sem.table
+        return [*(table.rows[i].name for i in table.free_rows), *(d.name for d in table.definitions), *names]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the elements of a point."""
+        names = []
+        for rv, shape in zip(self.model.free_RVs, self.posterior.shapes, strict=True):
+            members = self._layout[rv.name][0] if rv.name in self._layout else ()
+            if self.binding is not None and shape == (len(members),) and len(members):
+                names += [self.binding.sem.coordinates.name(index) for index in members]
+            else:
+                names += self.posterior.labels(rv.name, shape)
+        return names
+
+    def elements(self, coordinates: Array) -> Array:
+        """Where some of the SEM's coordinates stand in a point, in no particular order."""
+        places = self.posterior.places
+        found = [
+            places[name].start + np.flatnonzero(np.isin(members, coordinates))
+            for name, (members, _) in self._layout.items()
+            if name in places
+        ]
+        return np.concatenate([np.zeros(0, dtype=int), *found])
+
+    def find_laplace(self, initvals: Mapping[str, Any], seed: int = 0) -> Laplace:
+        """The Laplace approximation at the mode, in the conventional orientation."""
+        own = {rv.name for rv in self.model.free_RVs if not hasattr(rv.owner.op, "law")}
+        layouts = [rv.owner.op.law.layout for rv in sem_variables(self.model)]
+        starts = {name: start for layout in layouts for name, (_, start) in layout.items() if name in own}
+        start = self.posterior.start({**starts, **initvals}, seed)
+        laplace = find_laplace(self.posterior, start, self.names)
+        return laplace.mirrored(self._signs(laplace.mode[None], None)[0]) if self.mirrors else laplace
+
+    @cached_property
+    def mirrors(self) -> list[Mirror]:
+        return self.binding.sem.mirrors if self.binding and can_mirror(self.model, self.binding) else []
+
+    def _signs(self, points: Array, direction: Array | None) -> Array:
+        assert self.binding is not None
+        values, signs = self.row_values(points), np.ones_like(points)
+        for mirror in self.mirrors:
+            flips = orientation_signs(mirror, values, self.binding.sem.units.rows, direction)
+            signs[:, self.elements(mirror.coordinates)] *= flips[:, None]
+        return signs
+
+    def problem(self, laplace: Laplace) -> Problem:
+        if not self.mirrors:
+            return Problem(self.posterior, laplace, self.report)
+        direction = self.row_values(laplace.mode[None])[0]
+        return Problem(self.posterior, laplace, self.report, lambda points: self._signs(points, direction))

@@ -1,0 +1,60 @@
+"""Progress bars in PyMC's style, and the time that each stage takes."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from pymc.progress_bar import create_simple_progress, default_progress_theme
+
+from pymc_inla_sem.threads import map_in_threads, single_threaded_blas
+
+Result = TypeVar("Result")
+_PART_ELEMENTS = 2**19
+_LONG = 2**25  # elements: about a second's work
+
+
+@contextmanager
+def progress_bar(
+    description: str, total: int | None, show: bool, theme: Any = None
+) -> Iterator[Callable[..., None]]:
+    """Yields a function that takes `advance=` and `description=`."""
+    if not show:
+        yield lambda **changes: None
+        return
+    with create_simple_progress(True, theme or default_progress_theme) as progress:
+        task = progress.add_task(description, total=total, completed=0)
+        yield lambda **changes: progress.update(task, **changes)
+
+
+class Stages:
+    """Call it with a stage's name for a context that shows and times that stage."""
+
+    def __init__(self, update: Callable[..., None], descriptions: dict[str, str]) -> None:
+        self.seconds: dict[str, float] = {}
+        self._update, self._descriptions = update, descriptions
+
+    @contextmanager
+    def __call__(self, name: str) -> Iterator[None]:
+        self._update(description=self._descriptions[name])
+        started = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
+        self._update(advance=1)
+
+
+def over_draws(
+    function: Callable[[slice], Result], draws: int, elements_each: int, description: str | None = None
+) -> list[Result]:
+    """`function` of slices of the draws, on all cores and in bounded memory. A long run shows its `description`."""
+    step = max(1, _PART_ELEMENTS // max(elements_each, 1))
+    parts = [slice(first, min(first + step, draws)) for first in range(0, draws, step)]
+    show = description is not None and draws * elements_each > _LONG
+    with progress_bar(description or "", len(parts), show) as update, single_threaded_blas():
+
+        def run(part: slice) -> Result:
+            result = function(part)
+            update(advance=1)
+            return result
+
+        return map_in_threads(run, parts)
