@@ -60,3 +60,12 @@ def compile_keywords(backend: str | None, compile_kwargs: Mapping[str, Any] | No
         return dict(pytensorf.resolve_backend_compile_kwargs(backend, dict(compile_kwargs or {})))
     mode = {"c": "FAST_RUN"}.get(backend, backend.upper()) if backend else None
     return {**({"mode": mode} if mode else {}), **(compile_kwargs or {})}
+
+
+def drop_repeated_observations(model: Any) -> None:
+    """PyMC 5's `sample_posterior_predictive` lists a model's observed variables in it a second time.
+
+    Left so, the data would count twice in our fit, and PyMC's own `model.logp()` would fail.
+    """
+    if len(unique := list(dict.fromkeys(model.observed_RVs))) < len(model.observed_RVs):
+        list.__setitem__(model.observed_RVs, slice(None), unique)

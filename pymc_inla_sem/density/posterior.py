@@ -19,6 +19,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.batching import Batched
 from pymc_inla_sem.density.program import Program
 from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.stacks import drop_repeated_observations
 
 
 class Posterior:
@@ -36,6 +37,7 @@ class Posterior:
             )
         if not model.free_RVs:
             raise SemError("The model has no free parameter, so there is nothing to fit.")
+        drop_repeated_observations(model)
         self.model, self._compile_kwargs = model, compile_kwargs or {}
         self._inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
         self._direct = [rv for rv in model.basic_RVs if _is_direct(model, rv)]

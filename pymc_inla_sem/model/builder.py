@@ -128,10 +128,9 @@ def _add_dimension(model: Any, name: str, labels: Sequence[Any]) -> str:
 
 def _observe(model: Any, binding: Binding, parameters: list[Any]) -> None:
     likelihood = binding.sem.likelihood
-    dims = [_add_dimension(model, name, labels) for name, labels in likelihood.coords.items()]
+    # PyMC would give the clusters' log-likelihood the labels of the rows, so clustered data get none.
+    is_labelled = likelihood.unit[0] in likelihood.coords
+    dims = [_add_dimension(model, *axis) for axis in likelihood.coords.items()] if is_labelled else None
     variable = make_variable(binding, "SEM", likelihood.observed.ndim - 1, parameters)
     # As a constant, the holes stay holes, where PyMC would make a free variable of each.
-    model.register_rv(variable, OBSERVED, observed=pt.constant(likelihood.observed), dims=None)
-    # PyMC labels the log-likelihood by the first axis of the data, which is wrong for clusters.
-    is_by_row = likelihood.unit[0] in likelihood.coords
-    model.named_vars_to_dims[variable.name] = tuple(dims) if is_by_row else (None, *dims[1:])
+    model.register_rv(variable, OBSERVED, observed=pt.constant(likelihood.observed), dims=dims)

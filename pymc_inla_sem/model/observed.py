@@ -12,6 +12,7 @@ from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.model.description import Sem
 from pymc_inla_sem.model.ops import UnitLogLikelihood, total_log_likelihood
+from pymc_inla_sem.stacks import drop_repeated_observations
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class Binding:
 
 def sem_variables(model: Any) -> list[Any]:
     """The observed variables of the SEMs in a model, as long as they observe the data they were built on."""
+    drop_repeated_observations(model)
     found = [rv for rv in model.observed_RVs if isinstance(getattr(rv.owner.op, "law", None), Binding)]
     return [
         rv
