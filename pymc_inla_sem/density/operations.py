@@ -21,7 +21,6 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
-from pytensor.tensor.subtensor import Subtensor
 
 from pymc_inla_sem.arrays import Array
 
@@ -34,6 +33,12 @@ _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
     ps.Softplus: lambda value: np.logaddexp(0, value),
     ps.Sigmoid: lambda value: 1 / (1 + np.exp(-value)),  # several times quicker than SciPy's
+}
+# How many inputs come before the indices. By name, since the set of these Ops differs between releases.
+_INDEXING = {
+    f"{advanced}{update}Subtensor{vector}": 1 + bool(update)
+    for advanced, vector in (("", ""), ("Advanced", ""), ("Advanced", "1"))
+    for update in ("", "Inc")
 }
 
 
@@ -66,12 +71,8 @@ def batch_function(node: Any, varies: Sequence[bool]) -> tuple[Step, bool]:
         return lambda value: (value.sum(axis=axes, dtype=node.outputs[0].dtype),), True
     if isinstance(op, Dot) and not all(varies):
         return _right_product if varies[0] else _left_product, True
-    if (
-        isinstance(op, Subtensor)
-        and not any(varies[1:])
-        and not any(isinstance(i, pt.TensorVariable) for i in node.inputs[1:])
-    ):
-        return lambda *values: _perform(node, values), True  # slices count from the first axis
+    if (data_inputs := _INDEXING.get(type(op).__name__)) and not any(varies[data_inputs:]):
+        return partial(_indexing, node, data_inputs), True
     if isinstance(op, MakeVector):
         return lambda *values: (np.stack(np.broadcast_arrays(*values), dtype=op.dtype),), True
     if hasattr(op, "perform_batch"):
@@ -114,6 +115,14 @@ def _perform(node: Any, values: Sequence[Any]) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     node.op.perform(node, list(values), storage)
     return [cell[0] for cell in storage]
+
+
+def _indexing(node: Any, data_inputs: int, *values: Any) -> list[Any]:
+    """Indices count from the first axis, so they leave that of the points alone."""
+    count = max(value.shape[-1] for value in values[:data_inputs])
+    data = [np.broadcast_to(value, (*value.shape[:-1], count)) for value in values[:data_inputs]]
+    indices = [_as_single(*pair) for pair in zip(node.inputs[data_inputs:], values[data_inputs:], strict=True)]
+    return _perform(node, [*data, *indices])
 
 
 def _once(node: Any, *values: Any) -> list[Any]:
@@ -163,4 +172,4 @@ def _vectorized(node: Any, varies: Sequence[bool]) -> tuple[Step, bool]:
             for new, old in pairs
         ]
 
-    return run, "Subtensor" in type(node.op).__name__
+    return run, False

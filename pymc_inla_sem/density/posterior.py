@@ -14,6 +14,8 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import out2in
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.batching import Batched
@@ -132,6 +134,8 @@ class Posterior:
             traceback__limit=0
         ):  # a stack trace on each node is a third of the time
             value = self._log_density()
+            if any(isinstance(root.type, RandomType) for root in graph_inputs([value])):
+                raise SemError("The log posterior is random, as with pm.Minibatch. Give the model all of its data.")
             gradients = pytensor.grad(value, self._inputs, disconnected_inputs="ignore")
             return Batched(self._inputs, [value, *gradients], self._compile_kwargs)
 

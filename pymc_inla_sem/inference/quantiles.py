@@ -8,7 +8,7 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.skew_normal import SkewNormal
 
-_REACH, _PER_UNIT = 8, 16
+_REACH, _PER_UNIT = 8, 24
 SCORES = np.linspace(-_REACH, _REACH, 2 * _REACH * _PER_UNIT + 1)
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
 

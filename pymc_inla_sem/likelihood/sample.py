@@ -194,10 +194,8 @@ def _report_losses(sample: Sample, incomplete: int, options: Options) -> None:
             f"{incomplete} of {total} rows miss a fixed covariate and were dropped. "
             "Pass missing='ml.x' or fixed_x=False to keep them."
         )
-    unlabelled = (
-        ~sample.used & ~np.isnan(sample.values).all(axis=1) if not sample.used.all() else sample.used[:0]
-    )
-    if count := np.count_nonzero(unlabelled & (sample.groups >= 0) if options.group_label else unlabelled):
+    unlabelled = ~sample.used & (sample.groups >= 0) if options.group_label else ~sample.used
+    if count := np.count_nonzero(~np.isnan(sample.values[unlabelled]).all(axis=1)):
         columns = " or ".join(repr(name) for name in (options.group, options.cluster) if name)
         warn(f"{count} of {total} rows have no label in {columns} and were dropped. Fill it in to keep them.")
 

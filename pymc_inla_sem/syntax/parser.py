@@ -111,8 +111,7 @@ def _constraint(cursor: Cursor) -> Constraint:
     relation = cursor.take()
     right = _arithmetic(cursor)
     cursor.expect("end", "an arithmetic operator")
-    op = "==" if relation.kind == "==" else relation.kind[0]  # a continuous draw never lies on the bound
-    return Constraint(left, op, right, cursor.text_since(0), relation.place)
+    return Constraint(left, relation.kind, right, cursor.text_since(0), relation.place)
 
 
 def _formulas(cursor: Cursor) -> Iterator[Formula]:

@@ -36,7 +36,7 @@ class Definition:
 
 @dataclass(frozen=True)
 class Constraint:
-    """`left == right`, `left < right` or `left > right`."""
+    """`left op right`, where `op` is `==`, `<`, `>`, `<=` or `>=`."""
 
     left: Expression
     op: str

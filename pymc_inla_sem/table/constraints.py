@@ -14,10 +14,11 @@ _MOST_BOUNDS = 200
 
 @dataclass(frozen=True)
 class Condition:
-    """`form == 0` or `form > 0`, with the text that asked for it."""
+    """`form == 0` or `form >= 0`, with the text that asked for it. Strictness matters only for a constant."""
 
     form: Affine
     text: str
+    is_strict: bool = False
 
 
 def stated_conditions(table: Table, forms: Sequence[Affine]) -> tuple[list[Condition], list[Condition]]:
@@ -39,7 +40,7 @@ def stated_conditions(table: Table, forms: Sequence[Affine]) -> tuple[list[Condi
                 f"The constraint {constraint.text} is not linear in the parameters, so it cannot be imposed. "
                 "Restate it with sums and constant multiples, or use a tight prior."
             )
-        condition = Condition(right - left if constraint.op == "<" else left - right, constraint.text)
+        condition = Condition(right - left if "<" in constraint.op else left - right, constraint.text, "=" not in constraint.op)
         (equalities if constraint.op == "==" else inequalities).append(condition)
     return equalities, inequalities
 

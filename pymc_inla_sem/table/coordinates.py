@@ -114,7 +114,7 @@ def find_coordinates(table: Table, priors: Mapping[str, Any], wiggle_sd: float) 
         return form.substituted(solutions).substituted(renumbering) if solutions else form
 
     free = Coordinates(table, tuple(items[i] for i in kept), tuple(reduced(form) for form in forms), ())
-    conditions = [Condition(reduced(inequality.form), inequality.text) for inequality in inequalities]
+    conditions = [replace(inequality, form=reduced(inequality.form)) for inequality in inequalities]
     _warn_of_idle_correlations(free)
     return _bounded(free, conditions + _positive_variances(free))
 
@@ -220,7 +220,7 @@ def _bounded(free: Coordinates, conditions: Sequence[Condition]) -> Coordinates:
             items[index] = replace(item, lower=ends[0], upper=ends[1])
             if not ends[0] < ends[1]:
                 raise contradiction([condition.text])
-        elif form.constant < 0:
+        elif form.constant < 0 or (form.constant == 0 and condition.is_strict):
             raise contradiction([condition.text])
 
     links = [(min(c.form.weights), index) for c in linked for index in c.form.weights]

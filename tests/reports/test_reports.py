@@ -1,0 +1,91 @@
+import copy
+import re
+import shutil
+from xml.etree import ElementTree
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import pymc_inla_sem as isem
+
+import support
+
+ODD = ["<b>x&y", "$a_{1$", 'q"\\N']
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def odd_fit():
+    frame = isem.load_dataset("holzinger").rename(columns=dict(zip(["x4", "x5", "x6"], ODD, strict=True)))
+    frame["school"] = frame.school.replace("Pasteur", "<script>")
+    syntax = "f =~ `{}` + c(a, b)*`{}` + `{}`\ngap := a - b".format(*ODD)
+    return support.unchecked_fit(isem.cfa(syntax, frame, group="school"), 200)
+
+
+def titles(figure):
+    return [axes.get_title() for axes in figure.axes]
+
+
+def test_the_report_shows_the_estimates(cfa_fit):
+    report, row = isem.summary(cfa_fit), support.estimates(cfa_fit).loc["visual=~x2"]
+    line = rf"\n    x2 +{row['mean']:.3f} +{row.sd:.3f} +{row.lower:.3f} +{row.upper:.3f} +0\.\d+  normal\(0,10\)\n"
+    assert re.search(rf"Latent Variables:.*visual =~\n    x1 +1.000{line}.*Covariances:.*Variances:.*\n   \.x1 ", report, re.DOTALL)
+    assert f"{isem.fit_measures(cfa_fit)['log_evidence']:.3f}" in report
+    assert repr(report) == str(report)
+    assert copy.deepcopy(report)._repr_html_() == report._repr_html_()
+
+
+def test_the_report_of_groups_and_levels():
+    idata = support.unchecked_fit(support.build(support.case("lavaan", "twolevel_groups")), 50)
+    report = isem.summary(idata, standardized="all", ci_prob=0.9)
+    assert "Group 2 [south], Level 2 [cluster]:" in report
+    assert re.search(r"Number of clusters \[cluster\] +64", report)
+    assert re.search(r"Std.all +SD +5% +95%", report)
+
+
+def test_diagnostics_print_every_stage(cfa_fit):
+    found = isem.diagnostics(cfa_fit)
+    assert list(found.timing.index) == ["compile", "mode", "vb_shift", "scans", "marginals", "norta", "draws", "check", "result"]
+    assert found.parameters.nmad.max() == found.overall["nmad_max"]
+    assert "pareto_k" in repr(found)
+
+
+def test_names_stay_text_in_html(odd_fit):
+    page = ElementTree.fromstring(isem.summary(odd_fit)._repr_html_())
+    assert {element.tag for element in page.iter()} <= {"div", "h4", "p", "table", "tr", "td", "th"}
+    assert all(name in "".join(page.itertext()) for name in [*ODD, "<script>"])
+
+
+def test_names_stay_text_in_figures(odd_fit):
+    for figure in (isem.plot_marginals(odd_fit, "variance"), isem.plot_profiles(odd_fit, "variance")):
+        figure.canvas.draw()
+        assert f"{ODD[1]}~~{ODD[1]}" in titles(figure)
+
+
+@pytest.mark.skipif(shutil.which("dot") is None, reason="rendering needs Graphviz's dot program")
+def test_names_stay_text_in_the_path_diagram(odd_fit):
+    picture = ElementTree.fromstring(isem.plot_paths(odd_fit).pipe(format="svg"))
+    texts = {element.text for element in picture.iter("{http://www.w3.org/2000/svg}text")}
+    assert {*ODD, "Group 1 [<script>]", f"{support.estimates(odd_fit)['mean'][f'f=~{ODD[1]}']:.2f}"} <= texts
+
+
+def test_selecting_parameters(odd_fit, cfa_fit):
+    assert titles(isem.plot_marginals(odd_fit, ["gap", "b"])) == ["gap", f"f=~{ODD[1]}.g2"]
+    assert titles(isem.plot_marginals(cfa_fit, "speed =~ *", standardized="all")) == ["speed=~x8", "speed=~x9"]
+    with pytest.raises(isem.SemError, match="Did you mean"):
+        isem.plot_marginals(cfa_fit, "visal=~x2")
+
+
+def test_curves_are_the_densities_of_the_draws(cfa_fit, cfa_nuts):
+    figure = isem.plot_compare_mcmc(cfa_fit, cfa_nuts, "x1~~x1")
+    grid, density = figure.axes[0].lines[0].get_data()
+    assert np.trapezoid(density, grid) == pytest.approx(1, abs=0.01)
+    assert np.trapezoid(grid * density, grid) == pytest.approx(support.draws_of(cfa_fit, "x1~~x1").mean(), rel=0.015)
+    _, scan, fitted = isem.plot_profiles(cfa_fit, "x1~~x1").axes[0].lines
+    np.testing.assert_allclose(np.interp(scan.get_xdata(), *fitted.get_data()), scan.get_ydata(), atol=0.02)

@@ -1,0 +1,54 @@
+"""Imports point one way, and the public names are those we mean to keep."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pymc_inla_sem as isem
+
+PACKAGE = Path(isem.__file__).parent
+MAY_IMPORT = {
+    "syntax": set(),
+    "data": set(),
+    "inference": set(),
+    "density": set(),
+    "table": {"syntax"},
+    "likelihood": {"data", "table"},
+    "model": {"syntax", "data", "table", "likelihood"},
+    "fit": {"syntax", "data", "table", "likelihood", "model", "density", "inference"},
+    "analysis": {"data", "table", "likelihood", "model", "inference", "fit"},
+    "reports": {"table", "likelihood", "fit", "analysis"},
+}
+FREE_OF_PYMC = ("syntax", "data", "table", "likelihood", "inference")
+PUBLIC = """
+SemError SemWarning cfa compare compare_mcmc diagnostics fit_indices fit_inla_sem fit_many fit_measures growth
+implied_moments lavaan load_dataset loglik parameter_estimates parameter_table plot_compare_mcmc plot_marginals
+plot_paths plot_profiles predict r_squared read_data reliability resample residuals sem summary
+"""
+
+
+def imports(layer):
+    nodes = [node for path in (PACKAGE / layer).rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    return [module.split(".") for module in modules]
+
+
+def test_imports_point_one_way():
+    for layer, allowed in MAY_IMPORT.items():
+        used = {parts[1] for parts in imports(layer) if parts[0] == "pymc_inla_sem"} & MAY_IMPORT.keys()
+        assert used <= allowed | {layer}, layer
+    for layer in FREE_OF_PYMC:
+        assert {parts[0] for parts in imports(layer)}.isdisjoint({"pymc", "pytensor", "arviz"}), layer
+
+
+def test_public_names():
+    assert sorted(isem.__all__) == PUBLIC.split()
+    assert all(getattr(isem, name).__doc__ for name in isem.__all__)
+
+
+def test_importing_loads_nothing_heavy_that_pymc_does_not():
+    script = "import sys, pymc; before = set(sys.modules); import pymc_inla_sem; print(*set(sys.modules) - before)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert {"numba", "matplotlib", "scipy.stats", "scipy.optimize", "arviz"}.isdisjoint(loaded)
