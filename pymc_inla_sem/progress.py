@@ -15,9 +15,7 @@ _LONG = 2**25  # elements: about a second's work
 
 
 @contextmanager
-def progress_bar(
-    description: str, total: int | None, show: bool, theme: Any = None
-) -> Iterator[Callable[..., None]]:
+def progress_bar(description: str, total: int | None, show: bool, theme: Any = None) -> Iterator[Callable[..., None]]:
     """Yields a function that takes `advance=` and `description=`."""
     if not show:
         yield lambda **changes: None

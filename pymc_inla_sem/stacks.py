@@ -43,11 +43,7 @@ def make_dataset(
         }
     else:
         keywords = {"library": pm, "default_dims": None if has_draws else []}
-    own = {
-        name: list(dims[name])[: value.ndim - 2 * has_draws]
-        for name, value in variables.items()
-        if name in dims
-    }
+    own = {name: list(dims[name])[: value.ndim - 2 * has_draws] for name, value in variables.items() if name in dims}
     used = {dim: coords[dim] for names in own.values() for dim in names if dim in coords}
     return dict_to_dataset(dict(variables), coords=used, dims=own, **keywords)
 

@@ -86,7 +86,13 @@ def draws_of(idata, name):
 def constant_draws(model, table, count=1):
     """A posterior in which every draw has the `value` column of `table`."""
     values = dict(zip(row_names(table), table.value, strict=True))
-    values |= dict(zip(row_names(table.assign(lhs=table.rhs, rhs=table.lhs))[table.op == "~~"], table.value[table.op == "~~"], strict=True))
+    values |= dict(
+        zip(
+            row_names(table.assign(lhs=table.rhs, rhs=table.lhs))[table.op == "~~"],
+            table.value[table.op == "~~"],
+            strict=True,
+        )
+    )
     variables = {}
     for kind in ("loading", "regression", "intercept", "variance", "covariance"):
         if kind in model.named_vars:
@@ -158,7 +164,9 @@ def dense_terms(table, frame, fixed=(), group=None, cluster=None):
         seen, total = ~np.isnan(values), 0.0
         for sign, chosen in ((1, seen), (-1, seen & np.isin([name for name, _ in labels], list(fixed)))):
             if chosen.any():
-                total += sign * stats.multivariate_normal(mean[chosen], covariance[chosen][:, chosen]).logpdf(values[chosen])
+                total += sign * stats.multivariate_normal(mean[chosen], covariance[chosen][:, chosen]).logpdf(
+                    values[chosen]
+                )
         terms.append(total)
     return np.array(terms)
 
@@ -181,4 +189,7 @@ def with_holes(frame, share, rng):
 def exactly_correlated(correlation, rows, seed=0):
     noise = np.random.default_rng(seed).normal(size=(rows, len(correlation)))
     orthonormal = np.linalg.qr(noise - noise.mean(axis=0))[0] * np.sqrt(rows)
-    return pd.DataFrame(orthonormal @ np.linalg.cholesky(correlation).T, columns=[f"y{i + 1}" for i in range(len(correlation))])
+    return pd.DataFrame(
+        orthonormal @ np.linalg.cholesky(correlation).T,
+        columns=[f"y{i + 1}" for i in range(len(correlation))],
+    )

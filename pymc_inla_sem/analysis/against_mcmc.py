@@ -41,9 +41,7 @@ def compare_mcmc(approx: InferenceResult, mcmc: InferenceResult, *, model: Any =
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
 
-def paired_draws(
-    approx: InferenceResult, mcmc: InferenceResult, model: Any
-) -> dict[str, tuple[Array, Array]]:
+def paired_draws(approx: InferenceResult, mcmc: InferenceResult, model: Any) -> dict[str, tuple[Array, Array]]:
     """The finite draws of each parameter that both results hold and that varies."""
     fitted, theirs = find_fitted(approx, model), read_groups(mcmc)
     if fitted is not None:
@@ -51,15 +49,9 @@ def paired_draws(
         turned = replace(fitted, groups=theirs, direction=fitted.values.mean(axis=0))
     first, second = (named_draws(read_groups(approx), fitted), named_draws(theirs, fitted and turned))
     pairs = {
-        name: (a[np.isfinite(a)], b[np.isfinite(b)])
-        for name, a in first.items()
-        if (b := second.get(name)) is not None
+        name: (a[np.isfinite(a)], b[np.isfinite(b)]) for name, a in first.items() if (b := second.get(name)) is not None
     }
-    pairs = {
-        name: pair
-        for name, pair in pairs.items()
-        if all(len(draws) > 1 and np.ptp(draws) > 0 for draws in pair)
-    }
+    pairs = {name: pair for name, pair in pairs.items() if all(len(draws) > 1 and np.ptp(draws) > 0 for draws in pair)}
     if not pairs:
         raise SemError("The two results have no parameter in common. Pass draws of the same model.")
     return pairs

@@ -54,9 +54,7 @@ def _sorted_outcomes(sem: Sem) -> Array:
 
 
 def _once_per_cluster(sem: Sem) -> set[str]:
-    return set(sem.likelihood.outcomes) - {
-        name for b in sem.table.blocks if b.level == 1 for name in b.observed
-    }
+    return set(sem.likelihood.outcomes) - {name for b in sem.table.blocks if b.level == 1 for name in b.observed}
 
 
 def require_same_means(fits: Mapping[str, Fitted], remedy: str = "") -> None:

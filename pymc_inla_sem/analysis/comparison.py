@@ -81,10 +81,7 @@ def compare(
 
     rng = generator(random_seed)
     with single_threaded_blas():
-        rows = {
-            name: _row(fitted, indices, evidence, pointwise, rng, progressbar)
-            for name, fitted in found.items()
-        }
+        rows = {name: _row(fitted, indices, evidence, pointwise, rng, progressbar) for name, fitted in found.items()}
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
     frame = frame.sort_values("log_evidence" if evidence else "elpd_loo", ascending=False)
     if evidence:
@@ -131,6 +128,4 @@ def _note_truncation(frame: pd.DataFrame, fits: Mapping[str, Fitted]) -> None:
     frame.attrs["notes"] = [f"{name}: {note}" for name, note in notes.items()]
     if max(losses.values()) - min(losses.values()) > _NOTABLE_SHIFT:
         worst = max(losses, key=losses.__getitem__)
-        warn(
-            f"The Bayes factors are shifted against {listing(map(repr, notes))}. In {worst!r}: {notes[worst]}"
-        )
+        warn(f"The Bayes factors are shifted against {listing(map(repr, notes))}. In {worst!r}: {notes[worst]}")

@@ -64,9 +64,7 @@ def independence_deviance(sem: Sem, draws: int, rng: np.random.Generator) -> Dev
 def _independence_table(table: Table) -> Table:
     rows = [row for block in table.blocks for row in _independence_rows(table, block)]
     numbers = np.cumsum([row.value is None for row in rows])
-    rows = [
-        replace(row, free=int(n)) if row.value is None else row for row, n in zip(rows, numbers, strict=True)
-    ]
+    rows = [replace(row, free=int(n)) if row.value is None else row for row, n in zip(rows, numbers, strict=True)]
     blocks = tuple(replace(block, latent=()) for block in table.blocks)
     return Table(tuple(rows), blocks, table.meanstructure, (), (), (), ())
 

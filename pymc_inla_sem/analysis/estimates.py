@@ -42,9 +42,7 @@ def parameter_estimates(
 def row_draws(fitted: Fitted, standardized: str | None = None) -> Array:
     """Draws of every row of the table, and after them of the `:=` parameters."""
     require_choice("standardized", standardized, (None, "all", "lv", "nox"))
-    values = (
-        standardize(fitted.sem.likelihood, fitted.values, standardized) if standardized else fitted.values
-    )
+    values = standardize(fitted.sem.likelihood, fitted.values, standardized) if standardized else fitted.values
     return np.hstack([values, fitted.table.defined_values(values)])
 
 
@@ -70,9 +68,7 @@ def estimates_frame(fitted: Fitted, standardized: str | None, ci_prob: float) ->
             finite = draws[np.isfinite(draws[:, column]), column, None]
             figures[:, column] = _figures(finite, ci_prob)[:, 0] if len(finite) else np.nan
     frame[["mean", "sd", "lower", "upper"]] = figures.T
-    return frame[
-        ["lhs", "op", "rhs", "group", "level", "label", "free", "mean", "sd", "lower", "upper", "prior"]
-    ]
+    return frame[["lhs", "op", "rhs", "group", "level", "label", "free", "mean", "sd", "lower", "upper", "prior"]]
 
 
 def _figures(draws: Array, ci_prob: float) -> Array:

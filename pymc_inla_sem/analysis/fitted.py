@@ -57,9 +57,7 @@ class Fitted:
         values = self._unoriented.copy()
         is_oriented = "fit" in self.groups and self.direction is None
         for mirror in self.sem.mirrors if self.embedded.can_mirror and not is_oriented else ():
-            values[:, mirror.rows] *= orientation_signs(mirror, values, self.sem.units.rows, self.direction)[
-                :, None
-            ]
+            values[:, mirror.rows] *= orientation_signs(mirror, values, self.sem.units.rows, self.direction)[:, None]
         return values
 
     @cached_property
@@ -97,9 +95,7 @@ def flat_draws(variable: xr.DataArray) -> Array:
 def read_groups(idata: InferenceResult) -> Groups:
     groups = result_groups(idata)
     if groups is None or not {"chain", "draw"} <= set(groups.get("posterior", xr.Dataset()).dims):
-        raise SemError(
-            f"Expected posterior draws from fit_inla_sem() or pm.sample(), not {type(idata).__name__}."
-        )
+        raise SemError(f"Expected posterior draws from fit_inla_sem() or pm.sample(), not {type(idata).__name__}.")
     return groups
 
 
@@ -115,9 +111,7 @@ def find_fitted(idata: InferenceResult, model: Any | None) -> Fitted | None:
     if offered is not None and _same(stored, offered):
         return Fitted(groups, replace(stored, sem=offered.sem), candidate)
     if model is not None:
-        raise SemError(
-            "model= is not the model of this fit: its syntax, options, priors or data differ. Leave it out."
-        )
+        raise SemError("model= is not the model of this fit: its syntax, options, priors or data differ. Leave it out.")
     return Fitted(groups, stored, None)
 
 

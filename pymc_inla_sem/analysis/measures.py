@@ -51,9 +51,7 @@ def fit_measures(
         figures = evidence_figures(fitted, rng)
         deviance, absolute = absolute_measures(fitted, rng, progressbar)
         indices = index_draws(fitted, deviance, None, rng)
-    measures = pd.Series(
-        {"npar": figures.pop("npar"), "nobs": row_count(fitted), **figures, **absolute}, dtype=float
-    )
+    measures = pd.Series({"npar": figures.pop("npar"), "nobs": row_count(fitted), **figures, **absolute}, dtype=float)
     measures = pd.concat([measures, pd.Series({name: draws.mean() for name, draws in indices.items()})])
     note = truncation_message(truncation_loss(fitted.sem))
     measures.attrs["notes"] = [note] if note else []
@@ -64,9 +62,7 @@ def row_count(fitted: Fitted) -> int:
     return sum(data.count for data in fitted.sem.likelihood.data)
 
 
-def absolute_measures(
-    fitted: Fitted, rng: np.random.Generator, progressbar: bool
-) -> tuple[Deviance, dict[str, float]]:
+def absolute_measures(fitted: Fitted, rng: np.random.Generator, progressbar: bool) -> tuple[Deviance, dict[str, float]]:
     deviance = find_deviance(fitted.sem.likelihood, fitted.points)
     ppp = predictive_p_value(fitted.sem.likelihood, fitted.points, deviance.chi_squares, rng, progressbar)
     return deviance, {"ppp": ppp, "dic": deviance.dic, "p_d": deviance.p_d}
@@ -115,9 +111,7 @@ def fit_indices(
     return xr.Dataset({name: fitted.labelled(values, {}, name) for name, values in draws.items()})
 
 
-def index_draws(
-    fitted: Fitted, own: Deviance, baseline: Deviance | None, rng: np.random.Generator
-) -> dict[str, Array]:
+def index_draws(fitted: Fitted, own: Deviance, baseline: Deviance | None, rng: np.random.Generator) -> dict[str, Array]:
     table, count, rows = fitted.table, len(own.draws), row_count(fitted)
     if np.isnan(own.chi_squares).any():
         warn(
@@ -127,9 +121,7 @@ def index_draws(
         return dict.fromkeys(INDICES, own.chi_squares)
     baseline = baseline or independence_deviance(fitted.sem, count, rng)
     adjusted, df, misfit = _noncentrality(own)
-    adjusted_0, df_0, misfit_0 = _noncentrality(
-        replace(baseline, chi_squares=np.resize(baseline.chi_squares, count))
-    )
+    adjusted_0, df_0, misfit_0 = _noncentrality(replace(baseline, chi_squares=np.resize(baseline.chi_squares, count)))
     variables = sum(len(data.rows.variables) for data in fitted.sem.likelihood.data)
     gamma = variables / (variables + 2 * misfit / rows)
     return {

@@ -61,9 +61,7 @@ def implied_moments(idata: InferenceResult, *, latent: bool = False, model: Any 
         `level` dimensions if the model has several; a variable that a block lacks is NaN there.
     """
     fitted = require_fitted(idata, model)
-    found = [
-        (block.variables if latent else block.observed, m) for block, m in _block_moments(fitted, latent)
-    ]
+    found = [(block.variables if latent else block.observed, m) for block, m in _block_moments(fitted, latent)]
     return _dataset(fitted, found, "covariance")
 
 
@@ -94,9 +92,7 @@ def residuals(idata: InferenceResult, kind: str = "raw", *, model: Any = None) -
         if data.rows.clusters is not None:  # only the sum of a split variable's two means is in the data
             _move_split_means(data.blocks, levels)
         sample = data.saturated
-        for block, implied, mean, covariance in zip(
-            data.blocks, levels, sample.means, sample.covariances, strict=True
-        ):
+        for block, implied, mean, covariance in zip(data.blocks, levels, sample.means, sample.covariances, strict=True):
             gap = Moments(mean - implied.mean, covariance - implied.covariance)
             if kind != "raw":
                 scaled_mean = gap.mean / np.sqrt(np.diag(covariance).clip(1e-100))
@@ -144,9 +140,7 @@ def r_squared(idata: InferenceResult, *, model: Any = None) -> xr.DataArray:
         explained = {row.effect for _, row in table.rows_of(block) if row.is_path}
         names = [name for name in block.variables if name in explained]
         total = variances[:, np.isin(block.variables, names)]
-        parts.append(
-            (names, _share(total - values[:, [table.variance_of(name, block) for name in names]], total))
-        )
+        parts.append((names, _share(total - values[:, [table.variance_of(name, block) for name in names]], total)))
     return _gathered(fitted, parts, "variable", "r_squared")
 
 
@@ -185,7 +179,5 @@ def _omegas(fitted: Fitted, block: Block, moments: Moments) -> _Part:
     for column, (factor, items) in enumerate(loadings.items()):
         own = block.variables.index(factor)
         common = fitted.values[:, list(items)].sum(axis=1) ** 2 * moments.covariance[:, own, own].clip(0)
-        omegas[:, column] = _share(
-            common, moments.select(np.array(list(items.values()))).covariance.sum(axis=(1, 2))
-        )
+        omegas[:, column] = _share(common, moments.select(np.array(list(items.values()))).covariance.sum(axis=(1, 2)))
     return list(loadings), omegas

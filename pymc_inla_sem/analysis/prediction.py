@@ -109,24 +109,16 @@ def _rows_to_predict(sem: Sem, newdata: Any) -> Sample:
         return sem.sample
     options, labels, frame = sem.call.options, sem.sample.group_labels, as_frame(newdata)
     if labels and options.group is None:
-        raise SemError(
-            "To place new rows in groups, build the model with group='column name' beside sample_cov=."
-        )
+        raise SemError("To place new rows in groups, build the model with group='column name' beside sample_cov=.")
     sample = read_rows(frame, sem.table, options, labels)
     if labels and len(strangers := frame[options.group][sample.groups < 0].dropna()):
-        raise SemError(
-            f"newdata has the group {listing(strangers.unique())}, but the model has {listing(labels)}."
-        )
+        raise SemError(f"newdata has the group {listing(strangers.unique())}, but the model has {listing(labels)}.")
     if not sample.used.all():
-        warn(
-            f"{np.count_nonzero(~sample.used)} rows of newdata have no group or cluster, and are NaN. Give them one."
-        )
+        warn(f"{np.count_nonzero(~sample.used)} rows of newdata have no group or cluster, and are NaN. Give them one.")
     return standardized(sample, sem.table, like=sem.raw) if options.std_ov else sample
 
 
-def _fill(
-    draws: Array, cells: tuple[Array, ...], task: "_Task", fitted: Fitted, rng: Any, progressbar: bool
-) -> None:
+def _fill(draws: Array, cells: tuple[Array, ...], task: "_Task", fitted: Fitted, rng: Any, progressbar: bool) -> None:
     values, seed = fitted.values, rng.integers(2**62)
 
     def run(part: slice) -> None:
@@ -186,9 +178,7 @@ class _Task:
     def _between_only(self, joint: Moments, above: Array, values: Array, rng: np.random.Generator) -> Array:
         within, between = self.rows.blocks
         chosen = ~np.isin(between.observed, within.observed)
-        return np.asarray(
-            self._finish(between, joint, above, values, rng)[..., chosen][:, self.rows.clusters]
-        )
+        return np.asarray(self._finish(between, joint, above, values, rng)[..., chosen][:, self.rows.clusters])
 
     def _at_level_1(self, joint: Moments, data: Array, values: Array, rng: np.random.Generator) -> Array:
         block, size = self.rows.blocks[0], data.shape[-1]
@@ -199,9 +189,7 @@ class _Task:
         )
         return self._finish(block, joint, drawn, values, rng) if wanted is None else drawn
 
-    def _finish(
-        self, block: Block, joint: Moments, drawn: Array, values: Array, rng: np.random.Generator
-    ) -> Array:
+    def _finish(self, block: Block, joint: Moments, drawn: Array, values: Array, rng: np.random.Generator) -> Array:
         """What is asked for, from draws of all the block's variables."""
         size = len(block.observed)
         if self.kind in ("lv", "ymis"):

@@ -35,9 +35,7 @@ def predictive_p_value(
         return np.asarray(replicated > real)
 
     description = "Replicating the data" if progressbar else None
-    return float(
-        np.concatenate(over_draws(exceeds, len(points), likelihood.elements_per_draw, description)).mean()
-    )
+    return float(np.concatenate(over_draws(exceeds, len(points), likelihood.elements_per_draw, description)).mean())
 
 
 def _replicated_ratio(group: GroupLikelihood, draws: int, rng: np.random.Generator) -> Array:
@@ -46,9 +44,7 @@ def _replicated_ratio(group: GroupLikelihood, draws: int, rng: np.random.Generat
     size = len(group.data.rows.variables) - covariates
     pivots = rng.chisquare(count - 1 - covariates - np.arange(size), (draws, size))
     others = size * (size - 1) // 2 + size * (covariates + group.has_means)
-    return np.asarray(
-        (pivots - count * (1 + np.log(pivots / count))).sum(axis=1) + rng.gamma(others / 2, 2, draws)
-    )
+    return np.asarray((pivots - count * (1 + np.log(pivots / count))).sum(axis=1) + rng.gamma(others / 2, 2, draws))
 
 
 def _discrepancies(group: GroupLikelihood, points: Array, rng: np.random.Generator) -> Array:
@@ -78,6 +74,4 @@ def _mismatch(scores: Array, expected: Array) -> Array:
     # With fewer units than variables the scatter is singular, in the replicate just as in the data.
     about_mean = scatter - sums[..., None] * sums[..., None, :] / count + 1e-6 * expected
     trace = np.einsum("...ij,...ij", np.linalg.inv(expected), scatter)
-    return np.asarray(
-        count * (trace - np.linalg.slogdet(about_mean)[1] + np.linalg.slogdet(expected)[1] - size)
-    )
+    return np.asarray(count * (trace - np.linalg.slogdet(about_mean)[1] + np.linalg.slogdet(expected)[1] - size))

@@ -59,9 +59,7 @@ def resample(
     subject = _subject(idata, model, laplace)
     mode = "refine" if overall["refined"] else "plain"
     with staged(2, progressbar and overall["refined"]) as stage:
-        sampled = sample(
-            subject.problem(laplace), copula, count, mode, keywords.generator(random_seed), stage
-        )
+        sampled = sample(subject.problem(laplace), copula, count, mode, keywords.generator(random_seed), stage)
         fresh = draw_groups(subject, sampled.draws, chains, _output_like(groups))
     for message in draw_cautions(sampled, subject.report_names(laplace.mode)):
         warn(message)
@@ -79,18 +77,12 @@ def _subject(idata: InferenceResult, model: Any, laplace: Laplace) -> Subject:
         raise SemError("resample() needs the PyMC model of this fit. Pass it as model=.")
     subject = Subject(model)
     fits = len(subject.names) == len(laplace.mode)
-    if not (
-        fits and np.isclose(subject.posterior(laplace.mode[None])[0][0], laplace.value, rtol=1e-8, atol=1e-4)
-    ):
-        raise SemError(
-            "The model's posterior is not the one that was fitted. Pass the original as model=, or refit."
-        )
+    if not (fits and np.isclose(subject.posterior(laplace.mode[None])[0][0], laplace.value, rtol=1e-8, atol=1e-4)):
+        raise SemError("The model's posterior is not the one that was fitted. Pass the original as model=, or refit.")
     return subject
 
 
 def _output_like(groups: Groups) -> keywords.Output:
     names = tuple(map(str, groups["posterior"].data_vars))
-    terms = [
-        list(groups[name].data_vars) if name in groups else False for name in ("log_likelihood", "log_prior")
-    ]
+    terms = [list(groups[name].data_vars) if name in groups else False for name in ("log_likelihood", "log_prior")]
     return keywords.Output(names, *terms, include_transformed=any(name.endswith("__") for name in names))

@@ -37,7 +37,5 @@ def standardize(likelihood: RowLikelihood, values: Array, kind: str) -> Array:
             elif row.kind == "covariance":  # a correlation between residuals
                 ends = [values[:, table.variance_of(n, row)] for n in (row.lhs, row.rhs) if n not in kept]
                 below = np.sqrt(np.prod(ends, axis=0))
-            result[:, position] = np.divide(
-                above, below, out=np.zeros(len(values)), where=np.asarray(below) > 0
-            )
+            result[:, position] = np.divide(above, below, out=np.zeros(len(values)), where=np.asarray(below) > 0)
     return result

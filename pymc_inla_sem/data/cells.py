@@ -60,9 +60,7 @@ class Missing:
 
 def clean(text: str) -> str:
     """Text without padding, and with accents spelled one way so that equal labels compare equal."""
-    return (
-        text.strip() if text.isascii() else unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b"))
-    )
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b"))
 
 
 def cell_text(value: object) -> str:
@@ -160,9 +158,7 @@ def _warn_of_stray_text(name: str, codes: np.ndarray, texts: list[str | None], m
     if not any(is_number(text, mark) for text in texts[:100] if text):
         return
     counts = np.bincount(codes)
-    stray = {
-        text: count for text, count in zip(texts, counts, strict=True) if text and not is_number(text, mark)
-    }
+    stray = {text: count for text, count in zip(texts, counts, strict=True) if text and not is_number(text, mark)}
     filled = sum(count for text, count in zip(texts, counts, strict=True) if text)
     if 0 < sum(stray.values()) <= filled / 4:
         warn(

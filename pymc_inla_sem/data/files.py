@@ -133,9 +133,7 @@ def _kind(file: Path, content: bytes) -> str:
     """Judged by content, since many programs write text under the name .xls."""
     suffix = file.suffix.lower()
     if suffix in _UNSUPPORTED_SUFFIXES:
-        raise SemError(
-            f"{suffix} files are not supported. Unpack it or save it as CSV, or pass a data frame."
-        )
+        raise SemError(f"{suffix} files are not supported. Unpack it or save it as CSV, or pass a data frame.")
     for kind, signatures in _SIGNATURES.items():
         if content.startswith(signatures):
             return kind
@@ -146,9 +144,7 @@ def _check_options(encoding: Any, separator: Any, decimal: Any, header_row: Any,
     if encoding is not None:
         require_encoding(encoding)
     require_choice("decimal", decimal, (None, ".", ","))
-    if separator is not None and not (
-        isinstance(separator, str) and re.fullmatch(r"[\t !#-*,/:-@\[-`{-~]", separator)
-    ):
+    if separator is not None and not (isinstance(separator, str) and re.fullmatch(r"[\t !#-*,/:-@\[-`{-~]", separator)):
         raise SemError(
             f"separator cannot be {separator!r}. Give one character such as ',', ';', '|' or '\\t', "
             "or ' ' for any run of spaces and tabs."
@@ -163,13 +159,7 @@ def _check_options(encoding: Any, separator: Any, decimal: Any, header_row: Any,
 def _missing_codes(values: Any) -> list[Any]:
     if values is None:
         return []
-    codes = (
-        list(values)
-        if isinstance(values, Iterable) and not isinstance(values, str | bytes | dict)
-        else [values]
-    )
+    codes = list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes | dict) else [values]
     if not all(isinstance(code, str | Real) and not isinstance(code, bool) for code in codes):
-        raise SemError(
-            f"missing_values cannot be {values!r}. Give texts or numbers, such as [-99, 'refused']."
-        )
+        raise SemError(f"missing_values cannot be {values!r}. Give texts or numbers, such as [-99, 'refused'].")
     return codes

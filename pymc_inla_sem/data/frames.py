@@ -11,9 +11,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.files import read_data
 from pymc_inla_sem.errors import SemError, suggestion, warn
 
-_MISSING_CODES = np.array(
-    [sign * float(digit * n) for digit in "987" for n in range(2, 8) for sign in (1, -1)] + [-9]
-)
+_MISSING_CODES = np.array([sign * float(digit * n) for digit in "987" for n in range(2, 8) for sign in (1, -1)] + [-9])
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -53,11 +53,7 @@ def split_separator_line(content: bytes, separator: str | None) -> tuple[bytes, 
 def detect_separator(content: bytes) -> str:
     """The separator that splits most rows and lays bare the most numbers."""
     lines = [row.cells for row in _sample(content, "\x1f")]
-    if (
-        len(lines) > 1
-        and all(is_number(cells[0]) for cells in lines[1:])
-        and not set(lines[0][0]) & set(",; \t|")
-    ):
+    if len(lines) > 1 and all(is_number(cells[0]) for cells in lines[1:]) and not set(lines[0][0]) & set(",; \t|"):
         return "\t"  # One column, whose commas are decimal marks.
     scores = {separator: _score(content, separator) for separator in "\t;|"}
     if not any(scores.values()):

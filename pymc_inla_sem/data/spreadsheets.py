@@ -27,9 +27,7 @@ def read_workbook(
     header, sample = split_header(list(islice(rows, SAMPLE_ROWS + (header_row or 0))), header_row, missing)
     texts = texts.loc[sample[0].number - 1 :]
     labels = column_labels(header.cells)
-    grid, texts = (
-        frame.loc[texts.index].set_axis(labels, axis=1).reset_index(drop=True) for frame in (grid, texts)
-    )
+    grid, texts = (frame.loc[texts.index].set_axis(labels, axis=1).reset_index(drop=True) for frame in (grid, texts))
     return finish_table(_typed(grid, texts, missing, decimal), header.cells)
 
 

@@ -22,13 +22,9 @@ class Batched:
     compiles it for one point.
     """
 
-    def __init__(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], compile_kwargs: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any], compile_kwargs: Mapping[str, Any]) -> None:
         try:
-            self._function = (
-                _compiled(inputs, outputs, compile_kwargs) if compile_kwargs else Program(inputs, outputs)
-            )
+            self._function = _compiled(inputs, outputs, compile_kwargs) if compile_kwargs else Program(inputs, outputs)
         except NotImplementedError:
             self._function = _compiled(inputs, outputs, compile_kwargs)
         widest = max(map(_width, ancestors(outputs)), default=1)
@@ -38,10 +34,7 @@ class Batched:
         count = len(inputs[0])
 
         def run(first: int) -> list[Array]:
-            part = [
-                np.ascontiguousarray(np.moveaxis(value[first : first + self._step], 0, -1))
-                for value in inputs
-            ]
+            part = [np.ascontiguousarray(np.moveaxis(value[first : first + self._step], 0, -1)) for value in inputs]
             size = min(self._step, count - first)
             return [np.broadcast_to(result, (*result.shape[:-1], size)) for result in self._function(*part)]
 
@@ -51,9 +44,7 @@ class Batched:
         return [np.moveaxis(np.concatenate(pieces, axis=-1), -1, 0) for pieces in zip(*parts, strict=True)]
 
 
-def _compiled(
-    inputs: Sequence[Any], outputs: Sequence[Any], keywords: Mapping[str, Any]
-) -> Callable[..., list[Array]]:
+def _compiled(inputs: Sequence[Any], outputs: Sequence[Any], keywords: Mapping[str, Any]) -> Callable[..., list[Array]]:
     function = pm.compile(list(inputs), list(outputs), on_unused_input="ignore", **keywords)
 
     def run(*values: Array) -> list[Array]:

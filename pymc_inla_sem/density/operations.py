@@ -132,15 +132,10 @@ def _once(node: Any, *values: Any) -> list[Any]:
 
 def _point_by_point(node: Any, varies: Sequence[bool], *values: Any) -> list[Any]:
     def at(point: int) -> list[Any]:
-        return [
-            v[..., point % v.shape[-1], None] if vary else v for v, vary in zip(values, varies, strict=True)
-        ]
+        return [v[..., point % v.shape[-1], None] if vary else v for v, vary in zip(values, varies, strict=True)]
 
     count = max(value.shape[-1] for value, vary in zip(values, varies, strict=True) if vary)
-    return [
-        np.concatenate(parts, axis=-1)
-        for parts in zip(*(_once(node, *at(i)) for i in range(count)), strict=True)
-    ]
+    return [np.concatenate(parts, axis=-1) for parts in zip(*(_once(node, *at(i)) for i in range(count)), strict=True)]
 
 
 def _vectorized(node: Any, varies: Sequence[bool]) -> tuple[Step, bool]:
@@ -152,9 +147,7 @@ def _vectorized(node: Any, varies: Sequence[bool]) -> tuple[Step, bool]:
         pt.tensor(dtype=single.dtype, shape=(None, *single.type.shape)) if vary else single
         for single, vary in zip(singles, varies, strict=True)
     ]
-    replacements = {
-        single: batch for single, batch in zip(singles, batches, strict=True) if batch is not single
-    }
+    replacements = {single: batch for single, batch in zip(singles, batches, strict=True) if batch is not single}
     outputs = vectorize_graph(node.clone_with_new_inputs(singles).outputs, replacements)
     nodes = list(toposort(outputs))
     if any(isinstance(n.op, Blockwise) and not getattr(n.op.core_op, "gufunc_spec", None) for n in nodes):
@@ -167,9 +160,6 @@ def _vectorized(node: Any, varies: Sequence[bool]) -> tuple[Step, bool]:
         for inner in nodes:
             known.update(zip(inner.outputs, _perform(inner, [known[v] for v in inner.inputs]), strict=True))
         pairs = zip(outputs, node.outputs, strict=True)
-        return [
-            np.moveaxis(known[new], 0, -1) if new.ndim > old.ndim else known[new][..., None]
-            for new, old in pairs
-        ]
+        return [np.moveaxis(known[new], 0, -1) if new.ndim > old.ndim else known[new][..., None] for new, old in pairs]
 
     return run, False

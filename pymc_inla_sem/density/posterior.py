@@ -48,15 +48,8 @@ class Posterior:
     def start(self, overrides: Mapping[Any, Any] | None = None, seed: int = 0) -> Array:
         """The model's initial point, with `overrides` as `pm.sample` takes them in `initvals`."""
         model = self.model
-        if (
-            self._is_all_direct
-            and not overrides
-            and all(v is None for v in model.rvs_to_initial_values.values())
-        ):
-            lines = [
-                model.rvs_to_transforms[rv].forward(pt.constant(rv.owner.op.law.start))
-                for rv in model.free_RVs
-            ]
+        if self._is_all_direct and not overrides and all(v is None for v in model.rvs_to_initial_values.values()):
+            lines = [model.rvs_to_transforms[rv].forward(pt.constant(rv.owner.op.law.start)) for rv in model.free_RVs]
             return np.concatenate(Program([], lines)())[:, 0]
         point = make_initial_point_fn(model=model, overrides=dict(overrides or {}), jitter_rvs=set())(seed)
         return np.concatenate([np.ravel(point[value.name]) for value in self._inputs]).astype(float)
@@ -77,10 +70,7 @@ class Posterior:
     def split(self, points: Array) -> list[Array]:
         """The value variables at each point."""
         parts = zip(self.places.values(), self.shapes, self._inputs, strict=True)
-        return [
-            points[:, place].reshape(len(points), *shape).astype(v.dtype, copy=False)
-            for place, shape, v in parts
-        ]
+        return [points[:, place].reshape(len(points), *shape).astype(v.dtype, copy=False) for place, shape, v in parts]
 
     def labels(self, name: str, shape: Sequence[int]) -> list[str]:
         """ArviZ's labels for the elements of a variable, or of its value variable if that has this shape."""
@@ -94,19 +84,14 @@ class Posterior:
         """The direct free variables from their value variables, with the log Jacobians."""
         model = self.model
         free = [rv for rv in self._direct if rv in model.free_RVs]
-        return {
-            rv: model.rvs_to_transforms[rv].backward_with_jacobian(model.rvs_to_values[rv]) for rv in free
-        }
+        return {rv: model.rvs_to_transforms[rv].backward_with_jacobian(model.rvs_to_values[rv]) for rv in free}
 
     def _in_values(self, graphs: Sequence[Any]) -> list[Any]:
         if len(self._direct) < len(self.model.basic_RVs):
             return list(self.model.replace_rvs_by_values(graphs))
         values = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         values |= {rv: value for rv, (value, _) in self._backward.items()}
-        return [
-            values.get(g, new)
-            for g, new in zip(graphs, graph_replace(graphs, values, strict=False), strict=True)
-        ]
+        return [values.get(g, new) for g, new in zip(graphs, graph_replace(graphs, values, strict=False), strict=True)]
 
     def _log_density(self) -> Any:
         model, terms = self.model, []
@@ -118,21 +103,15 @@ class Posterior:
             ]
         terms = self._in_values(terms) if terms else []
         if others := [rv for rv in model.basic_RVs if rv not in self._direct] + list(model.potentials):
-            checks = (
-                local_check_parameter_to_ninf_switch if model.check_bounds else local_remove_check_parameter
-            )
+            checks = local_check_parameter_to_ninf_switch if model.check_bounds else local_remove_check_parameter
             terms.append(
-                rewrite_pregrad(
-                    rewrite_graph(model.logp(vars=others), include=(), custom_rewrite=out2in(checks))
-                )
+                rewrite_pregrad(rewrite_graph(model.logp(vars=others), include=(), custom_rewrite=out2in(checks)))
             )
         return pt.add(*terms) if len(terms) > 1 else terms[0]
 
     @cached_property
     def _value_and_gradient(self) -> Batched:
-        with pytensor.config.change_flags(
-            traceback__limit=0
-        ):  # a stack trace on each node is a third of the time
+        with pytensor.config.change_flags(traceback__limit=0):  # a stack trace on each node is a third of the time
             value = self._log_density()
             if any(isinstance(root.type, RandomType) for root in graph_inputs([value])):
                 raise SemError("The log posterior is random, as with pm.Minibatch. Give the model all of its data.")
@@ -155,9 +134,7 @@ class Posterior:
     def evaluator(self, variables: Sequence[Any]) -> Callable[[Array], dict[str, Array]]:
         """A function from points to the values of these model variables."""
         function = Batched(self._inputs, self._in_values(variables), self._compile_kwargs)
-        return lambda points: {
-            v.name: value for v, value in zip(variables, function(*self.split(points)), strict=True)
-        }
+        return lambda points: {v.name: value for v, value in zip(variables, function(*self.split(points)), strict=True)}
 
     def terms(self, variables: Sequence[Any], points: Array) -> dict[str, Array]:
         """The elementwise log densities of some random variables, on their own scale."""
@@ -171,8 +148,7 @@ class Posterior:
         stand_ins = {rv: rv.type() for rv in free}
         transforms = [model.rvs_to_transforms[rv] for rv in free]
         lines = [
-            rv + 0 if t is None else t.forward(rv, *rv.owner.inputs)
-            for rv, t in zip(free, transforms, strict=True)
+            rv + 0 if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in zip(free, transforms, strict=True)
         ]
         function = Batched(list(stand_ins.values()), graph_replace(lines, stand_ins, strict=False), {})
         return np.hstack([part.reshape(len(part), -1) for part in function(*(draws[rv.name] for rv in free))])

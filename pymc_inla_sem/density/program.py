@@ -31,9 +31,7 @@ class Program:
         self._steps: list[tuple[Step, tuple[int, ...], range]] = []
         slots = {variable: slot for slot, variable in enumerate(inputs)}
         for root in (root for root in graph_inputs(outputs, blockers=inputs) if root not in slots):
-            slots[root] = self._constant(
-                as_batch(root, root.data if isinstance(root, Constant) else root.get_value())
-            )
+            slots[root] = self._constant(as_batch(root, root.data if isinstance(root, Constant) else root.get_value()))
         seen: dict[Any, Sequence[int]] = {}
         for node in toposort(outputs, blockers=inputs):
             arguments = tuple(slots[variable] for variable in node.inputs)
@@ -54,20 +52,13 @@ class Program:
     def _shortcut(self, node: Any, arguments: tuple[int, ...]) -> list[int] | None:
         """The result of filling with a constant, adding zero or multiplying by one."""
         scalar_op, result = getattr(node.op, "scalar_op", None), node.outputs[0].type
-        if (
-            not isinstance(scalar_op, ps.Second | ps.Add | ps.Mul)
-            or len(arguments) != 2
-            or None in result.shape
-        ):
+        if not isinstance(scalar_op, ps.Second | ps.Add | ps.Mul) or len(arguments) != 2 or None in result.shape:
             return None
         if isinstance(scalar_op, ps.Second):
             value = self._memory[arguments[1]]
             return None if value is None else [self._constant(np.broadcast_to(value, (*result.shape, 1)))]
         for kept, other in ((0, 1), (1, 0)):
-            is_idle = (
-                arguments[other] in self._known
-                and (self._memory[arguments[other]] == scalar_op.identity).all()
-            )
+            is_idle = arguments[other] in self._known and (self._memory[arguments[other]] == scalar_op.identity).all()
             if is_idle and node.inputs[kept].type == result:
                 return [arguments[kept]]
         return None
@@ -77,9 +68,7 @@ class Program:
         function, is_thread_safe = batch_function(node, varies)
         if self._known.issuperset(arguments):
             with np.errstate(all="ignore"):
-                return [
-                    self._constant(value) for value in function(*(self._memory[slot] for slot in arguments))
-                ]
+                return [self._constant(value) for value in function(*(self._memory[slot] for slot in arguments))]
         results = range(len(self._memory), len(self._memory) + len(node.outputs))
         self._memory += [None] * len(results)
         self._varying.update(results if any(varies) and not gives_shape(node) else ())
@@ -92,9 +81,7 @@ class Program:
         needed, schedule = set(self._outputs), []
         for function, arguments, results in reversed(self._steps):
             if not needed.isdisjoint(results):
-                schedule.append(
-                    (function, arguments, slice(results.start, results.stop), set(arguments) - needed)
-                )
+                schedule.append((function, arguments, slice(results.start, results.stop), set(arguments) - needed))
                 needed.update(arguments)
         return schedule[::-1]
 

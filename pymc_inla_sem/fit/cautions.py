@@ -33,14 +33,10 @@ def mode_cautions(subject: Subject, laplace: Laplace, loose: list[int]) -> Itera
     if subject.binding is None or loose:
         return
     sem = subject.binding.sem
-    values = subject.row_values(
-        laplace.mode + np.vstack([np.zeros(len(laplace.mode)), 1e-3 * laplace.root.T])
-    )
+    values = subject.row_values(laplace.mode + np.vstack([np.zeros(len(laplace.mode)), 1e-3 * laplace.root.T]))
     rows = [i for i in sem.table.free_by_kind.get("variance", []) if sem.coordinates.forms[i].weights]
     log_sds = np.linalg.norm(values[1:, rows] / values[0, rows] - 1, axis=0) / 1e-3
-    if near_zero := [
-        sem.table.rows[i].name for i, sd in zip(rows, log_sds, strict=True) if sd > _BOUNDARY_LOG_SD
-    ]:
+    if near_zero := [sem.table.rows[i].name for i, sd in zip(rows, log_sds, strict=True) if sd > _BOUNDARY_LOG_SD]:
         yield (
             f"The variance {listing(near_zero)} is at the boundary: the data alone would make it zero or negative "
             "(a Heywood case), and its posterior leans on the prior. Check the model for a missing path or "

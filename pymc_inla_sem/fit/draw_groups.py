@@ -25,9 +25,7 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
     coords, dims = {**coords, **(output.coords or {})}, {**dims, **(output.dims or {})}
 
     def labelled(values: Mapping[str, Array], dims: Mapping[str, Any] = dims) -> xr.Dataset:
-        by_chain = {
-            name: np.array(v, order="C").reshape(chains, -1, *v.shape[1:]) for name, v in values.items()
-        }
+        by_chain = {name: np.array(v, order="C").reshape(chains, -1, *v.shape[1:]) for name, v in values.items()}
         return make_dataset(by_chain, coords, dims)
 
     wanted = [v for v in subject.variables if output.var_names is None or v.name in output.var_names]
@@ -44,16 +42,12 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
     if observed := _chosen("log_likelihood", output.log_likelihood, model.observed_RVs):
         terms, units = _log_likelihood(subject, observed, points)
         coords |= {dim: labels for dim, labels in units.values()}
-        groups["log_likelihood"] = labelled(
-            terms, {**dims, **{name: [dim] for name, (dim, _) in units.items()}}
-        )
+        groups["log_likelihood"] = labelled(terms, {**dims, **{name: [dim] for name, (dim, _) in units.items()}})
     if free := _chosen("log_prior", output.log_prior, model.free_RVs):
         groups["log_prior"] = labelled(posterior.terms(free, points))
     for name, data in (("observed_data", find_observations(model)), ("constant_data", find_constants(model))):
         if data:
-            groups[name] = make_dataset(
-                {k: np.asarray(v) for k, v in data.items()}, coords, dims, has_draws=False
-            )
+            groups[name] = make_dataset({k: np.asarray(v) for k, v in data.items()}, coords, dims, has_draws=False)
     return groups
 
 
@@ -65,9 +59,7 @@ def _chosen(option: str, choice: Any, variables: list[Any]) -> list[Any]:
     return [variable for variable in variables if variable.name in choice]
 
 
-def _log_likelihood(
-    subject: Subject, observed: list[Any], points: Array
-) -> tuple[dict[str, Array], dict[str, Any]]:
+def _log_likelihood(subject: Subject, observed: list[Any], points: Array) -> tuple[dict[str, Array], dict[str, Any]]:
     """The terms of each variable; and for the SEM's, the name and labels of its units."""
     binding = subject.binding
     ours = [rv for rv in observed if binding is not None and getattr(rv.owner.op, "law", None) is binding]
@@ -75,9 +67,7 @@ def _log_likelihood(
     terms = subject.posterior.terms(others, points) if others else {}
     if binding is None or not ours:
         return terms, {}
-    terms[ours[0].name] = unit_log_likelihood(
-        binding.sem, subject.row_values(points)[:, binding.sem.table.free_rows]
-    )
+    terms[ours[0].name] = unit_log_likelihood(binding.sem, subject.row_values(points)[:, binding.sem.table.free_rows])
     dim, labels = binding.sem.likelihood.unit
     return terms, {ours[0].name: (binding.prefix + dim, np.asarray(labels))}
 

@@ -177,9 +177,7 @@ def finished(groups: Mapping[str, xr.Dataset]) -> InferenceResult:
     return result
 
 
-def _fit(
-    subject: Subject, request: _Request, rng: np.random.Generator, stage: Stages
-) -> dict[str, xr.Dataset]:
+def _fit(subject: Subject, request: _Request, rng: np.random.Generator, stage: Stages) -> dict[str, xr.Dataset]:
     cautions: list[str] = []
 
     def caution(messages: Any) -> None:
@@ -192,9 +190,7 @@ def _fit(
         if request.output.log_likelihood and subject.binding:
             subject.binding.sem.require_rows("The pointwise log-likelihood")
         subject.posterior.prepare()
-        messages, loose = (
-            model_cautions(subject.binding.sem) if subject.binding and request.check else ([], [])
-        )
+        messages, loose = model_cautions(subject.binding.sem) if subject.binding and request.check else ([], [])
         caution(messages)
     with stage("mode"):
         laplace = subject.find_laplace(request.initvals, int(rng.integers(2**31)))
@@ -240,9 +236,7 @@ def draw_figures(subject: Subject, sampled: Sampled) -> dict[str, Any]:
         "log_evidence": sampled.evidence.log_value,
         "log_evidence_se": sampled.evidence.standard_error,
         "pareto_k": sampled.pareto_k,
-        "error_max": np.nan
-        if sampled.errors is None
-        else float(np.nan_to_num(np.abs(sampled.errors.gaps)).max()),
+        "error_max": np.nan if sampled.errors is None else float(np.nan_to_num(np.abs(sampled.errors.gaps)).max()),
         "draws": len(points),
         "inadmissible_draws": int(is_inadmissible(binding.sem.table, subject.row_values(points)).sum())
         if binding

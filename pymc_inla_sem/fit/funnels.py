@@ -65,9 +65,7 @@ def _distant_mass(sem: Sem, block: Block, marker: Row, mode: Array, mean: float,
         item = coordinates.items[index]
         is_own = coordinates.forms[position] == Affine({index: 1.0}) and coordinates.uses[index] == 1
         if not is_own or not isinstance(item.prior, Prior):
-            return (
-                -np.inf
-            )  # ties and constraints hold the scale too, and a PyMC prior is the user's own choice
+            return -np.inf  # ties and constraints hold the scale too, and a PyMC prior is the user's own choice
         if item.kind != "covariance":
             inside = (item.lower < values[:, position]) & (values[:, position] < item.upper)
             mass += np.where(inside, item.prior.log_density(values[:, position]), -np.inf)

@@ -64,9 +64,7 @@ def _information(sem: Sem, steps: Array) -> Array | None:
     likelihood = replace(sem.likelihood, table=sem.table.with_values(means)) if means else sem.likelihood
     for boldness in (0.3, 0.1, 0.01):
         point = _generic_point(sem, boldness)
-        values, gradients = run_plan(
-            perfect_fit_plan(likelihood, point), point + _STEP * np.vstack([steps, -steps])
-        )
+        values, gradients = run_plan(perfect_fit_plan(likelihood, point), point + _STEP * np.vstack([steps, -steps]))
         if np.isfinite(values).all():
             information = (gradients[len(steps) :] - gradients[: len(steps)]) @ steps.T / (2 * _STEP)
             return np.asarray(information + information.T) / 2

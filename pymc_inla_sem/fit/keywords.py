@@ -26,18 +26,12 @@ def check_sampler_keywords(keywords: Mapping[str, Any], own_names: list[str]) ->
     for name, value in keywords.items():
         if name == "return_inferencedata":
             if not value:
-                raise SemError(
-                    "return_inferencedata=False is not supported. Leave it out, and use idata.posterior."
-                )
+                raise SemError("return_inferencedata=False is not supported. Leave it out, and use idata.posterior.")
         elif name in _REFUSED:
             if value is not None:
-                raise SemError(
-                    f"{name}= cannot be applied: {_REFUSED[name]}. Leave it out, or use pm.sample()."
-                )
+                raise SemError(f"{name}= cannot be applied: {_REFUSED[name]}. Leave it out, or use pm.sample().")
         elif name not in _IGNORED:
-            raise SemError(
-                f"{name!r} is not a keyword of fit_inla_sem.{suggestion(name, [*own_names, *_IGNORED])}"
-            )
+            raise SemError(f"{name!r} is not a keyword of fit_inla_sem.{suggestion(name, [*own_names, *_IGNORED])}")
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
@@ -97,7 +91,5 @@ def checked_initvals(model: Any, initvals: Any) -> dict[str, Any]:
         raise SemError(f"initvals must be a dict from variables to values, not {type(first).__name__}.")
     named = {getattr(key, "name", key): value for key, value in (first or {}).items()}
     for name in named:
-        require_choice(
-            "A key of initvals", name, dict.fromkeys(v.name for v in model.free_RVs + model.value_vars)
-        )
+        require_choice("A key of initvals", name, dict.fromkeys(v.name for v in model.free_RVs + model.value_vars))
     return named

@@ -75,9 +75,7 @@ def fit_many(
         others; one `SemWarning` at the end reports the jobs that failed or warned.
     """
     if isinstance(jobs, Mapping | str) or not isinstance(jobs, Iterable):
-        raise SemError(
-            "jobs must be a list or generator of models, dicts of arguments to sem(), or functions."
-        )
+        raise SemError("jobs must be a list or generator of models, dicts of arguments to sem(), or functions.")
     _check_fit_keywords(fit_keywords)
     entropy = int(generator(random_seed).integers(2**62))
     seeds = (int(np.random.SeedSequence([entropy, i]).generate_state(1, np.uint64)[0]) for i in range(2**62))
@@ -97,11 +95,7 @@ def fit_many(
 
 
 def _check_fit_keywords(fit_keywords: Mapping[str, Any]) -> None:
-    own = [
-        name
-        for name in inspect.signature(fit_inla_sem).parameters
-        if name not in ("model", "sampler_keywords")
-    ]
+    own = [name for name in inspect.signature(fit_inla_sem).parameters if name not in ("model", "sampler_keywords")]
     check_sampler_keywords({name: value for name, value in fit_keywords.items() if name not in own}, own)
 
 
@@ -113,9 +107,7 @@ class _LocalProcesses(Executor):
 
     @staticmethod
     def _new_pool() -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(
-            available_cores(), multiprocessing.get_context("spawn")
-        )  # forking threads is unsafe
+        return ProcessPoolExecutor(available_cores(), multiprocessing.get_context("spawn"))  # forking threads is unsafe
 
     def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
         try:
@@ -159,9 +151,7 @@ def _submit(executor: Executor, task: tuple[Any, ...]) -> Future[Any]:
 
 
 def _failure(error: Exception, seed: int, caught: tuple[str, ...] = ()) -> JobResult:
-    return JobResult(
-        None, f"{type(error).__name__}: {error}", caught, seed, "".join(traceback.format_exception(error))
-    )
+    return JobResult(None, f"{type(error).__name__}: {error}", caught, seed, "".join(traceback.format_exception(error)))
 
 
 def _run(payload: bytes) -> bytes:
@@ -169,9 +159,7 @@ def _run(payload: bytes) -> bytes:
     with collected_warnings() as caught, serial():
         try:
             fit = fit_inla_sem(model=_model(job, seed), random_seed=seed, **{**fit_keywords, "quiet": True})
-            result = JobResult(
-                fit if reduce is None else reduce(fit), None, tuple(dict.fromkeys(caught)), seed
-            )
+            result = JobResult(fit if reduce is None else reduce(fit), None, tuple(dict.fromkeys(caught)), seed)
         except Exception as error:
             result = _failure(error, seed, tuple(caught))
     return bytes(cloudpickle.dumps(result))
@@ -180,9 +168,7 @@ def _run(payload: bytes) -> bytes:
 def _model(job: Any, seed: int) -> Any:
     if isinstance(job, Mapping):
         arguments = dict(job)
-        require_choice(
-            "function", function := arguments.pop("function", "sem"), ("sem", "cfa", "growth", "lavaan")
-        )
+        require_choice("function", function := arguments.pop("function", "sem"), ("sem", "cfa", "growth", "lavaan"))
         return getattr(front, function)(**arguments)
     return job(np.random.default_rng([seed, 1])) if callable(job) and not hasattr(job, "free_RVs") else job
 
@@ -191,9 +177,7 @@ def _report(results: list[JobResult]) -> None:
     failed = [position for position, result in enumerate(results) if not result.ok]
     warned = [position for position, result in enumerate(results) if result.ok and result.warnings]
     parts = (
-        [f"{len(failed)} failed (jobs {listing(failed)}), the first with {results[failed[0]].error}"]
-        if failed
-        else []
+        [f"{len(failed)} failed (jobs {listing(failed)}), the first with {results[failed[0]].error}"] if failed else []
     )
     parts += [f"{len(warned)} gave warnings (jobs {listing(warned)})"] if warned else []
     if parts:

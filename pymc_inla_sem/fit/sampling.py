@@ -28,9 +28,7 @@ class Sampled:
     refine_gradients: int
 
 
-def sample(
-    problem: Problem, copula: Copula, count: int, mode: str, rng: np.random.Generator, stage: Stage
-) -> Sampled:
+def sample(problem: Problem, copula: Copula, count: int, mode: str, rng: np.random.Generator, stage: Stage) -> Sampled:
     """`mode` is "refine", "check" or "plain". The check has its own random numbers, so it changes no draw."""
     draw_rng, move_rng = rng.spawn(2)
     with stage("draws"):
@@ -47,6 +45,4 @@ def sample(
         refined = refine(problem, draws[: max(count, LEAST_CHAINS)], move_rng)
         draws, gradients = refined.chains.draws, refined.chains.gradients
         evidence = bridge_evidence(problem.density, draws, problem.laplace, move_rng)
-        return Sampled(
-            draws[:count], evidence, pareto_k, impossible, refined.drift, refined.unsettled, gradients
-        )
+        return Sampled(draws[:count], evidence, pareto_k, impossible, refined.drift, refined.unsettled, gradients)

@@ -69,9 +69,7 @@ def sem_group(embedded: Embedded) -> xr.Dataset:
 def _row_variables(sample: Sample) -> dict[str, Any]:
     variables: dict[str, Any] = {"input_values": (("input_row", "input_variable"), sample.values)}
     by_row = {"group": sample.groups, "used": sample.used}
-    by_row |= {
-        f"index_{i}": plain_labels(sample.index.get_level_values(i)) for i in range(sample.index.nlevels)
-    }
+    by_row |= {f"index_{i}": plain_labels(sample.index.get_level_values(i)) for i in range(sample.index.nlevels)}
     if sample.clusters is not None:
         by_row["cluster"] = sample.clusters
         variables["cluster_label"] = ("input_cluster", plain_labels(sample.cluster_labels))
@@ -102,9 +100,7 @@ def _remember(sem: Sem) -> Sem:
 
 
 def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
-    settings: dict[str, Any] = {
-        name: tuple(v) if isinstance(v, list) else v for name, v in saved["options"].items()
-    }
+    settings: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in saved["options"].items()}
     call = Call(saved["function"], saved["syntax"], Options(**settings), saved["priors"])
     statements, labels = parse(call.syntax), tuple(saved["group_labels"])
     names = [str(name) for name in group["input_variable"].values]
@@ -115,9 +111,7 @@ def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
                 pd.DataFrame(part[1:], names, names),
                 pd.Series(part[0], names) if saved["has_means"] else None,
             )
-            for label, count, part in zip(
-                labels or ["1"], group["rows"].values, group["moments"].values, strict=True
-            )
+            for label, count, part in zip(labels or ["1"], group["rows"].values, group["moments"].values, strict=True)
         }
         return from_summaries(call, statements, summaries)
 

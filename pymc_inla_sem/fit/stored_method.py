@@ -49,9 +49,7 @@ def diagnostics_group(sampled: Sampled, names: list[str], records: Mapping[str, 
     """`records` are kept as JSON, since netCDF attributes cannot nest."""
     shape, dims = (len(STATISTICS), len(names)), ("statistic", "quantity")
     unknown = np.full(shape, np.nan)
-    gaps, errors = (
-        (unknown, unknown) if sampled.errors is None else (sampled.errors.gaps, sampled.errors.errors)
-    )
+    gaps, errors = (unknown, unknown) if sampled.errors is None else (sampled.errors.gaps, sampled.errors.errors)
     return xr.Dataset(
         {
             "error": (dims, gaps),
@@ -65,9 +63,7 @@ def diagnostics_group(sampled: Sampled, names: list[str], records: Mapping[str, 
 
 def require_approximation(groups: Mapping[str, xr.Dataset], purpose: str) -> None:
     if not {"fit", "marginals", "diagnostics"} <= groups.keys():
-        raise SemError(
-            f"{purpose} needs a result of fit_inla_sem(), which holds the approximation; this one does not."
-        )
+        raise SemError(f"{purpose} needs a result of fit_inla_sem(), which holds the approximation; this one does not.")
     check_format(groups["fit"])
 
 

@@ -28,10 +28,7 @@ class Subject:
         """The vectors of free rows, in the order of a point of the likelihood."""
         if self.binding is None:
             return []
-        return [
-            self.model.root.named_vars[self.binding.prefix + kind]
-            for kind in self.binding.sem.table.free_by_kind
-        ]
+        return [self.model.root.named_vars[self.binding.prefix + kind] for kind in self.binding.sem.table.free_by_kind]
 
     @cached_property
     def variables(self) -> list[Any]:
@@ -67,11 +64,7 @@ class Subject:
 
     def report_names(self, point: Array) -> list[str]:
         values = self._evaluate(point[None])
-        names = [
-            label
-            for rv in self._others
-            for label in self.posterior.labels(rv.name, values[rv.name].shape[1:])
-        ]
+        names = [label for rv in self._others for label in self.posterior.labels(rv.name, values[rv.name].shape[1:])]
         if self.binding is None:
             return names
         table = self.binding.sem.table

@@ -47,9 +47,7 @@ class Approximation:
     copula: Copula
 
 
-def approximate(
-    density: LogDensity, laplace: Laplace, method: Method, stage: Stage = nullcontext
-) -> Approximation:
+def approximate(density: LogDensity, laplace: Laplace, method: Method, stage: Stage = nullcontext) -> Approximation:
     size, grid = len(laplace.mode), method.grid
     with stage("vb_shift"):
         shift = variational_shift(density, laplace) if method.vb_correction else Shift(np.zeros(size), 0.0)
@@ -62,9 +60,7 @@ def approximate(
             standard, nmad = fit_profiles(grid, corrected)
         else:
             standard = SkewNormal(shift.delta / laplace.sd, np.ones(size), np.zeros(size))
-            shapes = [
-                np.exp(f - f.max(axis=1, keepdims=True)) for f in (corrected, standard.log_density(grid))
-            ]
+            shapes = [np.exp(f - f.max(axis=1, keepdims=True)) for f in (corrected, standard.log_density(grid))]
             nmad = np.abs(shapes[0] - shapes[1]).max(axis=1)
     with stage("norta"):
         correlation = laplace.covariance / np.outer(laplace.sd, laplace.sd)
@@ -84,9 +80,7 @@ class Draws:
         return Draws(self.points[chosen], self.values[chosen], self.gradients[chosen])
 
 
-def draw_feasible(
-    density: LogDensity, copula: Copula, count: int, rng: np.random.Generator
-) -> tuple[Draws, Array]:
+def draw_feasible(density: LogDensity, copula: Copula, count: int, rng: np.random.Generator) -> tuple[Draws, Array]:
     """Draws from the copula, less any that the posterior rules out; and the log importance ratios of all tried."""
     parts, ratios, found = [], [], 0
     while found < count:
@@ -94,9 +88,7 @@ def draw_feasible(
         values, gradients = density(points)
         ratios.append(values - proposal)
         kept = np.isfinite(values)
-        parts.append(
-            (points, values, gradients) if kept.all() else (points[kept], values[kept], gradients[kept])
-        )
+        parts.append((points, values, gradients) if kept.all() else (points[kept], values[kept], gradients[kept]))
         found += np.count_nonzero(kept)
         if found < 0.02 * count * len(ratios) and count * len(ratios) >= 1000:
             raise SemError(

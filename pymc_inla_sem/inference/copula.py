@@ -56,10 +56,7 @@ def fit_copula(marginals: SkewNormal, target: Array) -> Copula:
 def _hermite_coefficients(table: QuantileTable) -> Array:
     """Each standardised quantile function in orthonormal Hermite polynomials of degree 1 and up."""
     degrees = np.arange(1, _HERMITE_TERMS + 1)
-    basis = (
-        np.polynomial.hermite_e.hermevander(SCORES, _HERMITE_TERMS)[:, 1:]
-        / scipy.special.factorial(degrees) ** 0.5
-    )
+    basis = np.polynomial.hermite_e.hermevander(SCORES, _HERMITE_TERMS)[:, 1:] / scipy.special.factorial(degrees) ** 0.5
     centred = table.values - table.values[:, len(SCORES) // 2, None]
     coefficients = centred @ (basis * np.exp(-(SCORES[:, None] ** 2) / 2))
     return np.asarray(coefficients / np.linalg.norm(coefficients, axis=1, keepdims=True))

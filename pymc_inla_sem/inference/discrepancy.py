@@ -26,14 +26,10 @@ def summarize(draws: Array, effective_size: float) -> Estimates:
     squares = (ordered - mean[:, None]) ** 2
     sd = np.sqrt(squares.mean(axis=1))
     reach = min(2 * np.sqrt(_TAILS[0] * _TAILS[1] / effective_size), 0.02)
-    below, ends, above = (
-        ordered[:, ((_TAILS + shift) * len(draws)).astype(int)].T for shift in (-reach, 0, reach)
-    )
+    below, ends, above = (ordered[:, ((_TAILS + shift) * len(draws)).astype(int)].T for shift in (-reach, 0, reach))
     slope = (above - below) / (2 * reach)
     errors = np.vstack([sd, squares.std(axis=1) / (2 * sd + 1e-300), slope * np.sqrt(_TAILS[0] * _TAILS[1])])
-    return Estimates(
-        np.where(is_finite, np.vstack([mean, sd, ends]), np.nan), errors / np.sqrt(effective_size)
-    )
+    return Estimates(np.where(is_finite, np.vstack([mean, sd, ends]), np.nan), errors / np.sqrt(effective_size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,9 +36,7 @@ def pareto_smoothed(log_ratios: Array) -> tuple[Array, float]:
     shape, scale = _fit_pareto(excess)
     shares = (np.arange(size) + 0.5) / size
     smoothed = log_ratios.copy()
-    smoothed[tail] = top + np.log(threshold + scale * scipy.special.boxcox(1 / (1 - shares), shape)).clip(
-        max=0
-    )
+    smoothed[tail] = top + np.log(threshold + scale * scipy.special.boxcox(1 / (1 - shares), shape)).clip(max=0)
     return smoothed, shape
 
 
@@ -59,9 +57,7 @@ def importance_evidence(log_weights: Array) -> Evidence:
     return Evidence(float(log_weights.max() + np.log(weights.mean())), float(error))
 
 
-def bridge_evidence(
-    density: LogDensity, draws: Draws, laplace: Laplace, rng: np.random.Generator
-) -> Evidence:
+def bridge_evidence(density: LogDensity, draws: Draws, laplace: Laplace, rng: np.random.Generator) -> Evidence:
     """Meng and Wong's (1996) bridge between half of the draws and a normal fitted to the other half."""
     half, warp = len(draws.points) // 2, fit_warp(draws.points)
     fitting, kept, density = warp.apply(draws[:half]).points, warp.apply(draws[half:]), warp.density(density)

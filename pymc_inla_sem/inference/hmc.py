@@ -49,9 +49,7 @@ def advance(density: LogDensity, chains: Chains, root: Array, rng: np.random.Gen
     leaps = int(np.clip(np.round(_PATH_LENGTH / chains.step), 1, _MOST_LEAPS))
     # Some chains take far shorter steps, without which one in the neck of a funnel would never move.
     is_short = rng.uniform(size=count) < _SHORT_SHARE
-    sizes = chains.step * np.where(
-        is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.75, 1.25, count)
-    )
+    sizes = chains.step * np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.75, 1.25, count))
     sizes = sizes[:, None]
     momenta = rng.standard_normal(old.points.shape[::-1]).T
     energy = np.einsum("ij,ij->i", momenta, momenta) / 2 - old.values

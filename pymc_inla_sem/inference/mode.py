@@ -53,9 +53,7 @@ class Laplace:
     def mirrored(self, signs: Array) -> "Laplace":
         """The approximation at the mirror image of this mode."""
         precision = self.precision * np.outer(signs, signs)
-        return Laplace(
-            self.mode * signs, self.value, self.gradient * signs, precision, self.iterations, self.converged
-        )
+        return Laplace(self.mode * signs, self.value, self.gradient * signs, precision, self.iterations, self.converged)
 
 
 def find_laplace(density: LogDensity, start: Array, names: Sequence[str]) -> Laplace:
@@ -112,9 +110,7 @@ def _newton_step(precision: Array, gradient: Array, scale: Array) -> tuple[Array
     return scale * scipy.linalg.cho_solve((factor, True), scale * gradient), not damping
 
 
-def _line_search(
-    density: LogDensity, point: Array, value: float, step: Array
-) -> tuple[Array, float, Array] | None:
+def _line_search(density: LogDensity, point: Array, value: float, step: Array) -> tuple[Array, float, Array] | None:
     for shrinkage in (1.0, 1e-3, 1e-6):
         candidates = point + shrinkage * _STEP_LENGTHS[:, None] * step
         values, gradients = density(candidates)

@@ -53,9 +53,7 @@ def quantile_table(marginals: SkewNormal) -> QuantileTable:
     slopes = _normal(SCORES) / _standard(values, shape)
 
     is_left = marginals.shape[:, None] < 0  # the mirror image of the right-skewed one
-    values = marginals.location[:, None] + marginals.scale[:, None] * np.where(
-        is_left, -values[:, ::-1], values
-    )
+    values = marginals.location[:, None] + marginals.scale[:, None] * np.where(is_left, -values[:, ::-1], values)
     slopes = marginals.scale[:, None] * np.where(is_left, slopes[:, ::-1], slopes)
     return QuantileTable(values, _hermite(values, slopes, 1 / _PER_UNIT))
 
@@ -79,9 +77,7 @@ def _exact_knots(shape: Array) -> tuple[Array, Array, Array]:
     half_normal = -scipy.special.ndtri(scipy.special.ndtr(-guide) / 2)
     knots = (shape * half_normal + guide) / np.sqrt(1 + shape**2)
     middle, half = (knots[:, 1:] + knots[:, :-1]) / 2, np.diff(knots) / 2
-    masses = half * sum(
-        w * _standard(middle + half * x, shape) for x, w in zip(_NODES, _NODE_WEIGHTS, strict=True)
-    )
+    masses = half * sum(w * _standard(middle + half * x, shape) for x, w in zip(_NODES, _NODE_WEIGHTS, strict=True))
     below = np.cumsum(np.hstack([masses[:, :1], masses]), axis=1)
     above = np.cumsum(np.hstack([masses, masses[:, -1:]])[:, ::-1], axis=1)[:, ::-1]
     scores = scipy.special.ndtri(np.minimum(below, above)) * np.where(below < above, 1, -1)

@@ -61,9 +61,7 @@ def fit_profiles(grid: Array, profiles: Array) -> tuple[SkewNormal, Array]:
     for _ in range(_ROUNDS):  # Levenberg-Marquardt
         slopes = (gaps(parameters + _NUDGE * np.eye(3)[:, None]) - gap) / _NUDGE
         normal = np.einsum("ijk,jk,ljk->jil", slopes, weights, slopes) + damping[:, None, None] * np.eye(3)
-        step = -np.linalg.solve(normal, np.einsum("ijk,jk->ji", slopes, weights * gap)[..., None])[
-            ..., 0
-        ].clip(-1, 1)
+        step = -np.linalg.solve(normal, np.einsum("ijk,jk->ji", slopes, weights * gap)[..., None])[..., 0].clip(-1, 1)
         trial = gaps(parameters + step)
         better = (weights * trial**2).sum(axis=1) < (weights * gap**2).sum(axis=1)
         parameters[better], gap[better] = (parameters + step)[better], trial[better]

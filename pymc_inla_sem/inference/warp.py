@@ -14,9 +14,7 @@ from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.target import LogDensity
 
 # Candidates in SDs from the median. The widest is as good as no change.
-_CENTRES, _WIDTHS = np.array(
-    [(c, w) for c in (-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4) for w in (1, 1.5, 2.5, 5, 100)]
-).T
+_CENTRES, _WIDTHS = np.array([(c, w) for c in (-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4) for w in (1, 1.5, 2.5, 5, 100)]).T
 _SCORES = np.linspace(-3, 3, 25)
 
 

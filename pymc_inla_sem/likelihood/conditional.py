@@ -11,9 +11,7 @@ from pymc_inla_sem.likelihood.statistics import ClusterLayout, equal_rows, matri
 from pymc_inla_sem.likelihood.structure import Moments
 
 
-def draw_given_rows(
-    joint: Moments, values: Array, observed: Array, wanted: Array, rng: np.random.Generator
-) -> Array:
+def draw_given_rows(joint: Moments, values: Array, observed: Array, wanted: Array, rng: np.random.Generator) -> Array:
     """The `wanted` variables for each draw and row, given the row's observed values.
 
     `joint` covers the observed variables and then the latent ones. `values` may differ between draws.
@@ -35,18 +33,14 @@ def draw_given_rows(
 
 
 def _noise(covariance: Array, count: int, rng: np.random.Generator) -> Array:
-    return np.asarray(
-        rng.standard_normal((len(covariance), count, covariance.shape[-1])) @ matrix_root(covariance).mT
-    )
+    return np.asarray(rng.standard_normal((len(covariance), count, covariance.shape[-1])) @ matrix_root(covariance).mT)
 
 
 def draw_given_clusters(
     levels: Sequence[Moments], rows: GroupRows, layout: ClusterLayout, rng: np.random.Generator
 ) -> Array:
     """All level-2 variables, observed and then latent, for each draw and cluster, given the whole cluster."""
-    within, between = (
-        moments.select(slice(len(b.observed))) for moments, b in zip(levels, rows.blocks, strict=True)
-    )
+    within, between = (moments.select(slice(len(b.observed))) for moments, b in zip(levels, rows.blocks, strict=True))
     joint = levels[1]
     result = np.empty((len(joint.mean), len(rows.first_rows), joint.mean.shape[1]))
     for found in Clusters(within, between, rows, layout, rows.values).measurements():
@@ -54,7 +48,5 @@ def draw_given_clusters(
         noise = _noise(joint.covariance - crossed.mT @ found.precision @ crossed, len(kind.clusters), rng)
         result[:, kind.clusters] = joint.mean[:, None] + found.scores @ crossed + noise
         known = rows.values[rows.first_rows[kind.clusters]][:, kind.extra]
-        result[:, kind.clusters[:, None], kind.seen[len(kind.split) :]] = (
-            known  # exactly, not within rounding
-        )
+        result[:, kind.clusters[:, None], kind.seen[len(kind.split) :]] = known  # exactly, not within rounding
     return result

@@ -23,9 +23,7 @@ def check_data(table: Table, sample: Sample, groups: Sequence[GroupData]) -> Non
         data, where = groups[block.group - 1], sample.in_group(block.group)
         for name in flat[block.group, block.level]:
             variance = table.rows[table.variance_of(name, block)]
-            if name not in block.fixed and not (
-                variance.value or (variance.free and variance.free in informed)
-            ):
+            if name not in block.fixed and not (variance.value or (variance.free and variance.free in informed)):
                 raise _flat_error(name, block, data, where)
         if constant := [name for name in flat[block.group, block.level] if name in block.fixed]:
             warn(
@@ -48,9 +46,7 @@ def _flat_variables(block: Block, data: GroupData) -> list[str]:
 def _flat_error(name: str, block: Block, data: GroupData, where: str) -> SemError:
     count = data.descriptives[block.level - 1].pair_counts.diagonal()[block.observed.index(name)]
     if data.count == 1:
-        return SemError(
-            f"There is only one row{where}, so {name!r} has no variance. Drop or merge that group."
-        )
+        return SemError(f"There is only one row{where}, so {name!r} has no variance. Drop or merge that group.")
     if count > 1 and block is not data.blocks[-1] and name in data.blocks[-1].observed:
         return SemError(f"{name!r} does not vary inside any cluster{where}. Name it at level 2 only.")
     fault = "is constant" if count > 1 else f"has {'only one value' if count else 'no values'}"
@@ -105,9 +101,7 @@ def _dependencies(block: Block, data: GroupData, flat: list[str]) -> Iterator[tu
         return
     basis: list[int] = []
     for column in range(len(keep)):
-        slopes = scipy.linalg.solve(
-            correlation[np.ix_(basis, basis)], correlation[basis, column], assume_a="gen"
-        )
+        slopes = scipy.linalg.solve(correlation[np.ix_(basis, basis)], correlation[basis, column], assume_a="gen")
         if 1 - slopes @ correlation[basis, column] > 100 * _NEARLY_ZERO:
             basis.append(column)
         else:

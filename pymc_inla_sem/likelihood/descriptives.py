@@ -48,9 +48,7 @@ def describe_levels(rows: GroupRows) -> tuple[Descriptives, Descriptives]:
     means = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
 
     is_split = np.isin(np.arange(len(rows.variables)), above)
-    within = describe_rows(
-        row_statistics((rows.values - np.where(is_split, means[rows.clusters], 0))[:, :size])
-    )
+    within = describe_rows(row_statistics((rows.values - np.where(is_split, means[rows.clusters], 0))[:, :size]))
     between = describe_rows(row_statistics(means[:, above]))
     lost = np.where(is_split, (counts > 0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1), 0.0)[:size]
     inflation = 1 / np.sqrt(np.maximum(1 - lost, 0.1))
@@ -58,6 +56,4 @@ def describe_levels(rows: GroupRows) -> tuple[Descriptives, Descriptives]:
 
     noise = np.concatenate([np.diag(within.covariance) * lost, np.zeros(len(rows.variables) - size)])[above]
     share = np.sqrt(np.clip(1 - noise / between.sd**2, 0.1, 1.0))
-    return within, Descriptives(
-        between.mean, between.covariance * np.outer(share, share), between.pair_counts
-    )
+    return within, Descriptives(between.mean, between.covariance * np.outer(share, share), between.pair_counts)

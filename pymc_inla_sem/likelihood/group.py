@@ -57,9 +57,7 @@ class GroupLikelihood:
         else:
             covariance = self.covariates[0].covariance[0]
             quadratic = np.trace(np.linalg.solve(covariance, summary.scatter[fixed][:, fixed]))
-            covariates = (
-                -(summary.count * (np.linalg.slogdet(covariance)[1] + fixed.sum() * LOG_2PI) + quadratic) / 2
-            )
+            covariates = -(summary.count * (np.linalg.slogdet(covariance)[1] + fixed.sum() * LOG_2PI) + quadratic) / 2
         return float(-self.data.cell_count * LOG_2PI / 2 - covariates)
 
     @cached_property

@@ -21,9 +21,7 @@ _CLUSTER_SIZE = 3
 def perfect_fit_plan(likelihood: RowLikelihood, point: Array) -> Plan:
     """One complete row's worth of data for each group, or one cluster's."""
     section = _one_row if likelihood.table.levels == 1 else _one_cluster
-    return make_plan(
-        likelihood.plan.kernel, len(point), [section(group, point) for group in likelihood.groups], 0.0
-    )
+    return make_plan(likelihood.plan.kernel, len(point), [section(group, point) for group in likelihood.groups], 0.0)
 
 
 def _one_row(group: GroupLikelihood, point: Array) -> Section:

@@ -41,9 +41,7 @@ class RowLikelihood:
         """lavaan's log-likelihood: means that are not modelled stand at the sample means."""
         if self.table.meanstructure:
             return run_plan(self.plan, points)[0]
-        return run_plan(self._plan([group.section(integrate_means=False) for group in self.groups]), points)[
-            0
-        ]
+        return run_plan(self._plan([group.section(integrate_means=False) for group in self.groups]), points)[0]
 
     def _plan(self, parts: Sequence[tuple[Section, float]]) -> Plan:
         sections, constants = zip(*parts, strict=True)
@@ -88,9 +86,7 @@ class RowLikelihood:
     def unit(self) -> tuple[str, Sequence[Any]]:
         if self.sample.clusters is None or self.sample.cluster_labels is None:
             return "row", self.coords["row"]
-        return "cluster", plain_labels(
-            self.sample.cluster_labels[np.unique(self.sample.clusters[self.sample.used])]
-        )  # type: ignore[return-value]
+        return "cluster", plain_labels(self.sample.cluster_labels[np.unique(self.sample.clusters[self.sample.used])])  # type: ignore[return-value]
 
     @cached_property
     def _places(self) -> list[Array]:
@@ -108,8 +104,7 @@ class RowLikelihood:
     def elements_per_draw(self) -> int:
         """The rough size of the arrays that row-wise work needs for one draw."""
         patterns = [
-            len(d.statistics.layout.masks) if isinstance(d.statistics, ClusterStatistics) else 1
-            for d in self.data
+            len(d.statistics.layout.masks) if isinstance(d.statistics, ClusterStatistics) else 1 for d in self.data
         ]
         return self.sample.values.size + max(patterns) * len(self.sample.variables) ** 2
 
@@ -135,22 +130,15 @@ class RowLikelihood:
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Array:
         return self._assemble(
-            [
-                replicate_rows(g.moments(point[None]), g.data.rows, rng, not g.has_means)[0]
-                for g in self.groups
-            ]
+            [replicate_rows(g.moments(point[None]), g.data.rows, rng, not g.has_means)[0] for g in self.groups]
         )
 
     def observing(self, value: Array) -> "RowLikelihood":
         if value is self.observed or np.array_equal(value, self.observed, equal_nan=True):
             return self
         if not np.array_equal(np.isnan(value), np.isnan(self.observed)):
-            raise SemError(
-                "New values for an SEM must have the shape and holes of its data. Build a new model."
-            )
-        return replace(
-            self, data=tuple(self._with_outcomes(position, value) for position in range(len(self.data)))
-        )
+            raise SemError("New values for an SEM must have the shape and holes of its data. Build a new model.")
+        return replace(self, data=tuple(self._with_outcomes(position, value) for position in range(len(self.data))))
 
     def _with_outcomes(self, position: int, value: Array) -> GroupData:
         data = self.data[position]
@@ -202,9 +190,7 @@ class SummaryLikelihood(RowLikelihood):
     def simulate(self, point: Array, rng: np.random.Generator) -> Array:
         return self._stack(
             [
-                replicate_summary(
-                    g.moments(point[None])[0], g.data.summary, g.data.rows.is_fixed, rng, not g.has_means
-                )
+                replicate_summary(g.moments(point[None])[0], g.data.summary, g.data.rows.is_fixed, rng, not g.has_means)
                 for g in self.groups
                 if g.data.summary
             ]

@@ -10,20 +10,14 @@ from pymc_inla_sem.likelihood.statistics import RowStatistics, equal_rows, matri
 from pymc_inla_sem.likelihood.structure import Moments
 
 
-def replicate_rows(
-    levels: Sequence[Moments], rows: GroupRows, rng: np.random.Generator, redraw_mean: bool
-) -> Array:
+def replicate_rows(levels: Sequence[Moments], rows: GroupRows, rng: np.random.Generator, redraw_mean: bool) -> Array:
     """One data set for each draw. `redraw_mean` adds the uncertainty of means that were integrated out."""
     size = len(rows.blocks[0].observed)
     values = np.zeros((len(levels[0].mean), *rows.values.shape))
-    values[..., :size] = draw_given_covariates(
-        levels[0], rows.values[:, :size], rows.is_fixed[:size], rng, redraw_mean
-    )
+    values[..., :size] = draw_given_covariates(levels[0], rows.values[:, :size], rows.is_fixed[:size], rng, redraw_mean)
     if rows.clusters is not None:
         above = rows.columns(rows.blocks[1].observed)
-        effects = draw_given_covariates(
-            levels[1], rows.values[rows.first_rows][:, above], rows.is_fixed[above], rng
-        )
+        effects = draw_given_covariates(levels[1], rows.values[rows.first_rows][:, above], rows.is_fixed[above], rng)
         values[..., above] += effects[:, rows.clusters]
     values[:, ~rows.observed] = np.nan
     return values
@@ -62,9 +56,7 @@ def replicate_summary(
     left = max(count - 1 - len(x), 0)
     bartlett = np.triu(rng.standard_normal((min(left, len(y)), len(y))))
     np.fill_diagonal(bartlett, np.sqrt(rng.chisquare(left - np.arange(len(bartlett)))))
-    explained = (
-        matrix_root(real.scatter[np.ix_(x, x)]).T @ slopes + rng.standard_normal((len(x), len(y))) @ root
-    )
+    explained = matrix_root(real.scatter[np.ix_(x, x)]).T @ slopes + rng.standard_normal((len(x), len(y))) @ root
     rotated = np.vstack([explained, bartlett @ root])
     shift = rng.standard_normal(len(y)) @ root * np.sqrt((1 + redraw_mean) / count)
     return RowStatistics(count, mean + shift, rotated.T @ rotated)

@@ -82,9 +82,7 @@ class Measurement:
 class Clusters:
     """Clustered rows under some draws of the moments at both levels."""
 
-    def __init__(
-        self, within: Moments, between: Moments, rows: GroupRows, layout: ClusterLayout, values: Array
-    ):
+    def __init__(self, within: Moments, between: Moments, rows: GroupRows, layout: ClusterLayout, values: Array):
         assert rows.clusters is not None
         size = within.mean.shape[1]
         self._between, self._clusters, self._layout = between, rows.clusters, layout
@@ -93,9 +91,7 @@ class Clusters:
             within, values[..., :size], rows.observed[:, :size], layout.members, iter(self._precisions)
         )
         self._pulls = summed_by(rows.clusters, self._rows.scores, len(rows.first_rows))
-        self._tops = np.broadcast_to(
-            values[..., rows.first_rows, :], (*self._pulls.shape[:-1], values.shape[-1])
-        )
+        self._tops = np.broadcast_to(values[..., rows.first_rows, :], (*self._pulls.shape[:-1], values.shape[-1]))
 
     def measurements(self) -> Iterator[Measurement]:
         for kind in self._layout.kinds:
@@ -111,9 +107,7 @@ class Clusters:
             constant = np.linalg.slogdet(information)[1] + np.linalg.slogdet(seen.covariance)[1]
             quadratic = np.einsum("...i,...i", scores, centred) - np.einsum("...i,...i", pulls, measured)
             log_density = -0.5 * (constant[:, None] + LOG_2PI * len(kind.extra) + quadratic)
-            yield Measurement(
-                kind, noise, precision, scores, measured - scores[..., :split] @ noise, log_density
-            )
+            yield Measurement(kind, noise, precision, scores, measured - scores[..., :split] @ noise, log_density)
 
     def log_density(self) -> Array:
         """Of each cluster."""
@@ -136,9 +130,7 @@ class Clusters:
             for pattern, count in kind.cells:
                 spreads[pattern][:, kind.split[:, None], kind.split] += count * len(kind.clusters) * posterior
         below, expected = self._rows.scores.copy(), self._rows.expected.copy()
-        for positions, (precision, _), spread in zip(
-            self._layout.members, self._precisions, spreads, strict=True
-        ):
+        for positions, (precision, _), spread in zip(self._layout.members, self._precisions, spreads, strict=True):
             below[..., positions, :] -= effects[..., self._clusters[positions], :] @ precision
             expected -= precision @ spread @ precision
         return [(below, expected), (above, expected_above)]

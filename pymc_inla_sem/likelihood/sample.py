@@ -173,9 +173,7 @@ def select_rows(sample: Sample, table: Table, options: Options) -> Sample:
         used[rows.positions] = has_data & rows.observed[:, required].all(axis=1)
         incomplete += np.count_nonzero(has_data) - np.count_nonzero(used[rows.positions])
         if not used[rows.positions].any():
-            empty = [
-                name for name, seen in zip(rows.variables, rows.observed.T, strict=True) if not seen.any()
-            ]
+            empty = [name for name, seen in zip(rows.variables, rows.observed.T, strict=True) if not seen.any()]
             cause = f"{listing(empty)} has no values" if empty else "every row has a hole: pass missing='ml'"
             raise SemError(f"No row can be used{sample.in_group(group)}, because {cause}.")
     _report_losses(sample, incomplete, options)
@@ -209,7 +207,5 @@ def standardized(sample: Sample, table: Table, like: Sample) -> Sample:
         columns = [sample.variables.index(name) for name in np.array(rows.variables)[~rows.is_fixed]]
         cells = np.ix_(np.flatnonzero(sample.groups == group - 1), columns)
         spread = pd.DataFrame(outcomes).std().to_numpy()
-        values[cells] = (values[cells] - pd.DataFrame(outcomes).mean().to_numpy()) / np.where(
-            spread > 0, spread, 1
-        )
+        values[cells] = (values[cells] - pd.DataFrame(outcomes).mean().to_numpy()) / np.where(spread > 0, spread, 1)
     return replace(sample, values=values)

@@ -45,17 +45,13 @@ def _plan(blocks: Sequence[Block], statistics: RowStatistics | ClusterStatistics
     for block in blocks:
         size = len(block.observed)
         pairs = np.argwhere(~np.eye(size, dtype=bool))
-        slots = np.concatenate(
-            [np.arange(size), size + np.arange(size) * (size + 1), size + pairs @ [size, 1]]
-        )
+        slots = np.concatenate([np.arange(size), size + np.arange(size) * (size + 1), size + pairs @ [size, 1]])
         entries = np.column_stack([np.arange(len(slots)), first + slots])
         structures.append(Structure(block, (), 0, pairs, np.zeros(len(slots)), entries))
         first += len(slots)
     if isinstance(statistics, ClusterStatistics):
         return make_plan("two_level", first, [cluster_section(structures, statistics)], 0.0)
-    return make_plan(
-        "one_level", first, [row_section(structures[0], statistics, True, statistics.count)], 0.0
-    )
+    return make_plan("one_level", first, [row_section(structures[0], statistics, True, statistics.count)], 0.0)
 
 
 def _maximize(
@@ -68,9 +64,7 @@ def _maximize(
     has_mean = [~np.isin(block.observed, blocks[-1].observed) for block in blocks[:-1]] + [np.array(True)]
 
     def unpack(vector: Array) -> tuple[list[Array], list[Array]]:
-        parts = [
-            part.reshape(-1, len(root)) for part, root in zip(np.split(vector, ends), roots, strict=True)
-        ]
+        parts = [part.reshape(-1, len(root)) for part, root in zip(np.split(vector, ends), roots, strict=True)]
         means = [(rough[i].mean + steps[i] @ part[0]) * has_mean[i] for i, part in enumerate(parts)]
         return means, [roots[i] + steps[i] @ np.tril(part[1:]) for i, part in enumerate(parts)]
 

@@ -145,9 +145,7 @@ def cluster_statistics(rows: GroupRows) -> ClusterStatistics:
     return ClusterStatistics(layout, centre, list(scatters), [cluster_rows(kind) for kind in layout.kinds])
 
 
-def _cell_moments(
-    values: Array, rows: GroupRows, layout: ClusterLayout
-) -> Iterator[tuple[Array, tuple[Array, Array]]]:
+def _cell_moments(values: Array, rows: GroupRows, layout: ClusterLayout) -> Iterator[tuple[Array, tuple[Array, Array]]]:
     """For each pattern: the scatter inside its cells, and the clusters that have it with their cell means."""
     assert rows.clusters is not None
     for members in layout.members:

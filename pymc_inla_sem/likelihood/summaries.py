@@ -30,9 +30,7 @@ class Summary:
         covariance = _checked_covariance(self.covariance.loc[list(variables), list(variables)])
         mean = np.zeros(len(variables)) if self.mean is None else self.mean.reindex(variables).to_numpy()
         if not np.isfinite(mean).all():
-            raise SemError(
-                f"sample_mean has no number for {listing(np.array(variables)[~np.isfinite(mean)])}."
-            )
+            raise SemError(f"sample_mean has no number for {listing(np.array(variables)[~np.isfinite(mean)])}.")
         return RowStatistics(self.count, mean, self.count * covariance)
 
 
@@ -72,24 +70,18 @@ def _by_group(option: str, value: Any, labels: list[str]) -> list[Any]:
 def _summary(covariance: Any, count: Any, mean: Any, rescale: bool) -> Summary:
     is_frame = isinstance(covariance, pd.DataFrame) and covariance.shape[0] == covariance.shape[1]
     if not is_frame or not covariance.columns.is_unique:
-        raise SemError(
-            "sample_cov must be a square pandas DataFrame with the variables' names, such as data.cov()."
-        )
+        raise SemError("sample_cov must be a square pandas DataFrame with the variables' names, such as data.cov().")
     if not (isinstance(count, Real) and float(count).is_integer() and float(count) > 1):
         raise SemError(f"sample_nobs must be a whole number above 1, not {count!r}.")
     if set(covariance.index) != set(covariance.columns):
         covariance = covariance.set_axis(covariance.columns)
     try:
         if mean is not None:
-            mean = pd.Series(
-                mean, None if isinstance(mean, Mapping | pd.Series) else covariance.columns, float
-            )
+            mean = pd.Series(mean, None if isinstance(mean, Mapping | pd.Series) else covariance.columns, float)
         # As in lavaan, the matrix is taken to have divisor N - 1.
         return Summary(int(count), covariance.astype(float) * (1 - rescale / float(count)), mean)  # type: ignore[call-overload]
     except (ValueError, TypeError) as error:
-        raise SemError(
-            f"sample_cov and sample_mean must be numbers, one mean for each variable ({error})."
-        ) from None
+        raise SemError(f"sample_cov and sample_mean must be numbers, one mean for each variable ({error}).") from None
 
 
 def _checked_covariance(frame: pd.DataFrame) -> Array:
@@ -102,7 +94,5 @@ def _checked_covariance(frame: pd.DataFrame) -> Array:
     if not np.allclose(correlation, correlation.T, atol=1e-6):
         raise SemError("sample_cov is not symmetric. Correct it, or leave one triangle as NaN.")
     if np.linalg.eigvalsh(correlation)[0] < -1e-9:
-        raise SemError(
-            "sample_cov is not positive definite, so no data can have given it. Check it for slips."
-        )
+        raise SemError("sample_cov is not positive definite, so no data can have given it. Check it for slips.")
     return np.asarray((matrix + matrix.T) / 2)

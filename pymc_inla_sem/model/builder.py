@@ -45,9 +45,7 @@ def add_to_model(sem: Sem, model: Any) -> None:
     named = dict(zip(_names(free, vectors), free, strict=True))
     table = sem.table
     reported = {kind: [table.rows[i].name for i in rows] for kind, rows in table.free_by_kind.items()}
-    reported |= (
-        {"defined": [definition.name for definition in table.definitions]} if table.definitions else {}
-    )
+    reported |= {"defined": [definition.name for definition in table.definitions]} if table.definitions else {}
     _check_names(model, [*named, *reported, OBSERVED], [*sem.likelihood.coords])
 
     for name, item in named.items():
@@ -58,9 +56,7 @@ def add_to_model(sem: Sem, model: Any) -> None:
             vector = defined_vector(table, vectors) if kind == "defined" else vectors[kind]
             dims = _add_dimension(model, f"{kind}_name", labels)
             vectors[kind] = pm.Deterministic(kind, _with_length(vector, len(labels)), model=model, dims=dims)
-    layout = {
-        model.name_for(name): (np.array(item.batch.members), item.start) for name, item in named.items()
-    }
+    layout = {model.name_for(name): (np.array(item.batch.members), item.start) for name, item in named.items()}
     parameters = [_with_length(vectors[kind], len(reported[kind])) for kind in table.free_by_kind]
     _observe(model, Binding(sem, model.name_for("x")[:-1], layout), parameters or [pt.constant(np.zeros(0))])
 

@@ -86,9 +86,7 @@ class Sem:
         if self.table.groups > 1:
             titles.append(f"Group {block.group} [{self.sample.group_labels[block.group - 1]}]")
         if self.table.levels > 1:
-            titles.append(
-                f"Level {block.level} [{'within' if block.level == 1 else self.call.options.cluster}]"
-            )
+            titles.append(f"Level {block.level} [{'within' if block.level == 1 else self.call.options.cluster}]")
         return ", ".join(titles)
 
     def require_rows(self, purpose: str) -> None:
@@ -132,9 +130,7 @@ def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, S
         if getattr(options, name) != getattr(Options(), name):
             raise SemError(f"{name}= needs the rows of the data, and cannot be applied to sample_cov=.")
     if options.group is not None and len(summaries) < 2:
-        raise SemError(
-            "With sample_cov=, groups are given as a dict or list of matrices, not by group= alone."
-        )
+        raise SemError("With sample_cov=, groups are given as a dict or list of matrices, not by group= alone.")
     labels, first = tuple(summaries) if len(summaries) > 1 else (), next(iter(summaries.values()))
     table = build_table(statements, options, labels, has_means=first.mean is not None)
     if table.meanstructure and first.mean is None:
@@ -152,9 +148,7 @@ def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, S
 
 def with_table(sem: Sem, call: Call, table: Table) -> Sem:
     """Another model, with its `exo` rows filled in, of the same variables and data."""
-    data = tuple(
-        old.under(table.group_blocks(group)) for group, old in enumerate(sem.likelihood.data, start=1)
-    )
+    data = tuple(old.under(table.group_blocks(group)) for group, old in enumerate(sem.likelihood.data, start=1))
     return _parameterize(call, sem.raw, replace(sem.likelihood, table=table, data=data))
 
 
@@ -181,18 +175,12 @@ def _check_names(statements: Statements, table: Table, columns: pd.Index, option
     for formula in statements.formulas:
         for name, place in ((formula.lhs, formula.lhs_place), (formula.rhs, formula.place)):
             if name in latent and name in known:
-                raise place.error(
-                    f"The factor {name!r} has the name of a column of the data. Rename one of them."
-                )
+                raise place.error(f"The factor {name!r} has the name of a column of the data. Rename one of them.")
             if name in design:
-                raise place.error(
-                    f"{name!r} names the groups or clusters, so it cannot be a variable as well."
-                )
+                raise place.error(f"{name!r} names the groups or clusters, so it cannot be a variable as well.")
             for part in name.split(":") if name in observed and name not in known else ():
                 if part in latent and ":" in name:
                     raise place.error(f"Products with a factor, such as {name}, are not supported.")
                 if part not in known:
                     hint = suggestion(part, known | latent - {part})
-                    raise place.error(
-                        f"{part!r} is neither a column of the data nor a factor defined here.{hint}"
-                    )
+                    raise place.error(f"{part!r} is neither a column of the data nor a factor defined here.{hint}")

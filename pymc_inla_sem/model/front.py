@@ -26,9 +26,7 @@ def _with_option_keywords(function: Builder) -> Builder:
     return function
 
 
-def _build(
-    function: str, syntax: str, data: Any, priors: Any, scale_priors: bool, options: dict[str, Any]
-) -> Any:
+def _build(function: str, syntax: str, data: Any, priors: Any, scale_priors: bool, options: dict[str, Any]) -> Any:
     described = describe(function, syntax, data, priors, {**options, "scale_priors": scale_priors})
     if clash := described.prior_clash:
         warn(clash)

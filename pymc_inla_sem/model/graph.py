@@ -26,9 +26,7 @@ def _times(vector: Any, matrix: Array) -> Any:
 
 def _row_vector(coordinates: Coordinates, rows: Sequence[int], pieces: Sequence[Piece]) -> Any:
     weights, offsets = coordinates.weights[rows].T.toarray(), coordinates.offsets[rows]
-    terms = [
-        _times(vector, weights[list(members)]) for members, vector in pieces if weights[list(members)].any()
-    ]
+    terms = [_times(vector, weights[list(members)]) for members, vector in pieces if weights[list(members)].any()]
     terms += [pt.constant(offsets)] if offsets.any() or not terms else []
     return sum(terms[1:], terms[0])
 
@@ -37,9 +35,7 @@ def row_vectors(coordinates: Coordinates, pieces: Sequence[Piece]) -> dict[str, 
     """The free rows of each kind. Variances come first, since they turn correlations into covariances."""
     by_kind = coordinates.table.free_by_kind
     variances = _row_vector(coordinates, by_kind["variance"], pieces) if "variance" in by_kind else None
-    scaled = [
-        (members, _as_covariances(coordinates, members, vector, variances)) for members, vector in pieces
-    ]
+    scaled = [(members, _as_covariances(coordinates, members, vector, variances)) for members, vector in pieces]
     return {
         kind: variances if kind == "variance" else _row_vector(coordinates, rows, scaled)
         for kind, rows in by_kind.items()
@@ -74,9 +70,7 @@ def vine_correlations(size: int, partials: Any) -> Any:
     factor = partials * pt.exp(pt.dot(logs, before))
     triples = [(place[k, i], place[k, j], place[i, j]) for k, i, j in combinations(range(size), 3)]
     left, right, target = (pick[:, list(column)] for column in zip(*triples, strict=True))
-    return factor * pt.exp(pt.dot(logs, diagonal)) + pt.dot(
-        pt.dot(factor, left) * pt.dot(factor, right), target.T
-    )
+    return factor * pt.exp(pt.dot(logs, diagonal)) + pt.dot(pt.dot(factor, left) * pt.dot(factor, right), target.T)
 
 
 def defined_vector(table: Table, vectors: Mapping[str, Any]) -> Any:

@@ -78,9 +78,7 @@ def _values_by_row(table: Table, values: pd.DataFrame) -> dict[int, float]:
     for *key, value in frame[[*KEY_COLUMNS, "value"]].itertuples(index=False):
         position = table.positions.get(row_key(*key))
         if position is None:
-            raise SemError(
-                f"values names {' '.join(key[:3])} (group {key[3]}, level {key[4]}), which the model lacks."
-            )
+            raise SemError(f"values names {' '.join(key[:3])} (group {key[3]}, level {key[4]}), which the model lacks.")
         if given.setdefault(position, value) != value:
             raise SemError(f"values has two different numbers for {table.rows[position].name}. Keep one.")
     return given

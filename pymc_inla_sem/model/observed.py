@@ -34,9 +34,7 @@ class Binding:
         if isinstance(value, Constant):
             return self.sem.likelihood.observing(value.data)
         if not all(isinstance(root, Constant) for root in ancestors([value]) if root.owner is None):
-            raise SemError(
-                "The data of an SEM are condensed once, so they must be constant. Build a new model."
-            )
+            raise SemError("The data of an SEM are condensed once, so they must be constant. Build a new model.")
         return self.sem.likelihood.observing(value.eval(mode="FAST_COMPILE"))
 
     def log_density(self, value: Any, *vectors: Any) -> Any:
@@ -53,11 +51,7 @@ def sem_variables(model: Any) -> list[Any]:
     """The observed variables of the SEMs in a model, as long as they observe the data they were built on."""
     drop_repeated_observations(model)
     found = [rv for rv in model.observed_RVs if isinstance(getattr(rv.owner.op, "law", None), Binding)]
-    return [
-        rv
-        for rv in found
-        if rv.owner.op.law.likelihood(model.rvs_to_values[rv]) is rv.owner.op.law.sem.likelihood
-    ]
+    return [rv for rv in found if rv.owner.op.law.likelihood(model.rvs_to_values[rv]) is rv.owner.op.law.sem.likelihood]
 
 
 def find_binding(model: Any) -> Binding | None:
@@ -68,15 +62,11 @@ def find_binding(model: Any) -> Binding | None:
 
 def require_binding(model: Any) -> Binding:
     if not hasattr(model, "observed_RVs"):
-        raise SemError(
-            f"Expected a PyMC model from sem(), cfa(), growth() or lavaan(), not {type(model).__name__}."
-        )
+        raise SemError(f"Expected a PyMC model from sem(), cfa(), growth() or lavaan(), not {type(model).__name__}.")
     if (binding := find_binding(model)) is not None:
         return binding
     if sem_variables(model):
-        raise SemError(
-            "This model holds several SEMs. Pass the named pm.Model of the one you mean as model=."
-        )
+        raise SemError("This model holds several SEMs. Pass the named pm.Model of the one you mean as model=.")
     raise SemError("This model holds no SEM with its original data. Build one with sem(), cfa() or growth().")
 
 
@@ -90,7 +80,5 @@ def is_pure(model: Any, binding: Binding) -> bool:
 def can_mirror(model: Any, binding: Binding) -> bool:
     """Whether the sign symmetries of the SEM survive: no term of the user's own depends on its parameters."""
     ours = {rv for rv in model.free_RVs if rv.name in binding.layout}
-    others = [
-        rv for rv in model.basic_RVs if rv not in ours and getattr(rv.owner.op, "law", None) is not binding
-    ]
+    others = [rv for rv in model.basic_RVs if rv not in ours and getattr(rv.owner.op, "law", None) is not binding]
     return len(ours) == len(binding.layout) and ours.isdisjoint(ancestors(others + list(model.potentials)))

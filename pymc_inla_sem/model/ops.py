@@ -32,10 +32,7 @@ class _SemOp(Op):
 
 def _slices(gradient: Any, vectors: Sequence[Any]) -> list[Any]:
     ends = np.cumsum([vector.type.shape[0] for vector in vectors])
-    return [
-        gradient[int(end) - vector.type.shape[0] : int(end)]
-        for end, vector in zip(ends, vectors, strict=True)
-    ]
+    return [gradient[int(end) - vector.type.shape[0] : int(end)] for end, vector in zip(ends, vectors, strict=True)]
 
 
 class NumpyCall(_SemOp):
@@ -45,9 +42,7 @@ class NumpyCall(_SemOp):
         self.function, self.shape = function, shape
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(
-            self, [pt.as_tensor(value) for value in inputs], [pt.tensor(dtype="float64", shape=self.shape)]
-        )
+        return Apply(self, [pt.as_tensor(value) for value in inputs], [pt.tensor(dtype="float64", shape=self.shape)])
 
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
         outputs[0][0] = np.ascontiguousarray(self.function(*inputs), dtype=np.float64)

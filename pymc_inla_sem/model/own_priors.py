@@ -22,9 +22,7 @@ _LOCATION_SCALE = ("normal", "laplace", "cauchy", "t", "studentt")
 
 
 def _is_random(variable: Any) -> bool:
-    return isinstance(variable, pt.TensorVariable) and isinstance(
-        getattr(variable.owner, "op", None), MeasurableOp
-    )
+    return isinstance(variable, pt.TensorVariable) and isinstance(getattr(variable.owner, "op", None), MeasurableOp)
 
 
 def is_distribution(source: Any, model: Any) -> bool:
@@ -45,9 +43,7 @@ def check_own_prior(prior: OwnPrior, items: list[Coordinate], model: Any) -> Non
         )
     parents = {v for v in ancestors([source], blockers=model.root.basic_RVs) if _is_random(v)}
     if any(v.name is not None and v not in model.root.basic_RVs for v in parents):
-        raise SemError(
-            f"{subject} uses a variable of another model. Call sem() inside that model's `with` block."
-        )
+        raise SemError(f"{subject} uses a variable of another model. Call sem() inside that model's `with` block.")
     broadcasts = is_distribution(source, model) or len(items) == 1
     if source.ndim > 1 or (_length(source) != len(items) if source.ndim else not broadcasts):
         raise SemError(
@@ -55,9 +51,7 @@ def check_own_prior(prior: OwnPrior, items: list[Coordinate], model: Any) -> Non
             "parameter_table(), or a scalar distribution from .dist(), which is repeated for each."
         )
     if not is_distribution(source, model) and _is_narrowed(items[0]):
-        raise SemError(
-            f"{subject} is a variable, on which an inequality cannot be imposed. Truncate it yourself."
-        )
+        raise SemError(f"{subject} is a variable, on which an inequality cannot be imposed. Truncate it yourself.")
 
 
 def _length(vector: Any) -> int:
@@ -68,15 +62,11 @@ def _is_narrowed(item: Coordinate) -> bool:
     return (item.lower, item.upper) != NATURAL_RANGES.get(item.kind, (-np.inf, np.inf))
 
 
-def own_prior_variable(
-    prior: OwnPrior, items: list[Coordinate], standard_errors: Array
-) -> tuple[Any, Any, Array]:
+def own_prior_variable(prior: OwnPrior, items: list[Coordinate], standard_errors: Array) -> tuple[Any, Any, Array]:
     """A fresh variable from a distribution, within the parameters' range; its transform and its start."""
     source, first = prior.source, items[0]
     natural = getattr(_default_transform(source.owner.op, source), "name", None)
-    fits = {"variance": natural is not None, "covariance": natural in ("logodds", "interval")}.get(
-        first.kind, True
-    )
+    fits = {"variance": natural is not None, "covariance": natural in ("logodds", "interval")}.get(first.kind, True)
     if _is_narrowed(first) or not fits:
         with np.errstate(divide="ignore"):
             ends = np.sort(scale_of(prior).from_parameter(np.array([first.lower, first.upper])))

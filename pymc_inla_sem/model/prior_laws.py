@@ -19,9 +19,7 @@ from pymc_inla_sem.table.priors import Prior
 # and the time to differentiate and vectorise those would be most of a small model's fit.
 _KERNELS: dict[str, Callable[..., Any]] = {
     "normal": lambda m, x, mean, sd: m.square((x - mean) * (1 / sd)) * -0.5,
-    "student_t": lambda m, x, df, centre, scale: (
-        m.log1p(m.square((x - centre) / scale) / df) * (-(df + 1) / 2)
-    ),
+    "student_t": lambda m, x, df, centre, scale: m.log1p(m.square((x - centre) / scale) / df) * (-(df + 1) / 2),
     "cauchy": lambda m, x, centre, scale: -m.log1p(m.square((x - centre) / scale)),
     "gamma": lambda m, x, shape, rate: m.log(x) * (shape - 1) - x * rate,
     "inv_gamma": lambda m, x, shape, scale: m.log(x) * (-shape - 1) - x**-1.0 * scale,
@@ -55,9 +53,7 @@ def _constant(prior: Prior, inside: Any) -> Any:
 def _require_mass(mass: Any, names: Any) -> None:
     if not np.all(mass > 0):
         name = np.atleast_1d(names)[np.argmin(np.nan_to_num(mass))]
-        raise SemError(
-            f"The prior of {name} gives no probability to the values that it may take. Widen the prior."
-        )
+        raise SemError(f"The prior of {name} gives no probability to the values that it may take. Widen the prior.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +118,8 @@ class RestrictedPriors:
 
     def log_density(self, value: Any) -> Any:
         known = {member: value[..., i] for i, member in enumerate(self.region.members)}
-        gaps = [
-            known[m] - b.at(known) for m, side in zip(known, self.region.lower, strict=True) for b in side
-        ]
-        gaps += [
-            b.at(known) - known[m] for m, side in zip(known, self.region.upper, strict=True) for b in side
-        ]
+        gaps = [known[m] - b.at(known) for m, side in zip(known, self.region.lower, strict=True) for b in side]
+        gaps += [b.at(known) - known[m] for m, side in zip(known, self.region.upper, strict=True) for b in side]
         return pt.switch(pt.all(pt.stack(gaps) > 0, axis=0), self.summed_log_density(value), -np.inf)
 
     def draw(self, rng: np.random.Generator) -> Array:

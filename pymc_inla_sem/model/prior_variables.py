@@ -93,9 +93,7 @@ def string_prior_variable(sem: Sem, batch: Batch) -> tuple[Any, Any, Array]:
     ends = [end if np.isfinite(end).all() else None for end in (lower, upper)]
     is_free = ends[0] is None and ends[1] is None
     step = np.array([_line_step(sem, item) if is_free else _STEP for item in items])
-    title = prior.family.title().replace("_", "") + (
-        _SUFFIXES[prior.scale] if items[0].kind == "variance" else ""
-    )
+    title = prior.family.title().replace("_", "") + (_SUFFIXES[prior.scale] if items[0].kind == "variance" else "")
     law = IndependentPriors(prior, lower, upper, start, names)
     law.constant  # noqa: B018 (an impossible truncation is refused now, not when sampling)
     return make_variable(law, title, 0), Bounded(ends[0], ends[1], step), start

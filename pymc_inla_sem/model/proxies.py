@@ -10,9 +10,7 @@ from pymc_inla_sem.table.rows import Block, Row, Table
 _RELIABILITY = 0.75  # assumed of every proxy: it keeps the start inside the parameter space
 
 
-def rough_solution(
-    table: Table, block: Block, data: Descriptives, units: Units, hints: Array
-) -> dict[int, float]:
+def rough_solution(table: Table, block: Block, data: Descriptives, units: Units, hints: Array) -> dict[int, float]:
     """A value for every row but the intercepts. `hints` holds values that are known or expected, else NaN."""
     rows, place = table.rows_of(block), {name: i for i, name in enumerate(block.variables)}
     covariance = _joint_covariance(table, block, data.definite(0.02), units, hints)
@@ -35,9 +33,7 @@ def rough_solution(
         if row.kind == "variance":
             values[position] = variances[left]
         elif row.kind == "covariance":  # as a correlation, and a cautious one
-            values[position] = 0.5 * np.clip(
-                residual[left, right] / np.sqrt(variances[left] * variances[right]), -1, 1
-            )
+            values[position] = 0.5 * np.clip(residual[left, right] / np.sqrt(variances[left] * variances[right]), -1, 1)
     return values
 
 
@@ -88,11 +84,7 @@ def _proxy(covariance: Array, sd: Array, hints: Array, variance: float, unit: fl
     axis = known if known.any() and not np.isnan(hints).any() else np.linalg.eigh(correlation)[1][:, -1]
     axis = axis * np.sqrt(_RELIABILITY / max(axis @ correlation @ axis, 1e-3 * axis @ axis))
     loadings = correlation @ axis
-    agreement = (
-        loadings @ known
-        if known.any()
-        else loadings[np.argmax(np.abs(loadings) >= np.abs(loadings).max() / 2)]
-    )
+    agreement = loadings @ known if known.any() else loadings[np.argmax(np.abs(loadings) >= np.abs(loadings).max() / 2)]
     if known.any():  # a weak marker must not shrink the factor to nothing
         factor_sd = max(abs(agreement) / (known @ known), 0.2 / np.abs(known).max())
     else:

@@ -36,15 +36,11 @@ def make_variable(law: Any, title: str, event_axes: int, parameters: Sequence[An
     """An unnamed random variable with this law, of vector parameters."""
     rng = pytensor.shared(np.random.default_rng())
     inner_rng, inner = rng.type(), [parameter.type() for parameter in parameters]
-    next_rng, seed = (
-        IntegersRV().make_node(inner_rng, None, pt.constant(0, dtype="int64"), pt.constant(2**62)).outputs
-    )
+    next_rng, seed = IntegersRV().make_node(inner_rng, None, pt.constant(0, dtype="int64"), pt.constant(2**62)).outputs
     draws = NumpyCall(partial(_seeded, law.draw), law.start.shape)(seed, *inner)
     inputs = "".join(f",(p{position})" for position in range(len(parameters)))
     event = ",".join(f"e{axis}" for axis in range(event_axes))
-    op = SemVariable(
-        [inner_rng, *inner], [next_rng, draws], extended_signature=f"[rng]{inputs}->[rng],({event})"
-    )
+    op = SemVariable([inner_rng, *inner], [next_rng, draws], extended_signature=f"[rng]{inputs}->[rng],({event})")
     op.law, op._print_name = law, (title, rf"\operatorname{{{title}}}")
     return op(rng, *parameters)
 

@@ -47,27 +47,19 @@ def _hints(coordinates: Coordinates, units: Units) -> Array:
     hints = np.array([form.constant if not form.weights else np.nan for form in coordinates.forms])
     expected = {}
     for item in coordinates.items:
-        if (
-            item.origin != "default"
-            and item.kind in ("loading", "regression")
-            and isinstance(item.prior, Prior)
-        ):
+        if item.origin != "default" and item.kind in ("loading", "regression") and isinstance(item.prior, Prior):
             middle, width = prior_spread(item)
             if width < 0.3 * units.rows[item.row] or (width < abs(middle) < 2 * units.rows[item.row]):
                 expected[table.rows[item.row].free] = middle
     for position, row in enumerate(table.rows):
         if row.free and np.isnan(hints[position]):
-            hints[position] = (
-                expected.get(row.free, np.nan) if row.modifier.start is None else row.modifier.start
-            )
+            hints[position] = expected.get(row.free, np.nan) if row.modifier.start is None else row.modifier.start
     return hints
 
 
 def _with_stated_starts(coordinates: Coordinates, values: Array) -> Array:
     table, values = coordinates.table, values.copy()
-    stated = {
-        row.free: row.modifier.start for row in table.rows if row.free and row.modifier.start is not None
-    }
+    stated = {row.free: row.modifier.start for row in table.rows if row.free and row.modifier.start is not None}
     for kind in ("loading", "regression", "intercept", "variance", "covariance"):
         for position in table.free_by_kind.get(kind, []) if stated else ():
             row = table.rows[position]
@@ -88,9 +80,7 @@ def _nearest(coordinates: Coordinates, values: Array, units: Units) -> Array:
     target = (values - coordinates.offsets)[rows] / units.rows[rows]
     gram = (weights.T @ weights).tocsc()
     gram += scipy.sparse.diags_array(np.where(gram.diagonal() > 0, 1e-12 * gram.diagonal(), 1.0))
-    starts = (
-        np.atleast_1d(scipy.sparse.linalg.spsolve(gram, weights.T @ target)) if gram.shape[0] else np.zeros(0)
-    )
+    starts = np.atleast_1d(scipy.sparse.linalg.spsolve(gram, weights.T @ target)) if gram.shape[0] else np.zeros(0)
     for index, item in enumerate(coordinates.items):
         if item.kind in ("covariance", "difference"):
             starts[index] = values[item.row] if item.kind == "covariance" else 0.0
@@ -118,9 +108,7 @@ def _inside_bounds(coordinates: Coordinates, starts: Array, units: Units) -> Arr
 
 def _feasible(coordinates: Coordinates, likelihood: RowLikelihood, starts: Array, units: Units) -> Array:
     """Raise the variances and weaken the correlations, until fixed covariances fit between them."""
-    factors = np.array(
-        [{"variance": 1.5, "covariance": 0.5}.get(item.kind, 1.0) for item in coordinates.items]
-    )
+    factors = np.array([{"variance": 1.5, "covariance": 0.5}.get(item.kind, 1.0) for item in coordinates.items])
     for attempt in range(60):
         candidate = _inside_bounds(coordinates, starts * factors**attempt, units) if attempt else starts
         faulty = _indefinite_variables(likelihood, coordinates.row_values(candidate))

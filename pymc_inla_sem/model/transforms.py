@@ -74,10 +74,7 @@ class Nested(Transform):
     def forward(self, value: Any, *inputs: Any) -> Any:
         known = {member: pt.as_tensor(value)[..., i] for i, member in enumerate(self.region.members)}
         bounds = [region_bounds(self.region, i, known, pt.maximum, pt.minimum) for i in range(len(known))]
-        lines = [
-            _to_line(x, *ends) / step
-            for x, ends, step in zip(known.values(), bounds, self.steps, strict=True)
-        ]
+        lines = [_to_line(x, *ends) / step for x, ends, step in zip(known.values(), bounds, self.steps, strict=True)]
         return pt.stack(lines, axis=-1)
 
     def backward(self, value: Any, *inputs: Any) -> Any:

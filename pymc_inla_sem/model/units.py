@@ -65,9 +65,7 @@ def factors_upwards(table: Table, block: Block) -> list[str]:
 def _factor_unit(
     table: Table, block: Block, name: str, units: dict[str, float], earlier: dict[tuple[int, int, str], float]
 ) -> float:
-    paths = [
-        row for _, row in table.rows_of(block) if row.is_path and row.cause == name and row.effect in units
-    ]
+    paths = [row for _, row in table.rows_of(block) if row.is_path and row.cause == name and row.effect in units]
     if fixed := [units[row.effect] / abs(row.value) for row in paths if row.value]:
         return min(fixed)
     if variance := table.rows[table.variance_of(name, block)].value:
@@ -106,9 +104,7 @@ def _intercept_reach(coordinates: Coordinates, likelihood: RowLikelihood, units:
             for _, row in table.rows_of(block):
                 lever = means[row.cause] / units.of(row.cause, block) if row.is_path and row.free else 0.0
                 variances[row.effect] = variances.get(row.effect, 1.0) + lever**2
-            reach |= {
-                i: units.rows[i] * variances[r.lhs] ** 0.5 for i, r in table.rows_of(block) if r.op == "~1"
-            }
+            reach |= {i: units.rows[i] * variances[r.lhs] ** 0.5 for i, r in table.rows_of(block) if r.op == "~1"}
     return reach
 
 
@@ -116,11 +112,7 @@ def prior_clash(coordinates: Coordinates, units: Units) -> str | None:
     """A warning if default priors, which suit variables of about unit size, meet others."""
     table, culprits = coordinates.table, []
     for item in coordinates.items:
-        if (
-            item.origin == "default"
-            and isinstance(item.prior, Prior)
-            and _clashes(table, item, item.prior, units)
-        ):
+        if item.origin == "default" and isinstance(item.prior, Prior) and _clashes(table, item, item.prior, units):
             row = table.rows[item.row]
             involved = [name for name in (row.lhs, row.rhs) if name]
             culprits.append(max(involved, key=lambda name: _oddness(table, row, name, units)))

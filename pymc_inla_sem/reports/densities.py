@@ -50,9 +50,7 @@ def plot_marginals(
     """
     fitted = require_fitted(idata, model) if standardized else find_fitted(idata, model)
     named = (
-        parameter_draws(fitted, standardized)
-        if fitted and standardized
-        else named_draws(read_groups(idata), fitted)
+        parameter_draws(fitted, standardized) if fitted and standardized else named_draws(read_groups(idata), fitted)
     )
     figure, panels = _panels(list(named), params, fitted)
     for name, axes in panels:
@@ -61,18 +59,14 @@ def plot_marginals(
             grid, density = _smoothed(draws)
             lower, upper = np.quantile(draws, [0.025, 0.975])
             axes.plot(grid, density, color=_OURS)
-            axes.fill_between(
-                grid, density, where=(grid >= lower) & (grid <= upper), color=_OURS, alpha=0.15, lw=0
-            )
+            axes.fill_between(grid, density, where=(grid >= lower) & (grid <= upper), color=_OURS, alpha=0.15, lw=0)
         elif len(draws):
             axes.axvline(draws[0], color=_OURS)
         axes.set_ylim(bottom=0)
     return figure
 
 
-def plot_profiles(
-    idata: InferenceResult, params: str | Sequence[str] | None = None, *, model: Any = None
-) -> "Figure":
+def plot_profiles(idata: InferenceResult, params: str | Sequence[str] | None = None, *, model: Any = None) -> "Figure":
     """Plot each parameter's scan against the marginal that was fitted to it.
 
     The axis is the unconstrained scale, in Laplace SDs from the mode.
@@ -145,9 +139,7 @@ def plot_compare_mcmc(
 
 def _chosen(names: list[str], params: str | Sequence[str], fitted: Fitted | None) -> Iterator[str]:
     rows, definitions = (fitted.table.rows, fitted.table.definitions) if fitted else ((), ())
-    aliases = {row.name: (row.kind, row.label) for row in rows} | {
-        d.name: ("defined", "") for d in definitions
-    }
+    aliases = {row.name: (row.kind, row.label) for row in rows} | {d.name: ("defined", "") for d in definitions}
     for wanted in [params] if isinstance(params, str) else params:
         spellings = {wanted, wanted.replace(" ", "")}
         found = [name for name in names if spellings & {name, name.partition("[")[0], *aliases.get(name, ())}]
@@ -166,9 +158,7 @@ def _panels(names: list[str], params: Any, fitted: Fitted | None) -> tuple["Figu
     columns = min(len(shown), max(4, math.ceil(len(shown) ** 0.5)))
     rows = math.ceil(len(shown) / columns)
     figure = plt.figure(figsize=(max(2.2 * columns, 5), 1.6 * rows + 0.9), layout="constrained")
-    panels = [
-        (name, figure.add_subplot(rows, columns, position)) for position, name in enumerate(shown, start=1)
-    ]
+    panels = [(name, figure.add_subplot(rows, columns, position)) for position, name in enumerate(shown, start=1)]
     for name, axes in panels:
         axes.set_title(name, fontsize=9, parse_math=False)  # a $ in a column name is not mathematics
         axes.set_yticks([])
@@ -209,6 +199,4 @@ def _smoothed(draws: Array) -> tuple[Array, Array]:
     low, high = max(low, first - 8 * (third - first)), min(high, third + 8 * (third - first))
     counts, edges = np.histogram(draws, 256, (low, high))
     step, width = edges[1] - edges[0], 0.9 * (third - first) * len(draws) ** -0.2
-    return edges[:-1] + step / 2, scipy.ndimage.gaussian_filter1d(
-        counts / len(draws) / step, max(width / step, 0.5)
-    )
+    return edges[:-1] + step / 2, scipy.ndimage.gaussian_filter1d(counts / len(draws) / step, max(width / step, 0.5))

@@ -20,9 +20,7 @@ def _text(value: Any) -> str:
 def _cells(values: Sequence[Any]) -> list[str]:
     """An estimate whose SD would round to nothing is given in scientific notation, with its SD and interval."""
     is_tiny = len(values) > 1 and values[1] < 0.002 and abs(values[0]) < 0.1
-    return [
-        f"{value:.2e}" if is_tiny and position < 4 else _text(value) for position, value in enumerate(values)
-    ]
+    return [f"{value:.2e}" if is_tiny and position < 4 else _text(value) for position, value in enumerate(values)]
 
 
 def _width(text: str) -> int:
@@ -51,10 +49,7 @@ class Facts:
     facts: Mapping[str, Any]
 
     def text(self, name_width: int) -> str:
-        lines = (
-            f"  {name} {_text(value):>{max(_FACT_WIDTH - _width(name), 1)}}"
-            for name, value in self.facts.items()
-        )
+        lines = (f"  {name} {_text(value):>{max(_FACT_WIDTH - _width(name), 1)}}" for name, value in self.facts.items())
         return "\n".join([self.title, "", *lines])
 
     def html(self) -> str:
@@ -83,9 +78,7 @@ class Listing:
         widths[-1] = 0  # the prior is text, and stands to the left
 
         def aligned(name: str, cells: list[str]) -> str:
-            padded = [
-                cell.rjust(width) if width else f" {cell}" for cell, width in zip(cells, widths, strict=False)
-            ]
+            padded = [cell.rjust(width) if width else f" {cell}" for cell, width in zip(cells, widths, strict=False)]
             return " ".join([name + " " * (name_width - _width(name)), *padded]).rstrip()
 
         return "\n".join([f"{self.title}:", *(aligned(*row) for row in rows)])
@@ -110,7 +103,9 @@ class Report(str):
         name_width = max([18, *map(_width, names)])
         report = super().__new__(cls, "\n\n".join(section.text(name_width) for section in sections))
         # The classes keep MathJax from reading a $ in a name as mathematics.
-        report._html = f'<div class="tex2jax_ignore mathjax_ignore">{"".join(section.html() for section in sections)}</div>'
+        report._html = (
+            f'<div class="tex2jax_ignore mathjax_ignore">{"".join(section.html() for section in sections)}</div>'
+        )
         return report
 
     def __repr__(self) -> str:

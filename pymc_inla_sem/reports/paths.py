@@ -35,9 +35,7 @@ def plot_paths(idata: InferenceResult, *, standardized: str | None = None, model
     try:
         import graphviz
     except ImportError:
-        raise SemError(
-            "plot_paths() needs Graphviz. Install pymc_inla_sem with the extra [graphviz]."
-        ) from None
+        raise SemError("plot_paths() needs Graphviz. Install pymc_inla_sem with the extra [graphviz].") from None
     fitted = require_fitted(idata, model)
     means, font = (
         row_draws(fitted, standardized)[:, : len(fitted.table.rows)].mean(axis=0),
@@ -88,9 +86,5 @@ def _draw_block(graph: Any, fitted: Fitted, block: Block, means: Array, number: 
         else:
             details[row.lhs].append(f"{'var' if row.op == '~~' else 'int'} {style['label']}")
     for name, node in nodes.items():
-        below = (
-            f'<BR/><FONT POINT-SIZE="9" COLOR="gray35">{", ".join(details[name])}</FONT>'
-            if details[name]
-            else ""
-        )
+        below = f'<BR/><FONT POINT-SIZE="9" COLOR="gray35">{", ".join(details[name])}</FONT>' if details[name] else ""
         graph.node(node, f"<{_literal(name)}{below}>", shape="ellipse" if name in block.latent else "box")

@@ -63,9 +63,7 @@ def summary(
         if title := fitted.sem.block_title(block):
             sections.append(Paragraph(f"{title}:"))
         sections += [
-            Listing(heading, columns, found)
-            for kind, heading in _HEADINGS.items()
-            if (found := lines.of(block, kind))
+            Listing(heading, columns, found) for kind, heading in _HEADINGS.items() if (found := lines.of(block, kind))
         ]
     if fitted.table.definitions:
         sections.append(Listing("Defined Parameters", columns, lines.defined()))
@@ -82,9 +80,7 @@ def _header(fitted: Fitted) -> list[Section]:
         "Number of model parameters": overall.get("npar", len(fitted.sem.coordinates.items)),
     }
     evidence = (
-        {"Log evidence": overall["log_evidence"], "  its standard error": overall["log_evidence_se"]}
-        if overall
-        else {}
+        {"Log evidence": overall["log_evidence"], "  its standard error": overall["log_evidence_se"]} if overall else {}
     )
     sections: list[Section] = [
         Facts(
@@ -105,8 +101,7 @@ def _design(fitted: Fitted) -> dict[str, Any]:
     facts: dict[str, Any] = {"Number of observations": row_count(fitted)}
     if len(data) > 1:
         facts |= {
-            f"  in group {label}": group.count
-            for label, group in zip(sem.sample.group_labels, data, strict=True)
+            f"  in group {label}": group.count for label, group in zip(sem.sample.group_labels, data, strict=True)
         }
     if dropped := np.count_nonzero(~sem.sample.used):
         facts["Rows left out"] = dropped
@@ -152,9 +147,7 @@ class _Lines:
 
     def of(self, block: Block, kind: str) -> list[Line]:
         rows = self.fitted.table.rows_of(block)
-        residual = (
-            {row.effect for _, row in rows if row.is_path} if kind not in ("loading", "regression") else set()
-        )
+        residual = {row.effect for _, row in rows if row.is_path} if kind not in ("loading", "regression") else set()
         chosen = [(i, row) for i, row in rows if row.kind == kind and not row.exo and _is_shown(row)]
         first_seen = list(dict.fromkeys(row.lhs for _, row in chosen))
         lines, previous = [], None
@@ -188,6 +181,4 @@ class _Lines:
 
 def _is_shown(row: Row) -> bool:
     """Not the row that declares a phantom factor, nor an intercept that is zero by default."""
-    return not (
-        row.value == 0 and ((row.op == "=~" and row.lhs == row.rhs) or (row.op == "~1" and not row.written))
-    )
+    return not (row.value == 0 and ((row.op == "=~" and row.lhs == row.rhs) or (row.op == "~1" and not row.written)))

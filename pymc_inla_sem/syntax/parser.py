@@ -23,9 +23,7 @@ from pymc_inla_sem.syntax.modifiers import Modifier, read_modifier, refuse_unsup
 from pymc_inla_sem.syntax.statements import Constraint, Definition, Formula, Statements
 from pymc_inla_sem.syntax.tokens import RELATIONS, Cursor, Token, tokenize
 
-ORDINAL_REFUSAL = (
-    "are not supported. To treat the items as continuous, give them as numbers and leave this out."
-)
+ORDINAL_REFUSAL = "are not supported. To treat the items as continuous, give them as numbers and leave this out."
 _REFUSED_OPERATORS = {
     "|": f"Thresholds ('|') for ordinal indicators {ORDINAL_REFUSAL}",
     "~*~": f"Scale factors ('~*~') for ordinal indicators {ORDINAL_REFUSAL}",
@@ -155,9 +153,7 @@ def _variable(cursor: Cursor, first: Expression) -> Expression:
     return replace(first, value=":".join(names)) if len(names) > 1 else first
 
 
-def _formula(
-    lhs: Expression, op: str, target: Expression, modifiers: tuple[tuple[Modifier, ...], ...]
-) -> Formula:
+def _formula(lhs: Expression, op: str, target: Expression, modifiers: tuple[tuple[Modifier, ...], ...]) -> Formula:
     formula = Formula(lhs.value, op, target.value, modifiers, lhs.place, target.place)
     if target.kind == "name":
         if op != "~~" and target.value == lhs.value:

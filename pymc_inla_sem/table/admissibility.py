@@ -15,9 +15,7 @@ def residual_covariance(table: Table, block: Block, values: Array, names: Sequen
     matrix = np.zeros((len(values), len(names), len(names)))
     for position, row in table.rows_of(block):
         if row.op == "~~" and row.lhs in place and row.rhs in place:
-            matrix[:, place[row.lhs], place[row.rhs]] = matrix[:, place[row.rhs], place[row.lhs]] = values[
-                :, position
-            ]
+            matrix[:, place[row.lhs], place[row.rhs]] = matrix[:, place[row.rhs], place[row.lhs]] = values[:, position]
     return matrix
 
 
@@ -25,9 +23,7 @@ def covarying_sets(table: Table, block: Block, names: Sequence[str]) -> list[lis
     """Places in `names`, gathered into the diagonal blocks of their residual covariance."""
     place = {name: i for i, name in enumerate(names)}
     rows = [row for _, row in table.rows_of(block) if row.kind == "covariance" and row.value != 0]
-    return connected_sets(
-        len(names), [(place[r.lhs], place[r.rhs]) for r in rows if r.lhs in place and r.rhs in place]
-    )
+    return connected_sets(len(names), [(place[r.lhs], place[r.rhs]) for r in rows if r.lhs in place and r.rhs in place])
 
 
 def is_inadmissible(table: Table, values: Array) -> Array:

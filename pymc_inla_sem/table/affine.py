@@ -57,9 +57,7 @@ def linear_form(expression: Expression, known: Mapping[str, Affine | None]) -> A
         return None
     varying = [form for form in forms if form.weights]
     if not varying:
-        constants = {
-            name.value: np.float64(f.constant) for name in expression.names() if (f := known.get(name.value))
-        }
+        constants = {name.value: np.float64(f.constant) for name in expression.names() if (f := known.get(name.value))}
         value = float(evaluate(expression, constants))
         return Affine({}, value) if np.isfinite(value) else None
     if expression.value in ("+", "sum"):

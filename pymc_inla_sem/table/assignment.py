@@ -123,9 +123,7 @@ def _sort_priors(table: Table, priors: Mapping[str, Any]) -> tuple[dict[str, Any
 
 
 def _entry(written: object, value: Any) -> tuple[str, str | OwnPrior]:
-    match = re.fullmatch(
-        rf"(.*?)(\[({'|'.join(VARIANCE_SCALES)})\])?", str(written).replace(" ", ""), re.DOTALL
-    )
+    match = re.fullmatch(rf"(.*?)(\[({'|'.join(VARIANCE_SCALES)})\])?", str(written).replace(" ", ""), re.DOTALL)
     assert match is not None
     if isinstance(value, str):
         return match[1], value + (match[2] or "")

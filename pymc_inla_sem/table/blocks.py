@@ -45,9 +45,7 @@ def _modifiers(formula: Formula, index: int, groups: int) -> list[Modifier]:
     return [modifier[index % len(modifier)] for modifier in formula.modifiers]
 
 
-def _add(
-    rows: dict[RowKey, Row], formula: Formula, group: int, level: int, modifiers: list[Modifier]
-) -> None:
+def _add(rows: dict[RowKey, Row], formula: Formula, group: int, level: int, modifiers: list[Modifier]) -> None:
     """Add a row, or gather further modifiers on one that was written before."""
     row = Row(formula.lhs, formula.op, formula.rhs, group, level, written=True)
     twin = {"=~": "~", "~": "=~"}.get(row.op)
@@ -65,9 +63,7 @@ def _block_labels(formulas: Sequence[Formula], kind: str) -> list[str]:
     labels = [label for label in dict.fromkeys(getattr(f, kind) for f in formulas) if label is not None]
     for formula in formulas:
         if labels and getattr(formula, kind) is None:
-            raise formula.lhs_place.error(
-                f"This formula stands before the first '{kind}:' line. Move it below one."
-            )
+            raise formula.lhs_place.error(f"This formula stands before the first '{kind}:' line. Move it below one.")
     return labels
 
 
@@ -99,9 +95,7 @@ def _group_numbers(formulas: Sequence[Formula], labels: Sequence[str]) -> dict[s
 def _level_numbers(formulas: Sequence[Formula], clustered: bool) -> dict[str | None, int]:
     blocks = _block_labels(formulas, "level")
     if blocks and not clustered:
-        raise SemError(
-            "The syntax has 'level:' blocks, but no clusters were given. Pass cluster='column name'."
-        )
+        raise SemError("The syntax has 'level:' blocks, but no clusters were given. Pass cluster='column name'.")
     if clustered and not blocks:
         raise SemError("cluster= needs a model for each level. Write 'level: 1' and 'level: 2' blocks.")
     known = {"1": 1, "within": 1, "2": 2, "between": 2}

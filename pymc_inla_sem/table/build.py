@@ -15,9 +15,7 @@ from pymc_inla_sem.table.rows import Block, Row, Table
 from pymc_inla_sem.table.ties import tie_rows
 
 
-def build_table(
-    statements: Statements, options: Options, group_labels: Sequence[str], has_means: bool
-) -> Table:
+def build_table(statements: Statements, options: Options, group_labels: Sequence[str], has_means: bool) -> Table:
     """lavaan's table for these statements. `has_means` says that the input asks for a mean structure."""
     _check_group_options(options, group_labels)
     written = written_rows(statements.formulas, group_labels, clustered=options.cluster is not None)
@@ -77,9 +75,7 @@ def _conditions_on_covariates(
     roles: dict[tuple[int, int], Roles], split: dict[int, frozenset[str]], options: Options
 ) -> bool:
     """A covariate named at both levels has two latent parts, and one cannot condition on what is latent."""
-    both = sorted(
-        {name for (group, _), found in roles.items() for name in split[group] & set(found.covariates)}
-    )
+    both = sorted({name for (group, _), found in roles.items() for name in split[group] & set(found.covariates)})
     if not both or options.fixed_x is False:
         return options.fixed_x is not False
     cause = f"A covariate named at both levels ({listing(both)}) is split into latent parts, so it cannot be fixed."
@@ -143,9 +139,7 @@ def _ordered_definitions(statements: Statements, labels: set[str]) -> tuple[Defi
                 hint = suggestion(name.value, known) or f" Label one, as in 'y ~ {name.value}*x'."
                 raise name.place.error(f"No parameter carries the label {name.value!r}.{hint}")
 
-    uses = {
-        n: [u.value for u in d.expression.names() if u.value in definitions] for n, d in definitions.items()
-    }
+    uses = {n: [u.value for u in d.expression.names() if u.value in definitions] for n, d in definitions.items()}
     written = {name: position for position, name in enumerate(definitions)}
     if all(written[used] < written[name] for name in uses for used in uses[name]):
         return tuple(definitions.values())

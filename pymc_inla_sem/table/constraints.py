@@ -27,9 +27,7 @@ def stated_conditions(table: Table, forms: Sequence[Affine]) -> tuple[list[Condi
     for definition in table.definitions if table.constraints else ():
         known[definition.name] = linear_form(definition.expression, known)
     equalities = [
-        Condition(
-            sum((forms[i] for i in rows), Affine({}, -total)), f"effect coding of {table.rows[rows[0]].name}"
-        )
+        Condition(sum((forms[i] for i in rows), Affine({}, -total)), f"effect coding of {table.rows[rows[0]].name}")
         for rows, total in table.sums
     ]
     inequalities = list(_modifier_bounds(table, forms))
@@ -40,7 +38,9 @@ def stated_conditions(table: Table, forms: Sequence[Affine]) -> tuple[list[Condi
                 f"The constraint {constraint.text} is not linear in the parameters, so it cannot be imposed. "
                 "Restate it with sums and constant multiples, or use a tight prior."
             )
-        condition = Condition(right - left if "<" in constraint.op else left - right, constraint.text, "=" not in constraint.op)
+        condition = Condition(
+            right - left if "<" in constraint.op else left - right, constraint.text, "=" not in constraint.op
+        )
         (equalities if constraint.op == "==" else inequalities).append(condition)
     return equalities, inequalities
 

@@ -143,9 +143,7 @@ def _with_differences(table: Table, items: list[Coordinate], forms: list[Affine]
                 "correlation exceed 1. Use it for loadings, intercepts, means and regressions."
             )
         twin = table.rows[first].free
-        if items[index].origin == "single" and not (
-            twin and same_prior(items[index].prior, items[twin - 1].prior)
-        ):
+        if items[index].origin == "single" and not (twin and same_prior(items[index].prior, items[twin - 1].prior)):
             raise SemError(f"{row.name} has a prior of its own and one from wiggle. Keep one.")
         prior = read_prior(f"normal(0,{sd!r})", row.kind, row.name)
         items[index] = Coordinate(later, "difference", prior, "class", -np.inf, np.inf)
@@ -167,9 +165,7 @@ def _solve(
     solutions = solve_equalities(equalities, reluctance)
     for index, solution in solutions.items():
         twins = [items[other] for other in solution.weights if solution == Affine({other: 1.0})]
-        if items[index].origin == "single" and not any(
-            same_prior(items[index].prior, t.prior) for t in twins
-        ):
+        if items[index].origin == "single" and not any(same_prior(items[index].prior, t.prior) for t in twins):
             raise SemError(
                 f"An equality makes {table.rows[items[index].row].name} follow from other parameters, so its "
                 "own prior cannot be applied. Leave one parameter of the equality without a prior."
@@ -183,9 +179,7 @@ def _positive_variances(free: Coordinates) -> list[Condition]:
     for position in free.table.free_by_kind.get("variance", []):
         form, name = free.forms[position], free.table.rows[position].name
         if any(free.items[index].kind == "covariance" for index in form.weights):
-            raise SemError(
-                f"An equality that makes the variance {name} follow from a covariance cannot be imposed."
-            )
+            raise SemError(f"An equality that makes the variance {name} follow from a covariance cannot be imposed.")
         if form.constant < 0 or any(w < 0 or free.items[i].lower < 0 for i, w in form.weights.items()):
             conditions.append(Condition(form, f"{name}>0"))
     return conditions
@@ -214,9 +208,7 @@ def _bounded(free: Coordinates, conditions: Sequence[Condition]) -> Coordinates:
         elif form.weights:
             ((index, weight),) = form.weights.items()
             item, bound = items[index], -form.constant / weight + 0.0
-            ends = (
-                (max(item.lower, bound), item.upper) if weight > 0 else (item.lower, min(item.upper, bound))
-            )
+            ends = (max(item.lower, bound), item.upper) if weight > 0 else (item.lower, min(item.upper, bound))
             items[index] = replace(item, lower=ends[0], upper=ends[1])
             if not ends[0] < ends[1]:
                 raise contradiction([condition.text])

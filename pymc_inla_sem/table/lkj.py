@@ -33,9 +33,7 @@ class Vine:
         matrix = np.zeros((self.size, self.size))
         matrix[upper] = correlations
         matrix += matrix.T
-        factor = np.linalg.cholesky(
-            np.eye(self.size) + matrix / max(1, -np.linalg.eigvalsh(matrix)[0] / 0.95)
-        )
+        factor = np.linalg.cholesky(np.eye(self.size) + matrix / max(1, -np.linalg.eigvalsh(matrix)[0] / 0.95))
         left = 1 - np.cumsum(factor**2, axis=1) + factor**2
         return np.asarray(factor.T[upper] / np.sqrt(left.T[upper]))
 
@@ -67,9 +65,7 @@ def _vine(coordinates: Coordinates, names: list[str], found: list[tuple[int, flo
     members = [entry[0] for entry in found if entry]
     etas = {entry[1] for entry in found if entry}
     ordered = {index for region in coordinates.regions for index in region.members}
-    bounded = any(
-        i in ordered or coordinates.items[i].upper - coordinates.items[i].lower < 2 for i in members
-    )
+    bounded = any(i in ordered or coordinates.items[i].upper - coordinates.items[i].lower < 2 for i in members)
     if len(members) < len(found) or len(etas) > 1 or bounded or len(names) > _LARGEST:
         raise SemError(
             f"lkj() needs a full block of at most {_LARGEST} variables: every covariance among "

@@ -24,9 +24,7 @@ def find_mirrors(coordinates: Coordinates) -> list[Mirror]:
     table = coordinates.table
     factors = [(block.group, block.level, name) for block in table.blocks for name in block.latent]
     bits = {factor: 1 << position for position, factor in enumerate(factors)}
-    masks = [
-        bits.get((r.group, r.level, r.lhs), 0) ^ bits.get((r.group, r.level, r.rhs), 0) for r in table.rows
-    ]
+    masks = [bits.get((r.group, r.level, r.lhs), 0) ^ bits.get((r.group, r.level, r.rhs), 0) for r in table.rows]
 
     basis = list(bits.values())
     for condition in set(_even_sets(coordinates, masks)):
@@ -67,9 +65,7 @@ def _is_symmetric(item: Coordinate) -> bool:
         return False
     if prior.family in ("normal", "cauchy", "student_t"):
         return bool(prior.arguments[-2] == 0)
-    return prior.family == "uniform" or (
-        prior.scale == STRETCHED and prior.arguments[0] == prior.arguments[-1]
-    )
+    return prior.family == "uniform" or (prior.scale == STRETCHED and prior.arguments[0] == prior.arguments[-1])
 
 
 def orientation_signs(mirror: Mirror, values: Array, units: Array, direction: Array | None = None) -> Array:

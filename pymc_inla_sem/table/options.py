@@ -20,9 +20,7 @@ EQUALITY_CLASSES = (
     "lv.variances",
     "lv.covariances",
 )
-_AUTOMATIC = dict.fromkeys(
-    ("auto_fix_first", "auto_fix_single", "auto_var", "auto_cov_lv_x", "auto_cov_y"), True
-)
+_AUTOMATIC = dict.fromkeys(("auto_fix_first", "auto_fix_single", "auto_var", "auto_cov_lv_x", "auto_cov_y"), True)
 _PRESETS: dict[str, dict[str, Any]] = {
     "sem": {**_AUTOMATIC, "int_ov_free": True},
     "cfa": {**_AUTOMATIC, "int_ov_free": True},
@@ -81,9 +79,7 @@ def resolve_options(function: str, given: Mapping[str, Any], other_names: Iterab
     checked = {name: _checked(name, value, types[name]) for name, value in given.items()}
     options = Options(**{**_PRESETS[function], **checked})
     if "wiggle_sd" in given and not options.wiggle:
-        raise SemError(
-            "wiggle_sd= has no effect without wiggle=. Name what may differ, as in wiggle='loadings'."
-        )
+        raise SemError("wiggle_sd= has no effect without wiggle=. Name what may differ, as in wiggle='loadings'.")
     if options.std_lv and "loadings" in options.effect_coding:
         raise SemError("std_lv and effect_coding both set the scale of the factors. Choose one.")
     return options

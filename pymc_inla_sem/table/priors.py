@@ -34,9 +34,7 @@ FAMILIES = {
     "cauchy": Family(("location", "scale"), (1,), _REAL, "cauchy", lambda m, s: {"loc": m, "scale": s}),
     "gamma": Family(("shape", "rate"), (0, 1), _POSITIVE, "gamma", lambda a, r: {"a": a, "scale": 1 / r}),
     "inv_gamma": Family(("shape", "scale"), (0, 1), _POSITIVE, "invgamma", lambda a, s: {"a": a, "scale": s}),
-    "lognormal": Family(
-        ("meanlog", "sdlog"), (1,), _POSITIVE, "lognorm", lambda m, s: {"s": s, "scale": np.exp(m)}
-    ),
+    "lognormal": Family(("meanlog", "sdlog"), (1,), _POSITIVE, "lognorm", lambda m, s: {"s": s, "scale": np.exp(m)}),
     "exponential": Family(("rate",), (0,), _POSITIVE, "expon", lambda rate: {"scale": 1 / rate}),
     "half_normal": Family(("sd",), (0,), _POSITIVE, "halfnorm", lambda s: {"scale": s}),
     "beta": Family(("a", "b"), (0, 1), (0.0, 1.0), "beta", lambda a, b: {"a": a, "b": b}),
@@ -137,12 +135,7 @@ def _arguments(name: str, text: str) -> tuple[float, ...]:
     family, (tokens, *rest) = FAMILIES[name], tokenize(name + text)
     cursor = Cursor(tokens)
     call = parse_expression(cursor)
-    if (
-        rest
-        or cursor.next.kind != "end"
-        or call.value != name
-        or len(call.arguments) != len(family.arguments)
-    ):
+    if rest or cursor.next.kind != "end" or call.value != name or len(call.arguments) != len(family.arguments):
         raise SemError(f"Write it as {name}({', '.join(family.arguments)}).")
     arguments = tuple(constant_value(argument) for argument in call.arguments)
     for position in family.positive:

@@ -118,9 +118,7 @@ class Table:
     @cached_property
     def free_by_kind(self) -> dict[str, list[int]]:
         """The free rows behind each vector of the posterior."""
-        found = {
-            kind: [i for i, row in enumerate(self.rows) if row.free and row.kind == kind] for kind in KINDS
-        }
+        found = {kind: [i for i, row in enumerate(self.rows) if row.free and row.kind == kind] for kind in KINDS}
         return {kind: positions for kind, positions in found.items() if positions}
 
     @cached_property
@@ -168,7 +166,5 @@ class Table:
 
     def with_values(self, values: Mapping[int, float]) -> "Table":
         """The same table with other values on some fixed rows."""
-        rows = [
-            replace(row, value=float(values[i])) if i in values else row for i, row in enumerate(self.rows)
-        ]
+        rows = [replace(row, value=float(values[i])) if i in values else row for i, row in enumerate(self.rows)]
         return replace(self, rows=tuple(rows))

@@ -21,15 +21,11 @@ def connected_sets(count: int, links: Iterable[tuple[int, int]]) -> list[list[in
     return list(sets.values())
 
 
-def tie_rows(
-    rows: Sequence[Row], blocks: Sequence[Block], options: Options
-) -> tuple[list[Row], list[tuple[int, int]]]:
+def tie_rows(rows: Sequence[Row], blocks: Sequence[Block], options: Options) -> tuple[list[Row], list[tuple[int, int]]]:
     """The rows with their `free` numbers, and the pairs of rows that `wiggle` keeps close."""
     classes = _equality_classes(rows, blocks, options)
     _check_wiggle(rows, options)
-    loose = [
-        cls in options.wiggle or row.label in options.wiggle for row, cls in zip(rows, classes, strict=True)
-    ]
+    loose = [cls in options.wiggle or row.label in options.wiggle for row, cls in zip(rows, classes, strict=True)]
     loose_labels = {row.label for row, is_loose in zip(rows, loose, strict=True) if is_loose}
 
     def across_groups(row: Row) -> Hashable:
@@ -42,20 +38,14 @@ def tie_rows(
     ]
     links = [*_repeats(by_label), *_repeats(by_class), *_equal_links(rows)]
     numbered = _numbered(rows, connected_sets(len(rows), links))
-    close = _repeats(
-        [across_groups(row) if is_loose else None for row, is_loose in zip(rows, loose, strict=True)]
-    )
-    return numbered, [
-        (later, first) for later, first in close if numbered[later].free not in (0, numbered[first].free)
-    ]
+    close = _repeats([across_groups(row) if is_loose else None for row, is_loose in zip(rows, loose, strict=True)])
+    return numbered, [(later, first) for later, first in close if numbered[later].free not in (0, numbered[first].free)]
 
 
 def _repeats(keys: Sequence[Hashable]) -> list[tuple[int, int]]:
     """Each position whose key occurred before, with the position where it first did."""
     first: dict[Hashable, int] = {}
-    return [
-        (i, first[key]) for i, key in enumerate(keys) if key is not None and first.setdefault(key, i) != i
-    ]
+    return [(i, first[key]) for i, key in enumerate(keys) if key is not None and first.setdefault(key, i) != i]
 
 
 def _equal_links(rows: Sequence[Row]) -> list[tuple[int, int]]:
@@ -127,8 +117,6 @@ def _check_wiggle(rows: Sequence[Row], options: Options) -> None:
     for name in options.wiggle:
         if name not in known:
             hint = suggestion(name, known)
-            raise SemError(
-                f"wiggle names {name!r}, which is neither a class of parameters nor a label.{hint}"
-            )
+            raise SemError(f"wiggle names {name!r}, which is neither a class of parameters nor a label.{hint}")
         if name not in EQUALITY_CLASSES and len({row.group for row in rows if row.label == name}) < 2:
             raise SemError(f"wiggle names {name!r}, which only one group has. Give all groups this label.")

@@ -31,7 +31,9 @@ def test_residuals(holzinger):
     raw, scaled = (isem.residuals(idata, kind, model=model).squeeze() for kind in ("raw", "correlation"))
     np.testing.assert_allclose(raw["covariance"], holzinger[support.ITEMS].cov(ddof=0) - implied, atol=1e-12)
     sd = np.sqrt(np.diag(implied))
-    np.testing.assert_allclose(scaled["correlation"], holzinger[support.ITEMS].corr() - implied / np.outer(sd, sd), atol=1e-12)
+    np.testing.assert_allclose(
+        scaled["correlation"], holzinger[support.ITEMS].corr() - implied / np.outer(sd, sd), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("name", ["twolevel_split_predictor", "multiple_regression"])
@@ -63,8 +65,13 @@ def test_nox_leaves_covariates_in_their_units(holzinger):
 
 
 def test_estimates_summarise_the_draws(cfa_fit):
-    row, draws = support.estimates(cfa_fit, ci_prob=0.5).loc["visual~~speed"], support.draws_of(cfa_fit, "visual~~speed")
-    assert row[["mean", "sd", "lower", "upper"]].tolist() == pytest.approx([draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.25, 0.75])])
+    row, draws = (
+        support.estimates(cfa_fit, ci_prob=0.5).loc["visual~~speed"],
+        support.draws_of(cfa_fit, "visual~~speed"),
+    )
+    assert row[["mean", "sd", "lower", "upper"]].tolist() == pytest.approx(
+        [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.25, 0.75])]
+    )
     with pytest.raises(isem.SemError, match="ci_prob"):
         isem.parameter_estimates(cfa_fit, ci_prob=95)
 

@@ -51,7 +51,10 @@ def test_scores_and_imputations_match_brute_force(syntax, cluster):
 def test_fitted_values_and_predictive_draws(holzinger):
     model = isem.sem("f =~ x1 + x2 + x3; x4 ~ f + x5", holzinger, meanstructure=True)
     table = support.random_values(model, np.random.default_rng(0))
-    value, idata = table.set_index(support.row_names(table)).value, support.constant_draws(model, table, DRAWS)
+    value, idata = (
+        table.set_index(support.row_names(table)).value,
+        support.constant_draws(model, table, DRAWS),
+    )
     mean, sd = conditional(table, holzinger.head(1), 1)["f", 0]
     expected = value["x4~1"] + value["x4~f"] * mean + value["x4~x5"] * holzinger.x5[0]
     for kind, noise in (("ov", 0), ("ypred", value["x4~~x4"])):
@@ -88,14 +91,22 @@ def test_imputation_intervals_cover_withheld_values(levels):
     frame, items = support.with_holes(whole, 0.25, rng), ["y1", "y2", "y3", "y4"]
     factor = "f =~ y1 + y2 + y3 + y4"
     syntax, cluster = (factor, None) if levels == 1 else (f"level: 1\n{factor}\nlevel: 2\n{factor}", "cluster")
-    draws = isem.predict(support.unchecked_fit(isem.sem(syntax, frame, missing="ml", cluster=cluster), 400), "ymis", random_seed=0)
+    draws = isem.predict(
+        support.unchecked_fit(isem.sem(syntax, frame, missing="ml", cluster=cluster), 400),
+        "ymis",
+        random_seed=0,
+    )
     lower, upper = draws.quantile([0.05, 0.95], ["chain", "draw"]).values
     covered = (lower < whole[items]) & (whole[items] < upper)
     assert covered.to_numpy()[frame[items].isna()].mean() == pytest.approx(0.9, abs=0.03)
 
 
 def test_refusals(cfa_fit, holzinger):
-    for keywords, message in [({"kind": "eta"}, "kind"), ({"level": 2}, "level"), ({"newdata": holzinger.drop(columns="x3")}, "x3")]:
+    for keywords, message in [
+        ({"kind": "eta"}, "kind"),
+        ({"level": 2}, "level"),
+        ({"newdata": holzinger.drop(columns="x3")}, "x3"),
+    ]:
         with pytest.raises(isem.SemError, match=message):
             isem.predict(cfa_fit, **keywords)
     grouped = support.unchecked_fit(isem.cfa("f =~ x4 + x5 + x6", holzinger, group="school"), 5)

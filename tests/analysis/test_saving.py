@@ -32,8 +32,11 @@ def digest(idata):
     if "input_values" in idata.sem:
         results["imputed"] = isem.predict(idata, "ymis", random_seed=0)
         labels = [str(label) for label in results["imputed"].indexes["row"]]
-    return {name: float(np.nansum(np.abs(values))) for name, values in results.items()}, labels, str(isem.summary(idata))
-
+    return (
+        {name: float(np.nansum(np.abs(values))) for name, values in results.items()},
+        labels,
+        str(isem.summary(idata)),
+    )
 
 
 def reopened(path):
@@ -46,16 +49,29 @@ def test_every_design_reads_back_in_a_new_process(tmp_path, holzinger):
     items = holzinger[support.ITEMS]
     models = [
         isem.cfa("f =~ x4 + a*x5 + b*x6; a > b; d := a - b", holzinger.set_index(["school", "id"]), std_ov=True),
-        isem.sem(support.TWO_LEVELS + "\nfb ~ w1", clustered, cluster="cluster", group="region", missing="ml", scale_priors=True),
+        isem.sem(
+            support.TWO_LEVELS + "\nfb ~ w1",
+            clustered,
+            cluster="cluster",
+            group="region",
+            missing="ml",
+            scale_priors=True,
+        ),
         support.build(support.case("lavaan", "names_dots_unicode")),
-        isem.cfa("f =~ x4 + x5 + x6 + x1", sample_cov={"a": items.cov(), "b": 2 * items.cov()}, sample_nobs=[200, 300]),
+        isem.cfa(
+            "f =~ x4 + x5 + x6 + x1",
+            sample_cov={"a": items.cov(), "b": 2 * items.cov()},
+            sample_nobs=[200, 300],
+        ),
     ]
     with support.recorded():
         fits = [support.fit(model, 50) for model in models]
     for number, idata in enumerate(fits):
         idata.to_netcdf(tmp_path / f"{number}.nc")
     script = f"import json, arviz as az, numpy as np, pymc_inla_sem as isem\n{inspect.getsource(digest)}\nprint(json.dumps([digest(az.from_netcdf(f'{{n}}.nc')) for n in range(4)]))"
-    output = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    output = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stdout
     for idata, (numbers, labels, report) in zip(fits, json.loads(output), strict=True):
         expected = digest(idata)
         assert numbers == pytest.approx(expected[0], rel=1e-6)
@@ -84,7 +100,11 @@ def test_a_later_format_is_refused(cfa_fit, tmp_path):
 def test_pymc_parts_ask_for_the_model_only_where_they_are_needed(holzinger, tmp_path):
     def make(centre):
         with pm.Model() as model:
-            isem.cfa("f =~ x4 + x5 + x6", holzinger, priors={"loading": pm.Normal.dist(pm.Normal("centre", centre, 1), 0.3)})
+            isem.cfa(
+                "f =~ x4 + x5 + x6",
+                holzinger,
+                priors={"loading": pm.Normal.dist(pm.Normal("centre", centre, 1), 0.3)},
+            )
         return model
 
     support.fit(make(1), 50).to_netcdf(tmp_path / "fit.nc")

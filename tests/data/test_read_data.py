@@ -46,9 +46,7 @@ def workbook(tmp_path):
     return workbook
 
 
-@pytest.mark.parametrize(
-    "name", ["holzinger_70", "holzinger_missing", "holzinger_names", "political_democracy"]
-)
+@pytest.mark.parametrize("name", ["holzinger_70", "holzinger_missing", "holzinger_names", "political_democracy"])
 def test_clean_files_read_as_in_pandas(name):
     path = REFERENCE / f"{name}.csv"
     assert_frame_equal(read_data(path), pd.read_csv(path), check_exact=True)
@@ -213,9 +211,7 @@ def test_excel(workbook):
 
 def test_excel_cell_types(workbook):
     day = datetime(2020, 5, 1)
-    table = read_data(
-        workbook(a=[["id", "x", "day", "ok"], ["01", 1.234, day, True], [1, "#N/A", None, False]])
-    )
+    table = read_data(workbook(a=[["id", "x", "day", "ok"], ["01", 1.234, day, True], [1, "#N/A", None, False]]))
     expected = {"id": ["01", "1"], "x": [1.234, np.nan], "day": [day, pd.NaT], "ok": [True, False]}
     assert_frame_equal(table, pd.DataFrame(expected))
 

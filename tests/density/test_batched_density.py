@@ -41,7 +41,9 @@ def test_value_and_gradient(definition):
     posterior = Posterior(model)
     points = posterior.start() + 0.3 * RNG.normal(size=(5, len(posterior.start())))
     values, gradients = posterior(points)
-    function = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars, mode="FAST_COMPILE", point_fn=False)
+    function = model.compile_fn(
+        [model.logp(), model.dlogp()], inputs=model.value_vars, mode="FAST_COMPILE", point_fn=False
+    )
     for i, point in enumerate(zip(*posterior.split(points), strict=True)):
         value, gradient = function(*point)
         assert values[i] == pytest.approx(value)

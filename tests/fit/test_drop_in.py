@@ -114,7 +114,9 @@ def test_the_papers_switches(poisson):
 
 
 def test_a_backend_gives_the_same_fit(poisson):
-    plain, compiled = (support.unchecked_fit(poisson, 50, **k) for k in ({}, {"compile_kwargs": {"mode": "FAST_COMPILE"}}))
+    plain, compiled = (
+        support.unchecked_fit(poisson, 50, **k) for k in ({}, {"compile_kwargs": {"mode": "FAST_COMPILE"}})
+    )
     np.testing.assert_allclose(plain.posterior["rate"], compiled.posterior["rate"], rtol=1e-4)
 
 
@@ -122,7 +124,9 @@ def test_initvals_choose_the_mode():
     with pm.Model() as model:
         pm.NormalMixture("x", [0.5, 0.5], [-20, 20], 1)
     for start in (-15.0, 15.0):
-        assert float(support.fit(model, initvals={"x": start}).posterior["x"].mean()) == pytest.approx(start * 4 / 3, abs=0.1)
+        assert float(support.fit(model, initvals={"x": start}).posterior["x"].mean()) == pytest.approx(
+            start * 4 / 3, abs=0.1
+        )
 
 
 def test_discrete_variables_and_minibatches_are_refused():
@@ -146,7 +150,11 @@ def test_a_potential_counts_as_a_prior_would(holzinger):
 def test_a_learnt_shrinkage_prior_agrees_with_nuts(holzinger):
     with pm.Model() as model:
         shrunk = pm.Normal.dist(0, pm.HalfNormal("spread", 0.2))
-        isem.cfa(support.THREE_FACTORS + "\nvisual =~ a*x4 + b*x6 + c*x8\nspeed =~ d*x2 + e*x5", holzinger, priors=dict.fromkeys("abcde", shrunk))
+        isem.cfa(
+            support.THREE_FACTORS + "\nvisual =~ a*x4 + b*x6 + c*x8\nspeed =~ d*x2 + e*x5",
+            holzinger,
+            priors=dict.fromkeys("abcde", shrunk),
+        )
         nuts = pm.sample(1000, chains=2, nuts_sampler="nutpie", target_accept=0.9, random_seed=1, quiet=True)
     comparison = isem.compare_mcmc(support.fit(model, refine=True), nuts)
     assert "spread" in comparison.index
@@ -196,7 +204,9 @@ while True:
 
 def test_an_interrupt_stops_a_fit():
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    with subprocess.Popen([sys.executable, "-c", restore + ENDLESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", restore + ENDLESS], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
         try:
             assert process.stdout.readline() == "ready\n"
             with pytest.raises(subprocess.TimeoutExpired):
@@ -209,9 +219,23 @@ def test_an_interrupt_stops_a_fit():
 
 def test_the_kernel_is_compiled_once_even_if_the_installation_is_read_only(tmp_path):
     """A file where the cache folder should be stops even root from writing there."""
-    package = shutil.copytree(Path(isem.__file__).parent, tmp_path / "pymc_inla_sem", ignore=shutil.ignore_patterns("__pycache__"))
+    package = shutil.copytree(
+        Path(isem.__file__).parent, tmp_path / "pymc_inla_sem", ignore=shutil.ignore_patterns("__pycache__")
+    )
     (package / "likelihood" / "kernels" / "__pycache__").touch()
-    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | {
+        "XDG_CACHE_HOME": str(tmp_path / "cache")
+    }
     script = ENDLESS.split("print")[0].replace("quiet=True", "progressbar=False")
-    runs = [subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True, check=True) for _ in range(2)]
+    runs = [
+        subprocess.run(
+            [sys.executable, "-c", script],
+            cwd=tmp_path,
+            env=environment,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        for _ in range(2)
+    ]
     assert ["Compiling the SEM likelihood" in run.stderr for run in runs] == [True, False]

@@ -28,7 +28,9 @@ def test_default_priors_that_clash_with_the_units(units, holzinger):
     assert isem.diagnostics(idata).overall["converged"]
 
 
-@pytest.mark.parametrize("options", [{"meanstructure": True}, {"std_lv": True, "group": "school", "group_equal": "loadings"}])
+@pytest.mark.parametrize(
+    "options", [{"meanstructure": True}, {"std_lv": True, "group": "school", "group_equal": "loadings"}]
+)
 @pytest.mark.parametrize("units", UNITS)
 def test_scaled_priors_give_one_standardised_solution_in_any_units(units, options, holzinger):
     frames = holzinger, holzinger.assign(**UNITS[units][0](holzinger))
@@ -87,7 +89,9 @@ def test_a_negative_or_reversed_marker_gives_the_mirrored_main_mode(syntax, reve
     rest = THREE_FACTORS.split("\n", 1)[1]
     idata = support.fit(isem.cfa(f"{syntax}\n{rest}", holzinger.assign(**-holzinger[reversed_items])))
     names = ["visual=~x2", "visual=~x3", "visual~~speed"]
-    np.testing.assert_allclose(support.estimates(idata)["mean"][names], -support.estimates(cfa_fit)["mean"][names], atol=0.015)
+    np.testing.assert_allclose(
+        support.estimates(idata)["mean"][names], -support.estimates(cfa_fit)["mean"][names], atol=0.015
+    )
 
 
 def test_a_large_fixed_covariance_gets_a_feasible_start(holzinger):
@@ -134,7 +138,11 @@ CROSS_LOADINGS = "; visual =~ {0}x4 + {0}x5 + {0}x6; textual =~ {0}x1 + {0}x2 + 
 
 @pytest.mark.parametrize(
     ("syntax", "options"),
-    [(TWO_FACTORS, {"effect_coding": True}), (TWO_FACTORS + CROSS_LOADINGS, {}), ("f =~ x4 + x5; g =~ x1 + x3", {})],
+    [
+        (TWO_FACTORS, {"effect_coding": True}),
+        (TWO_FACTORS + CROSS_LOADINGS, {}),
+        ("f =~ x4 + x5; g =~ x1 + x3", {}),
+    ],
 )
 def test_identified_models_are_not_accused(syntax, options, holzinger):
     with support.recorded() as messages:
@@ -153,11 +161,15 @@ def test_the_funnel_of_a_weak_marker():
 def near_collinear_factors():
     loadings = np.kron(np.eye(3), np.full((3, 1), 0.8))
     correlation = loadings @ (0.95 + 0.05 * np.eye(3)) @ loadings.T + 0.36 * np.eye(9)
-    return isem.cfa(THREE_FACTORS.replace("x", "y").replace("teyt", "text"), support.exactly_correlated(correlation, 150))
+    return isem.cfa(
+        THREE_FACTORS.replace("x", "y").replace("teyt", "text"), support.exactly_correlated(correlation, 150)
+    )
 
 
 def few_alike_clusters():
-    return isem.sem(support.TWO_LEVELS, support.clustered_data(np.random.default_rng(0), 10, 6, 0.02), cluster="cluster")
+    return isem.sem(
+        support.TWO_LEVELS, support.clustered_data(np.random.default_rng(0), 10, 6, 0.02), cluster="cluster"
+    )
 
 
 @pytest.mark.parametrize("make", [near_collinear_factors, few_alike_clusters])
@@ -167,7 +179,12 @@ def test_no_nan_at_the_edge_of_the_parameter_space(make):
     assert messages
     assert np.isfinite(isem.parameter_estimates(idata, standardized="all")[["mean", "sd"]]).all(axis=None)
     assert np.isfinite(isem.fit_measures(idata)[["log_evidence", "ppp", "dic", "bcfi"]]).all()
-    for result in (isem.predict(idata), isem.predict(idata, "ypred"), isem.r_squared(idata), idata.sample_stats["lp"]):
+    for result in (
+        isem.predict(idata),
+        isem.predict(idata, "ypred"),
+        isem.r_squared(idata),
+        idata.sample_stats["lp"],
+    ):
         assert np.isfinite(result).all()
 
 
@@ -181,5 +198,7 @@ def test_inadmissible_draws_are_counted():
 
 def test_names_that_are_keywords_elsewhere(holzinger):
     frame = holzinger.rename(columns={"x4": "lambda", "x5": "in", "x6": "NA.score"})
-    idata = support.fit(isem.cfa("f =˜ lambda + if*in + prior(“normal(1, 1)”)*NA.score # it’s 'odd\nelse := 2*if", frame))
+    idata = support.fit(
+        isem.cfa("f =˜ lambda + if*in + prior(“normal(1, 1)”)*NA.score # it’s 'odd\nelse := 2*if", frame)
+    )
     np.testing.assert_allclose(support.draws_of(idata, "else"), 2 * support.draws_of(idata, "f=~in"))

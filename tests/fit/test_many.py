@@ -60,7 +60,12 @@ def test_dask_gives_the_draws_of_a_serial_run(serial):
 def test_a_worker_that_dies_costs_only_its_own_job():
     good = jobs()[0]
     with pytest.warns(isem.SemWarning, match="1 failed"):
-        results = isem.fit_many([good, lambda rng: os._exit(1), good, good], draws=5, reduce=isem.parameter_estimates, progressbar=False)
+        results = isem.fit_many(
+            [good, lambda rng: os._exit(1), good, good],
+            draws=5,
+            reduce=isem.parameter_estimates,
+            progressbar=False,
+        )
     assert [result.ok for result in results] == [True, False, True, True]
 
 

@@ -27,7 +27,10 @@ NAMES = ["a", "b", "c"]
 def normal(mean, covariance):
     precision = np.linalg.inv(covariance)
     constant = -np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
-    return lambda x: (constant - ((x - mean) @ precision * (x - mean)).sum(axis=1) / 2, -(x - mean) @ precision)
+    return lambda x: (
+        constant - ((x - mean) @ precision * (x - mean)).sum(axis=1) / 2,
+        -(x - mean) @ precision,
+    )
 
 
 def mixed_log_gammas(points):
@@ -60,7 +63,9 @@ def test_a_normal_is_reproduced_at_any_scale(seed):
     np.testing.assert_allclose(found.laplace.covariance, covariance, rtol=1e-5)
     assert found.laplace.log_evidence == pytest.approx(0, abs=1e-5)
     assert np.abs(found.shift.delta / sd).max() < 1e-2
-    np.testing.assert_allclose(found.copula.table(np.ones((3, 1)))[0][:, 0] / sd, (mean + found.laplace.sd) / sd, atol=3e-3)
+    np.testing.assert_allclose(
+        found.copula.table(np.ones((3, 1)))[0][:, 0] / sd, (mean + found.laplace.sd) / sd, atol=3e-3
+    )
 
 
 def test_mode_and_hessian(laplace):
@@ -103,15 +108,23 @@ def test_the_volume_correction_finds_the_true_means(laplace):
     truth, errors = np.linalg.solve(MIXING, special.digamma(SHAPES)), []
     for corrected in (True, False):
         marginals = approximate(mixed_log_gammas, laplace, Method(volume_correction=corrected)).copula.marginals
-        errors.append(np.abs(stats.skewnorm(marginals.shape, marginals.location, marginals.scale).mean() - truth) / laplace.sd)
+        errors.append(
+            np.abs(stats.skewnorm(marginals.shape, marginals.location, marginals.scale).mean() - truth) / laplace.sd
+        )
     assert errors[0].max() < 0.025 < errors[1].max()
 
 
 def test_skew_normal_profiles_are_recovered_and_others_show_in_nmad():
     grid, shapes = np.linspace(-4, 4, 21), np.array([-6, -1, 0.7, 3])
     profiles = stats.skewnorm.logpdf(grid, shapes[:, None], 0.3, 1.4) + 5
-    fitted, nmad = fit_profiles(grid, np.vstack([profiles, np.logaddexp(-2 * (grid - 1.5) ** 2, -2 * (grid + 1.5) ** 2)]))
-    np.testing.assert_allclose(np.array([fitted.shape, fitted.location, fitted.scale])[:, :4], [shapes, [0.3] * 4, [1.4] * 4], atol=2e-3)
+    fitted, nmad = fit_profiles(
+        grid, np.vstack([profiles, np.logaddexp(-2 * (grid - 1.5) ** 2, -2 * (grid + 1.5) ** 2)])
+    )
+    np.testing.assert_allclose(
+        np.array([fitted.shape, fitted.location, fitted.scale])[:, :4],
+        [shapes, [0.3] * 4, [1.4] * 4],
+        atol=2e-3,
+    )
     assert nmad[:4].max() < 1e-4
     assert nmad[4] > 0.3
 
@@ -136,7 +149,10 @@ def test_both_estimates_of_the_evidence_find_a_mass_of_one(laplace):
     rng = np.random.default_rng(0)
     draws, ratios = draw_feasible(mixed_log_gammas, approximate(mixed_log_gammas, laplace, Method()).copula, 4000, rng)
     refined = refinement.refine(refinement.Problem(mixed_log_gammas, laplace, lambda x: x), draws, rng).chains.draws
-    for evidence in (importance_evidence(pareto_smoothed(ratios)[0]), bridge_evidence(mixed_log_gammas, refined, laplace, rng)):
+    for evidence in (
+        importance_evidence(pareto_smoothed(ratios)[0]),
+        bridge_evidence(mixed_log_gammas, refined, laplace, rng),
+    ):
         assert abs(evidence.log_value) < 4 * evidence.standard_error < 0.04
 
 

@@ -21,7 +21,9 @@ TWO_LEVEL = [
     "level: 1\ny1 ~ x1; y2 ~ y1\nlevel: 2\ny1 ~~ y1",
     "level: 1\ny1 ~~ y1\nlevel: 2\nz ~ w; z ~~ y1",
 ]
-DESIGNS = [(syntax, holes, groups) for syntax in ONE_LEVEL + TWO_LEVEL for holes, groups in ((0, 1), (0.3, 1), (0.15, 2))]
+DESIGNS = [
+    (syntax, holes, groups) for syntax in ONE_LEVEL + TWO_LEVEL for holes, groups in ((0, 1), (0.3, 1), (0.15, 2))
+]
 
 
 def random_design(syntax, holes, groups, rng):
@@ -80,7 +82,9 @@ def test_the_low_rank_form_stays_accurate_near_a_zero_variance(variance, holzing
     point = table.value.to_numpy()[sem.table.free_rows]
     steps = 1e-6 * np.eye(len(point))
     ahead, behind = (sem.likelihood.lavaan_value(point + step) for step in (steps, -steps))
-    np.testing.assert_allclose(runner.run_plan(sem.likelihood.plan, point[None])[1][0], (ahead - behind) / 2e-6, rtol=1e-3, atol=0.1)
+    np.testing.assert_allclose(
+        runner.run_plan(sem.likelihood.plan, point[None])[1][0], (ahead - behind) / 2e-6, rtol=1e-3, atol=0.1
+    )
 
 
 def test_an_indefinite_covariance_spoils_only_its_own_point(cfa_model):
@@ -99,7 +103,9 @@ def test_kernels_keep_within_their_workspace(design):
     sem = find_binding(isem.sem(design[0], frame, missing="ml", **options)).sem
     plan, point = sem.likelihood.plan, sem.coordinates.start_values[sem.table.free_rows]
     workspace, result = np.full(20 * plan.workspace, 7.25), np.empty(len(point) + 1)
-    runner._function(plan.kernel)(plan.buffer.ctypes.data, workspace.ctypes.data, point.ctypes.data, 1, result.ctypes.data)
+    runner._function(plan.kernel)(
+        plan.buffer.ctypes.data, workspace.ctypes.data, point.ctypes.data, 1, result.ctypes.data
+    )
     assert np.isfinite(result).all()
     assert (workspace[plan.workspace - 8 :] == 7.25).all()
 
@@ -110,7 +116,10 @@ def test_means_are_integrated_out_under_a_flat_prior(holzinger):
     without, with_means = (isem.sem("x1 ~ x2", frame, meanstructure=means) for means in (False, True))
     table = support.random_values(with_means, np.random.default_rng(0))
     grid = np.linspace(-2, 12, 200)
-    densities = [np.exp(isem.loglik(with_means, table.assign(value=table.value.mask(support.row_names(table) == "x1~1", nu)))) for nu in grid]
+    densities = [
+        np.exp(isem.loglik(with_means, table.assign(value=table.value.mask(support.row_names(table) == "x1~1", nu))))
+        for nu in grid
+    ]
     likelihood = find_binding(without).sem.likelihood
     point = table.value.to_numpy()[None, :2]
     assert likelihood.pointwise(point).sum() == pytest.approx(np.log(np.trapezoid(densities, grid)), abs=1e-8)

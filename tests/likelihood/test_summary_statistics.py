@@ -13,7 +13,10 @@ SYNTAX = "f =~ x4 + x5 + x6 + x1\nf ~ x9"
 def test_one_group_gives_the_posterior_of_the_rows(holzinger):
     items = holzinger[support.ITEMS]
     lower = items.cov().where(np.tri(9, dtype=bool))
-    fits = [support.fit(isem.sem(SYNTAX, items)), support.fit(isem.sem(SYNTAX, sample_cov=lower, sample_nobs=301))]
+    fits = [
+        support.fit(isem.sem(SYNTAX, items)),
+        support.fit(isem.sem(SYNTAX, sample_cov=lower, sample_nobs=301)),
+    ]
     pd.testing.assert_frame_equal(*map(isem.parameter_estimates, fits), atol=1e-5)
     pd.testing.assert_series_equal(*map(isem.fit_measures, fits), atol=1e-4)
     with pytest.raises(isem.SemError, match="rows"):
@@ -28,7 +31,10 @@ def test_groups_give_the_posterior_of_the_rows(holzinger):
         "sample_mean": {name: rows.mean() for name, rows in reversed(schools.items())},
         "sample_nobs": [156, 145],
     }
-    models = [isem.sem(SYNTAX, holzinger, group="school", group_equal="loadings"), isem.sem(SYNTAX, group_equal="loadings", **given)]
+    models = [
+        isem.sem(SYNTAX, holzinger, group="school", group_equal="loadings"),
+        isem.sem(SYNTAX, group_equal="loadings", **given),
+    ]
     pd.testing.assert_frame_equal(*(isem.parameter_estimates(support.unchecked_fit(m)) for m in models), atol=1e-5)
     with pytest.raises(isem.SemError, match="rows"):
         support.fit(models[1], idata_kwargs={"log_likelihood": True})

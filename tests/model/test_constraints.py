@@ -16,7 +16,15 @@ x1 ~~ u*x1
 x2 ~~ v*x2
 visual ~~ r*textual
 """
-ROWS = {"a": "visual=~x2", "b": "visual=~x3", "c": "textual=~x5", "d": "textual=~x6", "u": "x1~~x1", "v": "x2~~x2", "r": "visual~~textual"}
+ROWS = {
+    "a": "visual=~x2",
+    "b": "visual=~x3",
+    "c": "textual=~x5",
+    "d": "textual=~x6",
+    "u": "x1~~x1",
+    "v": "x2~~x2",
+    "r": "visual~~textual",
+}
 
 
 def labelled_draws(idata):
@@ -98,9 +106,13 @@ def test_wiggle_is_a_normal_prior_on_the_difference(holzinger):
 
 
 def test_wiggle_by_label_leaves_other_ties_alone(holzinger):
-    model = isem.cfa("f =~ x4 + a*x5 + x6", holzinger, group="school", group_equal="loadings", wiggle="a", wiggle_sd=0.01)
+    model = isem.cfa(
+        "f =~ x4 + a*x5 + x6", holzinger, group="school", group_equal="loadings", wiggle="a", wiggle_sd=0.01
+    )
     idata = support.fit(model)
-    assert np.std(support.draws_of(idata, "f=~x5.g2") - support.draws_of(idata, "f=~x5")) == pytest.approx(0.01, rel=0.1)
+    assert np.std(support.draws_of(idata, "f=~x5.g2") - support.draws_of(idata, "f=~x5")) == pytest.approx(
+        0.01, rel=0.1
+    )
     np.testing.assert_array_equal(support.draws_of(idata, "f=~x6.g2"), support.draws_of(idata, "f=~x6"))
 
 

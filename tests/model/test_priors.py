@@ -48,7 +48,10 @@ def test_variance_priors(text):
     assert density @ variance / density.sum() == pytest.approx(expected[1], rel=1e-3)
 
     law, rng = model["variance"].owner.op.law, np.random.default_rng(0)
-    draws, prior = SCALES[text[text.index("[") + 1 : -1]](np.hstack([law.draw(rng) for _ in range(300)])), VARIANCE_PRIORS[text]
+    draws, prior = (
+        SCALES[text[text.index("[") + 1 : -1]](np.hstack([law.draw(rng) for _ in range(300)])),
+        VARIANCE_PRIORS[text],
+    )
     assert stats.kstest((prior.cdf(draws) - prior.cdf(0)) / prior.sf(0), "uniform").pvalue > 0.001
 
 
@@ -66,7 +69,12 @@ def test_correlation_priors(text, density):
     idata = support.fit(isem.sem(syntax, dict(zip("ab", values.T, strict=True))), 4000)
 
     def joint(r, power=0):
-        return r**power * density(r) * stats.multivariate_normal([0, 0], [[4, 2 * r], [2 * r, 1]]).pdf(values).prod() * 1e90
+        return (
+            r**power
+            * density(r)
+            * stats.multivariate_normal([0, 0], [[4, 2 * r], [2 * r, 1]]).pdf(values).prod()
+            * 1e90
+        )
 
     mass, first = (integrate.quad(joint, -0.99, 0.99, args=(power,), epsabs=0)[0] for power in (0, 1))
     assert isem.diagnostics(idata).overall["log_evidence"] == pytest.approx(np.log(mass / 1e90), abs=0.01)
@@ -91,7 +99,14 @@ def test_priors_by_group_and_class(holzinger):
     table = isem.parameter_table(isem.cfa(syntax, holzinger, group="sex", priors={"psi": "exponential(1)[sd]"}))
     priors = table.set_index(support.row_names(table)).prior
     assert list(priors[["f=~x2", "f=~x2.g2", "f=~x3", "f~~f", "x1~~x1", "x1~1"]]) == [
-        *("normal(1,1)", "normal(2,2)", "normal(0,10)", "exponential(1)[sd]", "gamma(1,.5)[sd]", "normal(0,32)")
+        *(
+            "normal(1,1)",
+            "normal(2,2)",
+            "normal(0,10)",
+            "exponential(1)[sd]",
+            "gamma(1,.5)[sd]",
+            "normal(0,32)",
+        )
     ]
 
 
@@ -108,7 +123,9 @@ def test_pymc_distributions_match_the_strings(text, own, holzinger):
     fits = [support.fit(isem.cfa(support.TWO_FACTORS, holzinger, priors=priors), 4000) for priors in (text, own)]
     first, second = (support.estimates(idata).query("free > 0") for idata in fits)
     assert ((first["mean"] - second["mean"]).abs() < 0.05 * first.sd).all()
-    assert np.subtract(*(isem.diagnostics(idata).overall["log_evidence"] for idata in fits)) == pytest.approx(0, abs=0.05)
+    assert np.subtract(*(isem.diagnostics(idata).overall["log_evidence"] for idata in fits)) == pytest.approx(
+        0, abs=0.05
+    )
 
 
 def test_a_variable_of_the_model_is_the_parameter_itself(holzinger):
@@ -117,12 +134,22 @@ def test_a_variable_of_the_model_is_the_parameter_itself(holzinger):
         assert isem.sem("x1 ~ b*x2", holzinger, priors={"b": 2 * slope}) is outer
     idata = support.fit(outer)
     np.testing.assert_allclose(support.draws_of(idata, "x1~x2"), 2 * idata.posterior["slope"].values.ravel())
-    assert support.draws_of(idata, "x1~x2").mean() == pytest.approx(np.polyfit(holzinger.x2, holzinger.x1, 1)[0], abs=0.01)
+    assert support.draws_of(idata, "x1~x2").mean() == pytest.approx(
+        np.polyfit(holzinger.x2, holzinger.x1, 1)[0], abs=0.01
+    )
 
 
 def test_lkj_has_the_density_and_the_marginals_of_lkj(holzinger):
-    model = isem.sem("x1 ~~ 1*x1 + x2 + x3 + x4; x2 ~~ 1*x2 + x3 + x4; x3 ~~ 1*x3 + x4; x4 ~~ 1*x4", holzinger, priors={"rho": "lkj(2)"})
-    posterior, law, rng = Posterior(model), model["partial_correlation"].owner.op.law, np.random.default_rng(0)
+    model = isem.sem(
+        "x1 ~~ 1*x1 + x2 + x3 + x4; x2 ~~ 1*x2 + x3 + x4; x3 ~~ 1*x3 + x4; x4 ~~ 1*x4",
+        holzinger,
+        priors={"rho": "lkj(2)"},
+    )
+    posterior, law, rng = (
+        Posterior(model),
+        model["partial_correlation"].owner.op.law,
+        np.random.default_rng(0),
+    )
     points = posterior.unconstrain({"partial_correlation": np.array([law.draw(rng) for _ in range(1000)])})
     correlations = posterior.evaluator([model["covariance"]])(points)["covariance"]
     for column in correlations.T:

@@ -34,7 +34,9 @@ def test_nuts_and_the_predictive_functions(design):
     terms = pm.compute_log_likelihood(few, model=model, progressbar=False, extend_inferencedata=False)["observed"]
     assert terms.shape == (2, 50, units)
     real = nuts.observed_data["observed"].values
-    replicates = pm.sample_posterior_predictive(few, model=model, progressbar=False).posterior_predictive["observed"].values
+    replicates = (
+        pm.sample_posterior_predictive(few, model=model, progressbar=False).posterior_predictive["observed"].values
+    )
     for drawn in (prior.prior_predictive["observed"].values, replicates):
         assert (np.isnan(drawn) == np.isnan(real)).all()
     np.testing.assert_allclose(np.nanmean(replicates, axis=(0, 1, 2)), np.nanmean(real, axis=0), atol=0.2)
@@ -56,7 +58,9 @@ def test_our_density_is_pymcs(design):
     named = {value.name: part[0] for value, part in zip(model.value_vars, posterior.split(point[None]), strict=True)}
     (value,), (gradient,) = posterior(point[None])
     assert model.compile_logp(mode="FAST_COMPILE")(named) == pytest.approx(value)
-    unrewritten = pytensor.function(model.value_vars, pytensor.grad(model.logp(), model.value_vars), mode="FAST_COMPILE")
+    unrewritten = pytensor.function(
+        model.value_vars, pytensor.grad(model.logp(), model.value_vars), mode="FAST_COMPILE"
+    )
     np.testing.assert_allclose(np.concatenate(unrewritten(*named.values())), gradient, rtol=1e-7, atol=1e-9)
     steps = 1e-5 * np.eye(len(point))
     np.testing.assert_allclose((posterior(point + steps)[0] - posterior(point - steps)[0]) / 2e-5, gradient, atol=1e-5)
@@ -67,7 +71,9 @@ def test_copies_keep_the_sem(design):
     expected = support.unchecked_fit(model, 5)
     for copy in (model.copy(), cloudpickle.loads(cloudpickle.dumps(model))):
         assert isem.parameter_table(copy).equals(isem.parameter_table(model))
-        assert support.unchecked_fit(copy, 5).sample_stats["lp"].mean() == pytest.approx(expected.sample_stats["lp"].mean(), abs=8)
+        assert support.unchecked_fit(copy, 5).sample_stats["lp"].mean() == pytest.approx(
+            expected.sample_stats["lp"].mean(), abs=8
+        )
     assert "observed" in pm.model_to_graphviz(model).source
 
 
@@ -79,7 +85,10 @@ def test_samplers_get_the_sum_from_sufficient_statistics(cfa_model):
 
 def test_other_observations_are_used(holzinger):
     model, doubled = isem.sem("x1 ~ x2", holzinger), 2 * holzinger[["x1"]].to_numpy()
-    slopes = [support.unchecked_fit(m).posterior["regression"].mean() for m in (model, pm.observe(model, {"observed": doubled}))]
+    slopes = [
+        support.unchecked_fit(m).posterior["regression"].mean()
+        for m in (model, pm.observe(model, {"observed": doubled}))
+    ]
     assert float(slopes[1]) == pytest.approx(2 * float(slopes[0]), rel=0.01)
 
 

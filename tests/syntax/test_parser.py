@@ -115,7 +115,10 @@ def test_what_is_not_supported_is_refused_by_name(text, named):
         ("y ~ x\nd := " + "(" * 5000 + "1" + ")" * 5000, "nested"),
         ("y ~ x\nd := " + "-" * 5000 + "1", "nested"),
         ("f =~ " + "+".join(f"x{i}" for i in range(2000)), "variables"),
-        ("+".join(f"y{i}" for i in range(80)) + " ~ " + "+".join(f"x{i}" for i in range(80)), "free parameters"),
+        (
+            "+".join(f"y{i}" for i in range(80)) + " ~ " + "+".join(f"x{i}" for i in range(80)),
+            "free parameters",
+        ),
     ],
     ids=lambda value: value[:12],
 )
@@ -126,14 +129,64 @@ def test_limits(text, named, holzinger):
 
 VARIABLE = st.sampled_from(["x1", "x2", "x3", "x4", "x5", "f", "g", "x1:x2", "1", "0"])
 MODIFIER = st.sampled_from(
-    ["", "", "", "a*", "b*", "NA*", "0*", "-1*", "2*", "c(a,b)*", "start(-1)*", "upper(0.3)*", "prior('gamma(2,2)')*"]
+    [
+        "",
+        "",
+        "",
+        "a*",
+        "b*",
+        "NA*",
+        "0*",
+        "-1*",
+        "2*",
+        "c(a,b)*",
+        "start(-1)*",
+        "upper(0.3)*",
+        "prior('gamma(2,2)')*",
+    ]
 )
 TERMS = st.lists(st.tuples(MODIFIER, VARIABLE).map("".join), min_size=1, max_size=3).map(" + ".join)
 FORMULA = st.one_of(
     st.tuples(st.sampled_from(["f =~", "g =~", "f ~", "f ~~", "x1 ~", "x2 ~", "x1 ~~", "x3 ~~"]), TERMS).map(" ".join),
     st.sampled_from(["a == b", "a > b", "a + b == 1", "a < 0", "b > 2", "d := a / b", "a == 0"]),
 )
-PIECES = st.sampled_from([*"x1 x2 f a 1 0 =~ ~ ~~ := == < + * - / ^ ( ) , : ; ? ' # c NA prior group level".split(), "\n"])
+PIECES = st.sampled_from(
+    [
+        *[
+            "x1",
+            "x2",
+            "f",
+            "a",
+            "1",
+            "0",
+            "=~",
+            "~",
+            "~~",
+            ":=",
+            "==",
+            "<",
+            "+",
+            "*",
+            "-",
+            "/",
+            "^",
+            "(",
+            ")",
+            ",",
+            ":",
+            ";",
+            "?",
+            "'",
+            "#",
+            "c",
+            "NA",
+            "prior",
+            "group",
+            "level",
+        ],
+        "\n",
+    ]
+)
 TEXTS = st.one_of(
     st.text(max_size=30),
     st.lists(PIECES, max_size=12).map(" ".join),

@@ -93,16 +93,12 @@ def pull_back(level: Level, projected: Matrix, by_mean: Matrix, gradient: Matrix
     measured, size = loadings.columns, level.phi.rows
     add_to(slopes.nu, 1.0, by_mean)
     add_to(slopes.loadings, 2.0, product(projected, window(level.phi, 0, measured, measured), work))
-    add_to(
-        slopes.loadings, 1.0, product(by_mean, transposed(window(level.factor_means, 0, measured, 1)), work)
-    )
+    add_to(slopes.loadings, 1.0, product(by_mean, transposed(window(level.factor_means, 0, measured, 1)), work))
 
     effects = window(level.total_effects, 0, measured, size)
     by_phi = product(transposed(effects), product(transposed(loadings), projected, work), work)
     add_to(slopes.psi, 1.0, product(by_phi, effects, work))
-    add_to(
-        slopes.alpha, 1.0, product(transposed(effects), product(transposed(loadings), by_mean, work), work)
-    )
+    add_to(slopes.alpha, 1.0, product(transposed(effects), product(transposed(loadings), by_mean, work), work))
     add_to(slopes.paths, 2.0, product(by_phi, window(level.phi, 0, measured, size), work))
     add_to(slopes.paths, 1.0, product(slopes.alpha, transposed(level.factor_means), work))
     for entry in range(level.entries.rows):

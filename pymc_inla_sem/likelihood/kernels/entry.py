@@ -81,9 +81,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, _: Any) -> None:
         if not self.announced:
-            _log.info(
-                "Compiling the SEM likelihood. This happens once after installation, not for each model."
-            )
+            _log.info("Compiling the SEM likelihood. This happens once after installation, not for each model.")
         self.announced = True
 
     def on_end(self, _: Any) -> None:

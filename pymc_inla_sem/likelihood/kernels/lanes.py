@@ -50,9 +50,7 @@ def _register_operator(function: Callable[..., Any], instruction: str) -> None:
         return lambda left, right: LANES if LANES in (left, right) else None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        left, right = (
-            as_vector(context, builder, *pair) for pair in zip(arguments, signature.args, strict=True)
-        )
+        left, right = (as_vector(context, builder, *pair) for pair in zip(arguments, signature.args, strict=True))
         return getattr(builder, instruction)(left, right, flags=["contract"])
 
     for operands in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
@@ -79,9 +77,7 @@ sqrt, log = _elementwise("sqrt"), _elementwise("log")
 @intrinsic
 def spread(typing_context: Any, number: Any) -> Any:
     """A number in every lane."""
-    return LANES(number), lambda context, builder, _, arguments: as_vector(
-        context, builder, arguments[0], number
-    )
+    return LANES(number), lambda context, builder, _, arguments: as_vector(context, builder, arguments[0], number)
 
 
 @intrinsic

@@ -47,9 +47,7 @@ def low_rank_precision(level: Level, work: Stream) -> Precision:
     log_determinant += invert(total, work)
     shrinkage = product(noise, total, work)
     add_to(noise, -1.0, product(shrinkage, noise, work))
-    return Precision(
-        all_below(condition, _WORST_CONDITION), log_determinant, diagonal, scaled, shrinkage, noise
-    )
+    return Precision(all_below(condition, _WORST_CONDITION), log_determinant, diagonal, scaled, shrinkage, noise)
 
 
 @kernel

@@ -43,12 +43,8 @@ def group_likelihood(plan: Stream, point: Matrix, gradient: Matrix, work: Stream
     kinds, counts = read_integers(plan)[0], read_reals(plan)
     size, patterns, above = lower.mean.rows, counts.rows, upper.mean.rows
     stacked = patterns * size
-    within = Within(
-        lower.mean, zeros(work, stacked, size), zeros(work, stacked, size), zeros(work, patterns, size)
-    )
-    between = Between(
-        upper.mean, implied_covariance(upper, work), zeros(work, above, 1), zeros(work, above, above)
-    )
+    within = Within(lower.mean, zeros(work, stacked, size), zeros(work, stacked, size), zeros(work, patterns, size))
+    between = Between(upper.mean, implied_covariance(upper, work), zeros(work, above, 1), zeros(work, above, above))
 
     covariance, deviance = implied_covariance(lower, work), spread(0.0)
     for pattern in range(patterns):
@@ -70,9 +66,7 @@ def _of_pattern(stack: Matrix, pattern: int) -> Matrix:
 
 
 @kernel
-def _read_pattern(
-    plan: Stream, pattern: int, rows: float, covariance: Matrix, within: Within, work: Stream
-) -> Lanes:
+def _read_pattern(plan: Stream, pattern: int, rows: float, covariance: Matrix, within: Within, work: Stream) -> Lanes:
     """Set a pattern's precision, padded with zeros, and its scatter about each cluster's own mean."""
     observed, scatter, mark = read_integers(plan), read_reals(plan), work[0]
     inverse = submatrix(covariance, observed, work)
@@ -104,9 +98,7 @@ def _read_kind(plan: Stream, within: Within, between: Between, work: Stream) -> 
     shrunk = product(product(noise, window(precision, 0, split.rows, split.rows), work), noise, work)
     add_to(shrunk, -1.0, noise)  # minus the posterior covariance of b
     for cell in range(cells.rows):
-        add_to_submatrix(
-            _of_pattern(within.scatters, cells[cell, 0]), split, -clusters * cells[cell, 1], shrunk
-        )
+        add_to_submatrix(_of_pattern(within.scatters, cells[cell, 0]), split, -clusters * cells[cell, 1], shrunk)
     kind = Kind(cells, seen, split, noise, precision)
     for row in range(data.rows):
         deviance += _add_cluster(transposed(window(data, row, 1, data.columns)), kind, within, between, work)

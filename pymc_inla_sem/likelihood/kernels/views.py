@@ -132,9 +132,7 @@ def by_lane(typing_context: Any, column: Any, width: Any) -> Any:
 @intrinsic
 def open_stream(typing_context: Any, address: Any) -> Any:
     """A stream that starts at `address`, and lasts as long as the calling function."""
-    return _STREAM(_ADDRESS), lambda context, builder, _, arguments: cgutils.alloca_once_value(
-        builder, arguments[0]
-    )
+    return _STREAM(_ADDRESS), lambda context, builder, _, arguments: cgutils.alloca_once_value(builder, arguments[0])
 
 
 def _advance(context: Any, builder: Any, view: ViewType, stream: Any, rows: Any, columns: Any) -> Any:
