@@ -37,10 +37,7 @@ def make_dataset(
     from pymc.backends.arviz import dict_to_dataset
 
     if IS_PYMC_6:
-        keywords: dict[str, Any] = {
-            "inference_library": pm,
-            "sample_dims": ["chain", "draw"] if has_draws else [],
-        }
+        keywords: dict[str, Any] = {"inference_library": pm, "sample_dims": ["chain", "draw"] if has_draws else []}
     else:
         keywords = {"library": pm, "default_dims": None if has_draws else []}
     own = {name: list(dims[name])[: value.ndim - 2 * has_draws] for name, value in variables.items() if name in dims}

@@ -14,6 +14,7 @@ import pymc_inla_sem as isem
 
 REFERENCE = Path(__file__).parent / "reference"
 KEY = ["lhs", "op", "rhs", "group", "level"]
+KINDS = ("loading", "regression", "intercept", "variance", "covariance")
 THREE_FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9"
 TWO_FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6"
 TWO_LEVELS = "level: 1\nfw =~ y1 + y2 + y3\nlevel: 2\nfb =~ y1 + y2 + y3"
@@ -77,9 +78,8 @@ def estimates(idata, **keywords):
 
 def draws_of(idata, name):
     for variable in idata.posterior.data_vars.values():
-        if variable.name in ("loading", "regression", "intercept", "variance", "covariance", "defined"):
-            if name in variable[variable.dims[-1]]:
-                return variable.sel({variable.dims[-1]: name}).values.ravel()
+        if variable.name in (*KINDS, "defined") and name in variable[variable.dims[-1]]:
+            return variable.sel({variable.dims[-1]: name}).values.ravel()
     raise KeyError(name)
 
 
@@ -94,7 +94,7 @@ def constant_draws(model, table, count=1):
         )
     )
     variables = {}
-    for kind in ("loading", "regression", "intercept", "variance", "covariance"):
+    for kind in KINDS:
         if kind in model.named_vars:
             labels = list(model.coords[f"{kind}_name"])
             coords = {"chain": [0], "draw": np.arange(count), f"{kind}_name": labels}
@@ -190,6 +190,5 @@ def exactly_correlated(correlation, rows, seed=0):
     noise = np.random.default_rng(seed).normal(size=(rows, len(correlation)))
     orthonormal = np.linalg.qr(noise - noise.mean(axis=0))[0] * np.sqrt(rows)
     return pd.DataFrame(
-        orthonormal @ np.linalg.cholesky(correlation).T,
-        columns=[f"y{i + 1}" for i in range(len(correlation))],
+        orthonormal @ np.linalg.cholesky(correlation).T, columns=[f"y{i + 1}" for i in range(len(correlation))]
     )

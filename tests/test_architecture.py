@@ -37,7 +37,7 @@ def imports(layer):
 
 def test_imports_point_one_way():
     for layer, allowed in MAY_IMPORT.items():
-        used = {parts[1] for parts in imports(layer) if parts[0] == "pymc_inla_sem"} & MAY_IMPORT.keys()
+        used = {parts[1] for parts in imports(layer) if parts[0] == "pymc_inla_sem" and parts[1:]} & MAY_IMPORT.keys()
         assert used <= allowed | {layer}, layer
     for layer in FREE_OF_PYMC:
         assert {parts[0] for parts in imports(layer)}.isdisjoint({"pymc", "pytensor", "arviz"}), layer

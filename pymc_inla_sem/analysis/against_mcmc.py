@@ -102,7 +102,10 @@ def similarity(first: Array, second: Array) -> float:
     scores = np.split(scipy.special.ndtri(ranks / (len(ranks) + 1)), [len(first)])
     shares = []
     for part in scores:
-        counts = np.histogram(part, _GRID, (-5, 5))[0].astype(float)
+        counts = np.histogram(part.clip(-5, 5), _GRID, (-5, 5))[0].astype(float)
         width = 0.6 * part.std() * len(part) ** -0.2 * _GRID / 10
-        shares.append(scipy.ndimage.gaussian_filter1d(counts, max(width, 0.1)))
+        # Ranks close any gap between the samples, so neither may spill beyond its own range.
+        inside = slice(counts.nonzero()[0][0], counts.nonzero()[0][-1] + 1)
+        counts[inside] = scipy.ndimage.gaussian_filter1d(counts[inside], max(width, 0.1))
+        shares.append(counts)
     return float(100 * (1 - scipy.spatial.distance.jensenshannon(*shares, base=2) ** 2))

@@ -31,8 +31,8 @@ def _difference(one: Sem, other: Sem) -> str | None:
         return f"they use different rows ({counts[0]} and {counts[1]}). Fit both to the same rows."
     if one.has_rows != other.has_rows:
         return "one was given rows and the other summary statistics. Give both the same."
-    values = [_sorted_outcomes(sem) for sem in (one, other)]
-    if values[0].shape != values[1].shape or not np.allclose(*values, rtol=1e-9, atol=0, equal_nan=True):
+    first, second = _sorted_outcomes(one), _sorted_outcomes(other)
+    if first.shape != second.shape or not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
         return "their data differ, in the rows or in the values (std_ov changes them). Fit both to the same data."
     if _once_per_cluster(one) != _once_per_cluster(other):
         return "only one counts a variable once for each cluster. Name it at the same levels in both."

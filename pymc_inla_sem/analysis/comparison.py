@@ -91,19 +91,14 @@ def compare(
 
 
 def _row(
-    fitted: Fitted,
-    indices: list[str],
-    evidence: bool,
-    pointwise: bool,
-    rng: np.random.Generator,
-    progressbar: bool,
+    fitted: Fitted, indices: list[str], evidence: bool, pointwise: bool, rng: np.random.Generator, progressbar: bool
 ) -> dict[str, Any]:
-    row = evidence_figures(fitted, rng) if evidence else {"npar": len(fitted.sem.coordinates.items)}
+    row: dict[str, Any] = evidence_figures(fitted, rng) if evidence else {"npar": len(fitted.sem.coordinates.items)}
     row.pop("log_evidence_laplace", None)
     deviance, absolute = absolute_measures(fitted, rng, progressbar)
     row |= absolute if evidence else {"ppp": absolute["ppp"]}
     names = ("elpd_loo", "elpd_loo_se", "p_loo", "pareto_k_bad", "elpd_waic", "p_waic")
-    row |= zip(names, _cross_validation(fitted) if pointwise else [np.nan] * len(names), strict=True)
+    row.update(zip(names, _cross_validation(fitted) if pointwise else [np.nan] * len(names), strict=True))
     draws = index_draws(fitted, deviance, None, rng) if indices else {}
     return row | {index: draws[index].mean() for index in indices}
 
@@ -113,11 +108,8 @@ def _cross_validation(fitted: Fitted) -> tuple[float, ...]:
     terms = np.ascontiguousarray(unit_log_likelihood(fitted.sem, fitted.points).T)
     smoothed, shapes = zip(*(pareto_smoothed(-unit) for unit in terms), strict=True)
     loo = scipy.special.logsumexp(terms + scipy.special.log_softmax(smoothed, axis=1), axis=1)
-    fit, penalty = (
-        (scipy.special.logsumexp(terms, axis=1) - np.log(terms.shape[1])).sum(),
-        terms.var(axis=1).sum(),
-    )
-    unreliable = np.count_nonzero(np.array(shapes) > _RELIABLE_K)
+    fit, penalty = ((scipy.special.logsumexp(terms, axis=1) - np.log(terms.shape[1])).sum(), terms.var(axis=1).sum())
+    unreliable = sum(shape > _RELIABLE_K for shape in shapes)
     return loo.sum(), loo.std() * len(loo) ** 0.5, fit - loo.sum(), unreliable, fit - penalty, penalty
 
 

@@ -22,10 +22,7 @@ def evidence_figures(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]
     """As stored by our fit; for MCMC draws, by bridge sampling."""
     if (overall := read_record(fitted.groups, "overall")) is not None:
         return {name: overall[name] for name in _FIGURES}
-    subject, posterior = (
-        Subject(fitted.require_model("The evidence of MCMC draws")),
-        fitted.groups["posterior"],
-    )
+    subject, posterior = (Subject(fitted.require_model("The evidence of MCMC draws")), fitted.groups["posterior"])
     names = [rv.name for rv in subject.model.free_RVs]
     if absent := [name for name in names if name not in posterior]:
         raise SemError(f"The evidence needs draws of {listing(absent)}. Keep all variables when sampling.")
@@ -50,10 +47,7 @@ def truncation_loss(sem: Sem) -> float:
     }
     if not separate or all(len(s) < 3 for b in table.blocks for s in covarying_sets(table, b, b.variables)):
         return 0.0
-    rng, values = (
-        np.random.default_rng(0),
-        np.tile([item.start for item in coordinates.items], (_PRIOR_DRAWS, 1)),
-    )
+    rng, values = (np.random.default_rng(0), np.tile([item.start for item in coordinates.items], (_PRIOR_DRAWS, 1)))
     for index, prior in separate.items():
         item = coordinates.items[index]
         ladder = prior.quantile((np.arange(100) + 0.5) / 100, item.lower, item.upper)

@@ -69,11 +69,7 @@ def absolute_measures(fitted: Fitted, rng: np.random.Generator, progressbar: boo
 
 
 def fit_indices(
-    idata: InferenceResult,
-    *,
-    baseline: InferenceResult | None = None,
-    random_seed: Any = 0,
-    model: Any = None,
+    idata: InferenceResult, *, baseline: InferenceResult | None = None, random_seed: Any = 0, model: Any = None
 ) -> xr.Dataset:
     """Draws of the Bayesian fit indices of Garnier-Villarreal and Jorgensen (2020).
 

@@ -25,7 +25,10 @@ def _gathered(fitted: Fitted, parts: Sequence[_Part], dim: str, name: str) -> xr
     for block, (labels, values) in zip(table.blocks, parts, strict=True):
         places = np.array([names.index(label) for label in labels], dtype=int)
         draws[:, block.group - 1, block.level - 1][:, *np.ix_(*[places] * axes)] = values
-    coords = {"group": list(fitted.sem.sample.group_labels or ["1"]), "level": [1, 2][: table.levels]}
+    coords: dict[str, list[Any]] = {
+        "group": list(fitted.sem.sample.group_labels or ["1"]),
+        "level": [1, 2][: table.levels],
+    }
     result = fitted.labelled(draws, {**coords, **dict.fromkeys([dim, f"{dim}_2"][:axes], names)}, name)
     return result.squeeze([axis for axis, labels in coords.items() if len(labels) == 1], drop=True)
 

@@ -122,7 +122,7 @@ def _fill(draws: Array, cells: tuple[Array, ...], task: "_Task", fitted: Fitted,
     values, seed = fitted.values, rng.integers(2**62)
 
     def run(part: slice) -> None:
-        draws[part][:, *cells] = task.draw(values[part], np.random.default_rng([seed, part.start]))
+        draws[part][:, cells[0], cells[1]] = task.draw(values[part], np.random.default_rng([seed, part.start]))
 
     width = len(task.names) if task.kind == "lv" and task.rows.clusters is None else len(task.rows.variables)
     size = len(task.rows.values) * width + 4 * len(task.rows.variables) ** 2

@@ -10,8 +10,10 @@ from pymc_inla_sem.errors import SemError, warn
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.cautions import draw_cautions
 from pymc_inla_sem.fit.draw_groups import draw_groups
-from pymc_inla_sem.fit.fitting import draw_figures, finished, staged
+from pymc_inla_sem.fit.figures import draw_figures
 from pymc_inla_sem.fit.sampling import sample
+from pymc_inla_sem.fit.saved import finished
+from pymc_inla_sem.fit.stages import staged
 from pymc_inla_sem.fit.stored_method import read_copula, read_record, require_approximation, with_overall
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.mode import Laplace
@@ -65,7 +67,7 @@ def resample(
         warn(message)
     fresh["posterior"].attrs = {**groups["posterior"].attrs, **fresh["posterior"].attrs}
     figures = {**overall, **draw_figures(subject, sampled), "error_max": overall["error_max"]}
-    kept = {name: groups[name] for name in ("fit", "marginals", "sem") if name in groups}
+    kept = {name: group for name, group in groups.items() if name in {"fit", "marginals", "sem"}}
     return finished({**fresh, **kept, "diagnostics": with_overall(groups["diagnostics"], figures)})
 
 
@@ -84,5 +86,5 @@ def _subject(idata: InferenceResult, model: Any, laplace: Laplace) -> Subject:
 
 def _output_like(groups: Groups) -> keywords.Output:
     names = tuple(map(str, groups["posterior"].data_vars))
-    terms = [list(groups[name].data_vars) if name in groups else False for name in ("log_likelihood", "log_prior")]
-    return keywords.Output(names, *terms, include_transformed=any(name.endswith("__") for name in names))
+    likelihood, prior = (list(groups.get(name, ())) for name in ("log_likelihood", "log_prior"))
+    return keywords.Output(names, likelihood, prior, include_transformed=any(name.endswith("__") for name in names))

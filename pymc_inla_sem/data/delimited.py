@@ -15,14 +15,7 @@ import pandas as pd
 
 from pymc_inla_sem.data.cells import MOST_DIGITS, Missing, proven_mark, typed_columns
 from pymc_inla_sem.data.encoding import as_utf8
-from pymc_inla_sem.data.headers import (
-    SAMPLE_ROWS,
-    Row,
-    column_labels,
-    counts_rows,
-    finish_table,
-    split_header,
-)
+from pymc_inla_sem.data.headers import SAMPLE_ROWS, Row, column_labels, counts_rows, finish_table, split_header
 from pymc_inla_sem.data.records import WHITESPACE, detect_separator, rows_of, split_separator_line
 from pymc_inla_sem.errors import SemError, warn
 

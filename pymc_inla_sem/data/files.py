@@ -16,11 +16,7 @@ from pymc_inla_sem.data.readers import read_spss, read_stata
 from pymc_inla_sem.data.spreadsheets import read_workbook
 from pymc_inla_sem.errors import SemError, require_choice
 
-_SIGNATURES = {
-    "Excel": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
-    "SPSS": (b"$FL2", b"$FL3"),
-    "Stata": (b"<stata_dta>",),
-}
+_SIGNATURES = {"Excel": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), "SPSS": (b"$FL2", b"$FL3"), "Stata": (b"<stata_dta>",)}
 _OPTIONS = {
     "text": ("encoding", "separator", "decimal", "header_row"),
     "Excel": ("sheet", "decimal", "header_row"),

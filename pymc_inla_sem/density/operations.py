@@ -25,14 +25,29 @@ from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 from pymc_inla_sem.arrays import Array
 
 Step: TypeAlias = Callable[..., Sequence[Any]]
+
+
+def _unchanged(value: Array) -> Array:
+    return value
+
+
+def _second(like: Array, value: Array) -> Array:
+    return np.broadcast_arrays(like, value)[1]
+
+
+def _sigmoid(value: Array) -> Array:
+    """Several times quicker than SciPy's."""
+    return np.asarray(1 / (1 + np.exp(-value)))
+
+
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.Add: lambda *terms: reduce(np.add, terms),
     ps.Mul: lambda *terms: reduce(np.multiply, terms),
-    ps.Identity: lambda value: value,
-    ps.Cast: lambda value: value,
-    ps.Second: lambda like, value: np.broadcast_arrays(like, value)[1],
-    ps.Softplus: lambda value: np.logaddexp(0, value),
-    ps.Sigmoid: lambda value: 1 / (1 + np.exp(-value)),  # several times quicker than SciPy's
+    ps.Identity: _unchanged,
+    ps.Cast: _unchanged,
+    ps.Second: _second,
+    ps.Softplus: partial(np.logaddexp, 0),
+    ps.Sigmoid: _sigmoid,
 }
 # How many inputs come before the indices. By name, since the set of these Ops differs between releases.
 _INDEXING = {

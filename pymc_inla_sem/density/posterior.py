@@ -76,8 +76,8 @@ class Posterior:
         """ArviZ's labels for the elements of a variable, or of its value variable if that has this shape."""
         dims = self.model.named_vars_to_dims.get(name, ())
         axes = [self.model.coords.get(dims[axis]) if axis < len(dims) else None for axis in range(len(shape))]
-        axes = [a if a is not None and len(a) == n else range(n) for a, n in zip(axes, shape, strict=True)]
-        return [f"{name}[{', '.join(map(str, cell))}]" if shape else name for cell in product(*axes)]
+        names = [a if a is not None and len(a) == n else range(n) for a, n in zip(axes, shape, strict=True)]
+        return [f"{name}[{', '.join(map(str, cell))}]" if shape else name for cell in product(*names)]
 
     @cached_property
     def _backward(self) -> dict[Any, tuple[Any, Any]]:
@@ -97,10 +97,7 @@ class Posterior:
         model, terms = self.model, []
         for rv in self._direct:
             value, jacobian = self._backward.get(rv, (model.rvs_to_values[rv], None))
-            terms += [
-                rv.owner.op.summed_logp(value, *rv.owner.inputs),
-                *([] if jacobian is None else [jacobian.sum()]),
-            ]
+            terms += [rv.owner.op.summed_logp(value, *rv.owner.inputs), *([] if jacobian is None else [jacobian.sum()])]
         terms = self._in_values(terms) if terms else []
         if others := [rv for rv in model.basic_RVs if rv not in self._direct] + list(model.potentials):
             checks = local_check_parameter_to_ninf_switch if model.check_bounds else local_remove_check_parameter

@@ -34,14 +34,11 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
         lines = zip(model.free_RVs, posterior.split(points), strict=True)
         values |= {model.rvs_to_values[rv].name: line for rv, line in lines if model.rvs_to_transforms[rv]}
     groups = {"posterior": labelled(values), "sample_stats": labelled({"lp": draws.values})}
-    groups["posterior"].attrs |= {
-        "inference_library": "pymc_inla_sem",
-        "inference_library_version": __version__,
-    }
+    groups["posterior"].attrs |= {"inference_library": "pymc_inla_sem", "inference_library_version": __version__}
 
     if observed := _chosen("log_likelihood", output.log_likelihood, model.observed_RVs):
         terms, units = _log_likelihood(subject, observed, points)
-        coords |= {dim: labels for dim, labels in units.values()}
+        coords |= dict(units.values())
         groups["log_likelihood"] = labelled(terms, {**dims, **{name: [dim] for name, (dim, _) in units.items()}})
     if free := _chosen("log_prior", output.log_prior, model.free_RVs):
         groups["log_prior"] = labelled(posterior.terms(free, points))

@@ -1,9 +1,7 @@
 """`fit_inla_sem`: from a PyMC model to ArviZ data."""
 
 import inspect
-import logging
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,28 +13,15 @@ from pymc_inla_sem.errors import SemError, warn
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.cautions import draw_cautions, mode_cautions, model_cautions
 from pymc_inla_sem.fit.draw_groups import draw_groups
-from pymc_inla_sem.fit.sampling import Sampled, sample
-from pymc_inla_sem.fit.saved import FORMAT_VERSION, embed, sem_group
+from pymc_inla_sem.fit.figures import draw_figures, mode_figures
+from pymc_inla_sem.fit.sampling import sample
+from pymc_inla_sem.fit.saved import embed, finished, sem_group
+from pymc_inla_sem.fit.stages import STAGES, staged
 from pymc_inla_sem.fit.stored_method import approximation_groups, diagnostics_group
 from pymc_inla_sem.fit.subject import Subject
-from pymc_inla_sem.inference.approximation import Approximation, Method, approximate
-from pymc_inla_sem.progress import Stages, progress_bar
-from pymc_inla_sem.stacks import InferenceResult, compile_keywords, make_result
-from pymc_inla_sem.table.admissibility import is_inadmissible
-from pymc_inla_sem.threads import single_threaded_blas
-
-STAGES = {
-    "compile": "Preparing the log posterior",
-    "mode": "Finding the mode and Hessian",
-    "vb_shift": "Variational shift",
-    "scans": "Scanning the marginals",
-    "marginals": "Fitting skew-normals",
-    "norta": "Adjusting the copula (NORTA)",
-    "draws": "Drawing",
-    "check": "Checking against the posterior",
-    "refine": "Refining the draws",
-    "result": "Collecting the result",
-}
+from pymc_inla_sem.inference.approximation import Method, approximate
+from pymc_inla_sem.progress import Stages
+from pymc_inla_sem.stacks import InferenceResult, compile_keywords
 
 
 @dataclass(frozen=True)
@@ -142,9 +127,8 @@ def fit_inla_sem(
         keywords.checked_output(model, var_names, idata_kwargs),
     )
     subject, rng = Subject(model, compile_keywords(backend, compile_kwargs)), keywords.generator(random_seed)
-    with staged(
-        len(STAGES) - 2 + (request.refine or request.check), bool(progressbar), progressbar_theme, quiet
-    ) as stage:
+    stage_count = len(STAGES) - 2 + (request.refine or request.check)
+    with staged(stage_count, bool(progressbar), progressbar_theme, quiet) as stage:
         groups = _fit(subject, request, rng, stage)
     return finished(groups)
 
@@ -154,27 +138,6 @@ def model_in_use(model: Any) -> Any:
     if not hasattr(model, "free_RVs"):
         raise SemError("There is no PyMC model to fit. Call this inside `with model:`, or pass model=.")
     return model
-
-
-@contextmanager
-def staged(count: int, progressbar: bool, theme: Any = None, quiet: bool = False) -> Iterator[Stages]:
-    log = logging.getLogger("pymc.inla_sem")
-    was_disabled, log.disabled = log.disabled, log.disabled or quiet
-    try:
-        with (
-            progress_bar("Starting", count, progressbar and not quiet, theme) as update,
-            single_threaded_blas(),
-        ):
-            yield Stages(update, STAGES)
-            update(description="Done")
-    finally:
-        log.disabled = was_disabled
-
-
-def finished(groups: Mapping[str, xr.Dataset]) -> InferenceResult:
-    result = make_result(groups)
-    result.attrs["format_version"] = FORMAT_VERSION
-    return result
 
 
 def _fit(subject: Subject, request: _Request, rng: np.random.Generator, stage: Stages) -> dict[str, xr.Dataset]:
@@ -203,45 +166,9 @@ def _fit(subject: Subject, request: _Request, rng: np.random.Generator, stage: S
         caution(draw_cautions(sampled, names))
         groups = draw_groups(subject, sampled.draws, request.chains, request.output)
         groups |= approximation_groups(found, subject.names)
-        overall = {**_mode_figures(subject, found), **draw_figures(subject, sampled)}
+        overall = {**mode_figures(subject, found), **draw_figures(subject, sampled)}
         if subject.binding is not None:
             groups["sem"] = sem_group(embed(subject.model, subject.binding))
     records = {"overall": overall, "seconds": stage.seconds, "warnings": cautions}
     groups["posterior"].attrs |= {"sampling_time": sum(stage.seconds.values()), "tuning_steps": 0}
     return {**groups, "diagnostics": diagnostics_group(sampled, names, records)}
-
-
-def _mode_figures(subject: Subject, found: Approximation) -> dict[str, Any]:
-    laplace = found.laplace
-    eigenvalues = np.linalg.eigvalsh(laplace.covariance / np.outer(laplace.sd, laplace.sd))
-    divergences = (found.shift.delta / laplace.sd) ** 2 / 2
-    return {
-        "npar": len(laplace.mode),
-        "converged": laplace.converged,
-        "iterations": laplace.iterations,
-        "grad_inf": float(np.abs(laplace.gradient * laplace.sd).max()),
-        "hess_cond": float(eigenvalues[-1] / eigenvalues[0]),
-        "vb_kld_global": found.shift.gain,
-        "kld_max": float(divergences.max()),
-        "nmad_max": float(found.nmad.max()),
-        "nmad_mean": float(found.nmad.mean()),
-        "mirror_modes": 2 ** len(subject.mirrors),
-        "log_evidence_laplace": laplace.log_evidence,
-    }
-
-
-def draw_figures(subject: Subject, sampled: Sampled) -> dict[str, Any]:
-    points, binding = sampled.draws.points, subject.binding
-    return {
-        "log_evidence": sampled.evidence.log_value,
-        "log_evidence_se": sampled.evidence.standard_error,
-        "pareto_k": sampled.pareto_k,
-        "error_max": np.nan if sampled.errors is None else float(np.nan_to_num(np.abs(sampled.errors.gaps)).max()),
-        "draws": len(points),
-        "inadmissible_draws": int(is_inadmissible(binding.sem.table, subject.row_values(points)).sum())
-        if binding
-        else 0,
-        "impossible_share": sampled.impossible_share,
-        "refined": sampled.refine_gradients > 0,
-        "refine_gradients": sampled.refine_gradients,
-    }

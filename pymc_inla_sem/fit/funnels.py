@@ -60,7 +60,7 @@ def _distant_mass(sem: Sem, block: Block, marker: Row, mode: Array, mean: float,
 
     mass = run_plan(sem.likelihood.plan, values[:, table.free_rows])[0] + volume * np.log(_SHRINKAGES)
     leaders = {item.row: index for index, item in enumerate(coordinates.items)}
-    for position in np.flatnonzero(values[-1] != mode):
+    for position in np.flatnonzero(values[-1] != mode).tolist():
         index = leaders.get(position, -1)
         item = coordinates.items[index]
         is_own = coordinates.forms[position] == Affine({index: 1.0}) and coordinates.uses[index] == 1

@@ -74,9 +74,7 @@ class Output:
 def checked_output(model: Any, var_names: Any, idata_kwargs: Mapping[str, Any] | None) -> Output:
     for key in idata_kwargs or {}:
         require_choice(
-            "A key of idata_kwargs",
-            key,
-            ("log_likelihood", "log_prior", "include_transformed", "coords", "dims"),
+            "A key of idata_kwargs", key, ("log_likelihood", "log_prior", "include_transformed", "coords", "dims")
         )
     names = None if var_names is None else (var_names,) if isinstance(var_names, str) else tuple(var_names)
     for name in names or ():
@@ -89,7 +87,7 @@ def checked_initvals(model: Any, initvals: Any) -> dict[str, Any]:
     first = initvals[0] if isinstance(initvals, list | tuple) and initvals else initvals
     if not isinstance(first, Mapping | None):
         raise SemError(f"initvals must be a dict from variables to values, not {type(first).__name__}.")
-    named = {getattr(key, "name", key): value for key, value in (first or {}).items()}
+    named = {str(getattr(key, "name", key)): value for key, value in (first or {}).items()}
     for name in named:
         require_choice("A key of initvals", name, dict.fromkeys(v.name for v in model.free_RVs + model.value_vars))
     return named

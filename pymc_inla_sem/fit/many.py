@@ -1,10 +1,9 @@
 """`fit_many`: a series of fits on any executor."""
 
 import inspect
-import multiprocessing
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
@@ -16,6 +15,7 @@ import numpy as np
 from pymc_inla_sem.errors import SemError, collected_warnings, listing, require_choice, warn
 from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.fit.keywords import check_sampler_keywords, generator
+from pymc_inla_sem.fit.processes import LocalProcesses
 from pymc_inla_sem.model import front
 from pymc_inla_sem.progress import progress_bar
 from pymc_inla_sem.threads import available_cores, serial
@@ -85,7 +85,7 @@ def fit_many(
         update = stack.enter_context(
             progress_bar("Fitting", len(jobs) if isinstance(jobs, Sized) else None, progressbar)
         )
-        pool = executor or stack.enter_context(_LocalProcesses())
+        pool = executor or stack.enter_context(LocalProcesses())
         for position, result in _completed(pool, tasks):
             results[position] = result
             update(advance=1)
@@ -99,30 +99,10 @@ def _check_fit_keywords(fit_keywords: Mapping[str, Any]) -> None:
     check_sampler_keywords({name: value for name, value in fit_keywords.items() if name not in own}, own)
 
 
-class _LocalProcesses(Executor):
-    """A process pool that is replaced if a worker dies, so that the jobs still to come are not lost with it."""
-
-    def __init__(self) -> None:
-        self._pool = self._new_pool()
-
-    @staticmethod
-    def _new_pool() -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(available_cores(), multiprocessing.get_context("spawn"))  # forking threads is unsafe
-
-    def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
-        try:
-            return self._pool.submit(function, *args, **kwargs)
-        except BrokenExecutor:
-            self._pool = self._new_pool()
-            return self._pool.submit(function, *args, **kwargs)
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self._pool.shutdown(wait, cancel_futures=True)
-
-
 def _completed(executor: Executor, tasks: Iterator[tuple[Any, ...]]) -> Iterator[tuple[int, JobResult]]:
-    limit = available_cores() + 1 if isinstance(executor, _LocalProcesses) else _IN_FLIGHT
-    numbered, running = enumerate(tasks), {}
+    limit = available_cores() if isinstance(executor, LocalProcesses) else _IN_FLIGHT
+    numbered = enumerate(tasks)
+    running: dict[Future[Any], tuple[int, int]] = {}
     try:
         while True:
             for position, task in islice(numbered, limit - len(running)):

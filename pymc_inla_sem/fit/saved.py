@@ -2,6 +2,7 @@
 
 import json
 from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from pymc_inla_sem.likelihood.sample import Sample
 from pymc_inla_sem.likelihood.summaries import Summary
 from pymc_inla_sem.model.description import Call, Sem, from_sample, from_summaries
 from pymc_inla_sem.model.observed import Binding, can_mirror, is_pure
+from pymc_inla_sem.stacks import InferenceResult, make_result
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.table.build import build_table
 from pymc_inla_sem.table.options import Options
@@ -36,6 +38,12 @@ class Embedded:
 
 def embed(model: Any, binding: Binding) -> Embedded:
     return Embedded(binding.sem, binding.prefix, is_pure(model, binding), can_mirror(model, binding))
+
+
+def finished(groups: Mapping[str, xr.Dataset]) -> InferenceResult:
+    result = make_result(groups)
+    result.attrs["format_version"] = FORMAT_VERSION
+    return result
 
 
 def check_format(group: xr.Dataset) -> None:

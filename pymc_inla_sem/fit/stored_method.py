@@ -30,19 +30,12 @@ def approximation_groups(found: Approximation, names: list[str]) -> dict[str, xr
             "copula_correlation": (square, found.copula.correlation),
         },
         {"rows": names, "columns": names},
-        {
-            "format_version": FORMAT_VERSION,
-            "log_density": laplace.value,
-            "method": json.dumps(asdict(found.method)),
-        },
+        {"format_version": FORMAT_VERSION, "log_density": laplace.value, "method": json.dumps(asdict(found.method))},
     )
     each = {**vars(marginals), "nmad": found.nmad, "tilt": found.tilts}
     scans = {name: ("parameter", values) for name, values in each.items()}
     coords = {"parameter": names, "scan": found.method.grid}
-    return {
-        "fit": fit,
-        "marginals": xr.Dataset({**scans, "profile": (tuple(coords), found.profiles)}, coords),
-    }
+    return {"fit": fit, "marginals": xr.Dataset({**scans, "profile": (tuple(coords), found.profiles)}, coords)}
 
 
 def diagnostics_group(sampled: Sampled, names: list[str], records: Mapping[str, Any]) -> xr.Dataset:

@@ -89,7 +89,7 @@ def draw_feasible(density: LogDensity, copula: Copula, count: int, rng: np.rando
         ratios.append(values - proposal)
         kept = np.isfinite(values)
         parts.append((points, values, gradients) if kept.all() else (points[kept], values[kept], gradients[kept]))
-        found += np.count_nonzero(kept)
+        found += int(kept.sum())
         if found < 0.02 * count * len(ratios) and count * len(ratios) >= 1000:
             raise SemError(
                 "Almost all draws from the approximation are impossible under the model, so it has failed. "

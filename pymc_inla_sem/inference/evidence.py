@@ -29,10 +29,7 @@ def pareto_smoothed(log_ratios: Array) -> tuple[Array, float]:
     tail, threshold = order[-size:], np.exp(log_ratios[order[-size - 1]] - top)
     excess = np.exp(log_ratios[tail] - top) - threshold
     if size < 5 or excess[size // 4] <= 1e-9 * threshold + 1e-300:
-        return (
-            log_ratios,
-            -np.inf if threshold > 0.5 else np.inf,
-        )  # equal weights, or a few that are everything
+        return (log_ratios, -np.inf if threshold > 0.5 else np.inf)  # equal weights, or a few that are everything
     shape, scale = _fit_pareto(excess)
     shares = (np.arange(size) + 0.5) / size
     smoothed = log_ratios.copy()

@@ -54,10 +54,7 @@ def advance(density: LogDensity, chains: Chains, root: Array, rng: np.random.Gen
     momenta = rng.standard_normal(old.points.shape[::-1]).T
     energy = np.einsum("ij,ij->i", momenta, momenta) / 2 - old.values
 
-    points, gradients = (
-        old.points,
-        old.gradients,
-    )  # transposed products keep each parameter's draws contiguous
+    points, gradients = (old.points, old.gradients)  # transposed products keep each parameter's draws contiguous
     with np.errstate(all="ignore"):
         for leap in range(leaps):
             momenta += (sizes if leap else sizes / 2) * (root.T @ gradients.T).T

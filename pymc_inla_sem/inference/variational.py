@@ -43,6 +43,6 @@ def variational_shift(density: LogDensity, laplace: Laplace) -> Shift:
             length /= 3
             continue
         new_slope = gradients.mean(axis=0) @ root
-        length = min(step @ step / max(step @ (slope - new_slope), 1e-12), 2.0)  # Barzilai-Borwein
+        length = min(float(step @ step) / max(float(step @ (slope - new_slope)), 1e-12), 2.0)  # Barzilai-Borwein
         whitened, value, slope = whitened + step, values.mean(), new_slope
     return Shift(root @ whitened, float(value - first))

@@ -11,12 +11,7 @@ from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.descriptives import Descriptives, describe_levels, describe_rows
 from pymc_inla_sem.likelihood.sample import GroupRows
 from pymc_inla_sem.likelihood.saturated import Saturated, fit_saturated
-from pymc_inla_sem.likelihood.statistics import (
-    ClusterStatistics,
-    RowStatistics,
-    cluster_statistics,
-    row_statistics,
-)
+from pymc_inla_sem.likelihood.statistics import ClusterStatistics, RowStatistics, cluster_statistics, row_statistics
 from pymc_inla_sem.table.rows import Block, Table
 
 _LEAST_EIGENVALUE = 1e-6

@@ -169,11 +169,7 @@ class SummaryLikelihood(RowLikelihood):
     def coords(self) -> dict[str, Sequence[Any]]:
         names = list(self.sample.variables)
         moments = ["mean", *(f"covariance with {name}" for name in names)]
-        return {
-            "sample": list(self.sample.group_labels or ["1"]),
-            "moment": moments,
-            "observed_variable": names,
-        }
+        return {"sample": list(self.sample.group_labels or ["1"]), "moment": moments, "observed_variable": names}
 
     @cached_property
     def unit(self) -> tuple[str, Sequence[Any]]:

@@ -28,11 +28,7 @@ class Section:
 
 def make_plan(kernel: str, size: int, groups: Sequence[Section], constant: float) -> Plan:
     """A plan for points of `size` elements, whose value is the sum over `groups`, plus `constant`."""
-    tables = [
-        integers([size, len(groups)]),
-        reals([constant]),
-        *(t for group in groups for t in group.tables),
-    ]
+    tables = [integers([size, len(groups)]), reals([constant]), *(t for group in groups for t in group.tables)]
     scratch = 2 * size + 1 + max(group.scratch for group in groups)
     return Plan(kernel, joined(tables), scratch, sum(group.flops for group in groups))
 
@@ -70,12 +66,7 @@ def cluster_section(structures: Sequence[Structure], statistics: ClusterStatisti
     for mask, scatter in zip(layout.masks, statistics.scatters, strict=True):
         tables += [integers(np.flatnonzero(mask)), reals(scatter, p)]
     for kind, rows in zip(layout.kinds, statistics.rows, strict=True):
-        tables += [
-            integers(kind.cells, 2),
-            integers(kind.seen),
-            integers(kind.split),
-            reals([len(kind.clusters)]),
-        ]
+        tables += [integers(kind.cells, 2), integers(kind.seen), integers(kind.split), reals([len(kind.clusters)])]
         tables.append(reals(rows, rows.shape[1]))
         flops += 6 * len(kind.seen) ** 3 + len(rows) * (4 * len(kind.cells) * p * p + 9 * len(kind.seen) ** 2)
 

@@ -6,6 +6,7 @@ and the discrepancy of the posterior predictive check are all made from scores.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -46,11 +47,7 @@ def row_scores(moments: Moments, values: Array, observed: Array) -> Scores:
 
 
 def _by_pattern(
-    moments: Moments,
-    values: Array,
-    observed: Array,
-    members: list[Array],
-    precisions: Iterator[tuple[Array, Array]],
+    moments: Moments, values: Array, observed: Array, members: list[Array], precisions: Iterator[tuple[Array, Array]]
 ) -> Scores:
     residuals = np.where(observed, values, 0.0) - moments.mean[:, None]  # holes meet zeros in the precision
     scores, expected = np.empty_like(residuals), np.zeros_like(moments.covariance)
@@ -82,7 +79,9 @@ class Measurement:
 class Clusters:
     """Clustered rows under some draws of the moments at both levels."""
 
-    def __init__(self, within: Moments, between: Moments, rows: GroupRows, layout: ClusterLayout, values: Array):
+    def __init__(
+        self, within: Moments, between: Moments, rows: GroupRows, layout: ClusterLayout, values: Array
+    ) -> None:
         assert rows.clusters is not None
         size = within.mean.shape[1]
         self._between, self._clusters, self._layout = between, rows.clusters, layout
@@ -95,7 +94,7 @@ class Clusters:
 
     def measurements(self) -> Iterator[Measurement]:
         for kind in self._layout.kinds:
-            information = sum(count * self._precisions[pattern][0] for pattern, count in kind.cells)
+            information: Any = sum(count * self._precisions[pattern][0] for pattern, count in kind.cells)
             information, split = information[:, kind.split][:, :, kind.split], len(kind.split)
             noise, pulls = np.linalg.inv(information), self._pulls[..., kind.clusters, :][..., kind.split]
             measured, seen = pulls @ noise, self._between.select(kind.seen)

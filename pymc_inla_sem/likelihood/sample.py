@@ -168,10 +168,10 @@ def select_rows(sample: Sample, table: Table, options: Options) -> Sample:
     used, incomplete = sample.used.copy(), 0
     for group in range(1, table.groups + 1):
         rows = sample.rows(table, group)
-        required = {"listwise": slice(None), "ml": rows.is_fixed, "ml.x": slice(0)}[options.missing]
+        required = (options.missing == "listwise") | (options.missing == "ml") & rows.is_fixed
         has_data = rows.observed[:, : len(rows.blocks[0].observed)].any(axis=1)
-        used[rows.positions] = has_data & rows.observed[:, required].all(axis=1)
-        incomplete += np.count_nonzero(has_data) - np.count_nonzero(used[rows.positions])
+        used[rows.positions] = has_data & (rows.observed | ~required).all(axis=1)
+        incomplete += int(has_data.sum() - used[rows.positions].sum())
         if not used[rows.positions].any():
             empty = [name for name, seen in zip(rows.variables, rows.observed.T, strict=True) if not seen.any()]
             cause = f"{listing(empty)} has no values" if empty else "every row has a hole: pass missing='ml'"

@@ -75,18 +75,11 @@ def _maximize(
         slopes = []
         for i, part in enumerate(np.split(gradient, ends)):
             part = part.reshape(-1, len(roots[i]))
-            slopes += [
-                steps[i].T @ (part[0] * has_mean[i]),
-                np.tril(2 * steps[i].T @ part[1:] @ factors[i]).ravel(),
-            ]
+            slopes += [steps[i].T @ (part[0] * has_mean[i]), np.tril(2 * steps[i].T @ part[1:] @ factors[i]).ravel()]
         return -max(value, -1e300), -np.concatenate(slopes)
 
     start = np.zeros(sum(len(root) * (len(root) + 1) for root in roots))
     settings = {"maxiter": 2000, "ftol": 1e-15, "gtol": 1e-5}
     found = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=settings)
     means, factors = unpack(found.x)
-    return (
-        means,
-        [factor @ factor.T for factor in factors],
-        -found.fun if np.abs(found.jac).max() < 0.05 else np.nan,
-    )
+    return (means, [factor @ factor.T for factor in factors], -found.fun if np.abs(found.jac).max() < 0.05 else np.nan)

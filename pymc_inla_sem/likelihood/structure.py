@@ -57,14 +57,7 @@ class Structure:
         cells = np.tile(self.fixed, (count, 1))
         cells[:, self.entries[:, 0]] = points[:, self.entries[:, 1]]
         loadings, paths, psi, alpha, nu, theta = np.split(cells, self.offsets[1:], axis=1)
-        return (
-            loadings.reshape(count, p, r),
-            paths.reshape(count, q, q),
-            psi.reshape(count, q, q),
-            alpha,
-            nu,
-            theta,
-        )
+        return (loadings.reshape(count, p, r), paths.reshape(count, q, q), psi.reshape(count, q, q), alpha, nu, theta)
 
     def means(self, points: Array) -> Array:
         loadings, paths, _, alpha, nu, _ = self.matrices(points)

@@ -33,14 +33,7 @@ def _call_kernel(op: TotalLogLikelihood, node: Any, **kwargs: Any) -> tuple[Any,
         kernel(buffer.ctypes.data, aligned, copy.ctypes.data, 1, result.ctypes.data)
         return np.array(result[-1]), result[:-1]
 
-    content = (
-        __version__,
-        total.py_func.__code__.co_code,
-        symbol,
-        workspace,
-        len(node.inputs),
-        buffer.tobytes(),
-    )
+    content = (__version__, total.py_func.__code__.co_code, symbol, workspace, len(node.inputs), buffer.tobytes())
     return total, hashlib.sha256(repr(content).encode()).hexdigest()
 
 
@@ -56,6 +49,6 @@ def _call_python(op: NumpyCall, node: Any, **kwargs: Any) -> Any:
     def call(*inputs: Any) -> Any:
         with numba.objmode(result=result_type):
             result = run(inputs)
-        return result
+        return result  # noqa: RET504 (object mode needs the assignment)
 
     return call

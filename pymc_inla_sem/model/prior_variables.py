@@ -48,10 +48,7 @@ def find_batches(sem: Sem, model: Any) -> Iterator[Batch]:
         yield Batch(stem, item.prior.family if isinstance(item.prior, Prior) else "own", members)
     for joint in joints:
         yield Batch(
-            "constrained" if isinstance(joint, Region) else "partial_correlation",
-            "block",
-            joint.members,
-            joint,
+            "constrained" if isinstance(joint, Region) else "partial_correlation", "block", joint.members, joint
         )
 
 

@@ -14,7 +14,8 @@ def rough_solution(table: Table, block: Block, data: Descriptives, units: Units,
     """A value for every row but the intercepts. `hints` holds values that are known or expected, else NaN."""
     rows, place = table.rows_of(block), {name: i for i, name in enumerate(block.variables)}
     covariance = _joint_covariance(table, block, data.definite(0.02), units, hints)
-    paths, values = np.zeros_like(covariance), {}
+    paths = np.zeros_like(covariance)
+    values: dict[int, float] = {}
     incoming: dict[str, list[tuple[int, Row]]] = {}
     for position, row in rows:
         if row.is_path:

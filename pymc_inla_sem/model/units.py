@@ -29,7 +29,8 @@ class Units:
 
 def find_units(likelihood: RowLikelihood) -> Units:
     """An observed variable's unit is its total SD. A factor's is set by whatever sets its scale."""
-    table, variables = likelihood.table, {}
+    table = likelihood.table
+    variables: dict[tuple[int, int, str], float] = {}
     for data in likelihood.data:
         variances = dict.fromkeys(data.rows.variables, 0.0)
         for block, found in zip(data.blocks, data.descriptives, strict=True):
@@ -97,10 +98,12 @@ def with_scaled_priors(coordinates: Coordinates, likelihood: RowLikelihood, unit
 def _intercept_reach(coordinates: Coordinates, likelihood: RowLikelihood, units: Units) -> dict[int, float]:
     """How far each intercept can plausibly move: further if it has a free slope on a cause far from zero."""
     table = coordinates.table
-    point, reach = coordinates.start_values[table.free_rows][None], {}
+    point = coordinates.start_values[table.free_rows][None]
+    reach: dict[int, float] = {}
     for group in likelihood.groups:
         for block, moments in zip(group.data.blocks, group.moments(point, latent=True), strict=True):
-            means, variances = dict(zip(block.variables, moments.mean[0], strict=True)), {}
+            means = dict(zip(block.variables, moments.mean[0], strict=True))
+            variances: dict[str, float] = {}
             for _, row in table.rows_of(block):
                 lever = means[row.cause] / units.of(row.cause, block) if row.is_path and row.free else 0.0
                 variances[row.effect] = variances.get(row.effect, 1.0) + lever**2

@@ -105,11 +105,7 @@ def plot_profiles(idata: InferenceResult, params: str | Sequence[str] | None = N
 
 
 def plot_compare_mcmc(
-    approx: InferenceResult,
-    mcmc: InferenceResult,
-    params: str | Sequence[str] | None = None,
-    *,
-    model: Any = None,
+    approx: InferenceResult, mcmc: InferenceResult, params: str | Sequence[str] | None = None, *, model: Any = None
 ) -> "Figure":
     """Plot the approximate marginals over histograms of MCMC draws, with their similarity.
 
@@ -179,11 +175,7 @@ def _annotate(axes: Any, text: str) -> None:
 
 def _with_legend(figure: "Figure") -> "Figure":
     figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside upper right",
-        ncols=3,
-        frameon=False,
-        fontsize=9,
+        *figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False, fontsize=9
     )
     return figure
 

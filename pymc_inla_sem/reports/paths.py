@@ -37,10 +37,7 @@ def plot_paths(idata: InferenceResult, *, standardized: str | None = None, model
     except ImportError:
         raise SemError("plot_paths() needs Graphviz. Install pymc_inla_sem with the extra [graphviz].") from None
     fitted = require_fitted(idata, model)
-    means, font = (
-        row_draws(fitted, standardized)[:, : len(fitted.table.rows)].mean(axis=0),
-        {"fontname": "Helvetica"},
-    )
+    means, font = (row_draws(fitted, standardized)[:, : len(fitted.table.rows)].mean(axis=0), {"fontname": "Helvetica"})
     graph = graphviz.Digraph(
         graph_attr={"rankdir": "LR", "nodesep": "0.2", "ranksep": "0.5", **font},
         node_attr={"fontsize": "12", **font},

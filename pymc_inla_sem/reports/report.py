@@ -73,7 +73,8 @@ def summary(
 def _header(fitted: Fitted) -> list[Section]:
     overall, draws = read_record(fitted.groups, "overall") or {}, len(fitted.values)
     _, measures = absolute_measures(fitted, np.random.default_rng(0), progressbar=False)
-    ending = f"ended {'normally' if overall.get('converged') else 'short of the mode'} after {overall.get('iterations')} iterations"
+    manner = "normally" if overall.get("converged") else "short of the mode"
+    ending = f"ended {manner} after {overall.get('iterations')} iterations"
     estimator = ("INLA + HMC" if overall["refined"] else "INLA") if overall else "MCMC"
     model = {
         "Estimator": estimator,
@@ -89,8 +90,7 @@ def _header(fitted: Fitted) -> list[Section]:
         ),
         Facts("Model Test (User Model):", {**evidence, "PPP (Chi-square)": measures["ppp"]}),
         Facts(
-            "Information Criteria:",
-            {"Deviance (DIC)": measures["dic"], "Effective parameters (pD)": measures["p_d"]},
+            "Information Criteria:", {"Deviance (DIC)": measures["dic"], "Effective parameters (pD)": measures["p_d"]}
         ),
     ]
     return [*sections, Facts("Approximation:", _quality(overall))] if overall else sections

@@ -142,9 +142,7 @@ def check_arithmetic(expression: Expression) -> None:
 
 
 def evaluate(
-    expression: Expression,
-    values: Mapping[str, Any],
-    functions: Mapping[str, Callable[..., Any]] = _NUMPY_FUNCTIONS,
+    expression: Expression, values: Mapping[str, Any], functions: Mapping[str, Callable[..., Any]] = _NUMPY_FUNCTIONS
 ) -> Any:
     """The value of an expression, for numbers, arrays or symbolic variables alike."""
     if expression.kind == "number":

@@ -40,13 +40,7 @@ def build_table(statements: Statements, options: Options, group_labels: Sequence
     _check_rows(rows)
     definitions = _ordered_definitions(statements, {row.label for row in rows})
     return Table(
-        tuple(rows),
-        tuple(blocks),
-        meanstructure,
-        definitions,
-        statements.constraints,
-        tuple(sums),
-        tuple(wiggles),
+        tuple(rows), tuple(blocks), meanstructure, definitions, statements.constraints, tuple(sums), tuple(wiggles)
     )
 
 

@@ -27,14 +27,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "growth": {**_AUTOMATIC, "int_lv_free": True, "meanstructure": True},
     "lavaan": {},
 }
-_MISSING = {
-    "listwise": "listwise",
-    "ml": "ml",
-    "fiml": "ml",
-    "direct": "ml",
-    "ml.x": "ml.x",
-    "fiml.x": "ml.x",
-}
+_MISSING = {"listwise": "listwise", "ml": "ml", "fiml": "ml", "direct": "ml", "ml.x": "ml.x", "fiml.x": "ml.x"}
 
 
 @dataclass(frozen=True)

@@ -58,14 +58,10 @@ def test_ppp_is_not_near_zero_on_data_from_the_fitted_two_level_model():
 def test_replicated_rows_agree_with_the_closed_form(means, holzinger):
     model = isem.sem("f =~ x4 + x5 + x6; f ~ x1 + x7", holzinger.head(25), meanstructure=means)
     sem, rng = find_binding(model).sem, np.random.default_rng(0)
-    points, (group,) = (
-        np.tile(sem.coordinates.start_values[sem.table.free_rows], (4000, 1)),
-        sem.likelihood.groups,
-    )
+    points, (group,) = (np.tile(sem.coordinates.start_values[sem.table.free_rows], (4000, 1)), sem.likelihood.groups)
     real, replicated = predictive_check._discrepancies(group, points, rng)
     assert real[0] == pytest.approx(
-        2 * (group.data.saturated.value + group.constant - sem.likelihood.lavaan_value(points[:1])[0]),
-        abs=0.01,
+        2 * (group.data.saturated.value + group.constant - sem.likelihood.lavaan_value(points[:1])[0]), abs=0.01
     )
     assert support.stats.ks_2samp(replicated, predictive_check._replicated_ratio(group, 4000, rng)).pvalue > 0.01
 

@@ -51,10 +51,7 @@ def test_scores_and_imputations_match_brute_force(syntax, cluster):
 def test_fitted_values_and_predictive_draws(holzinger):
     model = isem.sem("f =~ x1 + x2 + x3; x4 ~ f + x5", holzinger, meanstructure=True)
     table = support.random_values(model, np.random.default_rng(0))
-    value, idata = (
-        table.set_index(support.row_names(table)).value,
-        support.constant_draws(model, table, DRAWS),
-    )
+    value, idata = (table.set_index(support.row_names(table)).value, support.constant_draws(model, table, DRAWS))
     mean, sd = conditional(table, holzinger.head(1), 1)["f", 0]
     expected = value["x4~1"] + value["x4~f"] * mean + value["x4~x5"] * holzinger.x5[0]
     for kind, noise in (("ov", 0), ("ypred", value["x4~~x4"])):
@@ -65,7 +62,8 @@ def test_fitted_values_and_predictive_draws(holzinger):
 
 def test_means_that_were_integrated_out_are_drawn_back(holzinger):
     frame = holzinger.head(40)
-    fits = [support.unchecked_fit(isem.sem("x4 ~ x5", frame, meanstructure=means), 4000) for means in (False, True)]
+    models = [isem.sem("x4 ~ x5", frame, meanstructure=means) for means in (False, True)]
+    fits = [support.fit(model, 4000, refine=True) for model in models]  # exact, so that only the means differ
     without, with_means = (isem.predict(idata, "ov", random_seed=0).sel(variable="x4") for idata in fits)
     np.testing.assert_allclose(without.mean(["chain", "draw"]), with_means.mean(["chain", "draw"]), atol=0.02)
     np.testing.assert_allclose(without.std(["chain", "draw"]), with_means.std(["chain", "draw"]), rtol=0.05)
@@ -92,9 +90,7 @@ def test_imputation_intervals_cover_withheld_values(levels):
     factor = "f =~ y1 + y2 + y3 + y4"
     syntax, cluster = (factor, None) if levels == 1 else (f"level: 1\n{factor}\nlevel: 2\n{factor}", "cluster")
     draws = isem.predict(
-        support.unchecked_fit(isem.sem(syntax, frame, missing="ml", cluster=cluster), 400),
-        "ymis",
-        random_seed=0,
+        support.unchecked_fit(isem.sem(syntax, frame, missing="ml", cluster=cluster), 400), "ymis", random_seed=0
     )
     lower, upper = draws.quantile([0.05, 0.95], ["chain", "draw"]).values
     covered = (lower < whole[items]) & (whole[items] < upper)

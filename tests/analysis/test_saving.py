@@ -58,17 +58,14 @@ def test_every_design_reads_back_in_a_new_process(tmp_path, holzinger):
             scale_priors=True,
         ),
         support.build(support.case("lavaan", "names_dots_unicode")),
-        isem.cfa(
-            "f =~ x4 + x5 + x6 + x1",
-            sample_cov={"a": items.cov(), "b": 2 * items.cov()},
-            sample_nobs=[200, 300],
-        ),
+        isem.cfa("f =~ x4 + x5 + x6 + x1", sample_cov={"a": items.cov(), "b": 2 * items.cov()}, sample_nobs=[200, 300]),
     ]
     with support.recorded():
         fits = [support.fit(model, 50) for model in models]
     for number, idata in enumerate(fits):
         idata.to_netcdf(tmp_path / f"{number}.nc")
-    script = f"import json, arviz as az, numpy as np, pymc_inla_sem as isem\n{inspect.getsource(digest)}\nprint(json.dumps([digest(az.from_netcdf(f'{{n}}.nc')) for n in range(4)]))"
+    script = "import json, arviz as az, numpy as np, pymc_inla_sem as isem\n" + inspect.getsource(digest)
+    script += "print(json.dumps([digest(az.from_netcdf(f'{n}.nc')) for n in range(4)]))"
     output = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
     ).stdout
@@ -101,9 +98,7 @@ def test_pymc_parts_ask_for_the_model_only_where_they_are_needed(holzinger, tmp_
     def make(centre):
         with pm.Model() as model:
             isem.cfa(
-                "f =~ x4 + x5 + x6",
-                holzinger,
-                priors={"loading": pm.Normal.dist(pm.Normal("centre", centre, 1), 0.3)},
+                "f =~ x4 + x5 + x6", holzinger, priors={"loading": pm.Normal.dist(pm.Normal("centre", centre, 1), 0.3)}
             )
         return model
 

@@ -144,19 +144,10 @@ def test_options_that_cannot_apply_are_refused(read, options):
 
 
 def test_paths_that_are_not_local_data_files(read, tmp_path):
-    for path, message in [
-        ("s3://bucket/a.csv", "URL"),
-        (tmp_path / "a", "Check the path"),
-        (3, "name of a file"),
-    ]:
+    for path, message in [("s3://bucket/a.csv", "URL"), (tmp_path / "a", "Check the path"), (3, "name of a file")]:
         with pytest.raises(SemError, match=message):
             read_data(path)
-    for name, content in [
-        ("a.rds", b"\x1f\x8b"),
-        ("a.xlsx", b"PK\x03\x04"),
-        ("a.sav", b"?"),
-        ("a.dta", b"?"),
-    ]:
+    for name, content in [("a.rds", b"\x1f\x8b"), ("a.xlsx", b"PK\x03\x04"), ("a.sav", b"?"), ("a.dta", b"?")]:
         with pytest.raises(SemError, match="as CSV"):
             read(content, name)
 
@@ -249,11 +240,7 @@ def test_stata(tmp_path, version, options):
 
 @pytest.mark.parametrize(
     ("package", "content", "extra"),
-    [
-        ("openpyxl", b"PK\x03\x04", "excel"),
-        ("xlrd", b"\xd0\xcf\x11\xe0", "excel"),
-        ("pyreadstat", b"$FL2", "spss"),
-    ],
+    [("openpyxl", b"PK\x03\x04", "excel"), ("xlrd", b"\xd0\xcf\x11\xe0", "excel"), ("pyreadstat", b"$FL2", "spss")],
 )
 def test_absent_reader_names_its_extra(read, monkeypatch, package, content, extra):
     monkeypatch.setitem(sys.modules, package, None)

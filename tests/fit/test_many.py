@@ -61,10 +61,7 @@ def test_a_worker_that_dies_costs_only_its_own_job():
     good = jobs()[0]
     with pytest.warns(isem.SemWarning, match="1 failed"):
         results = isem.fit_many(
-            [good, lambda rng: os._exit(1), good, good],
-            draws=5,
-            reduce=isem.parameter_estimates,
-            progressbar=False,
+            [good, lambda rng: os._exit(1), good, good], draws=5, reduce=isem.parameter_estimates, progressbar=False
         )
     assert [result.ok for result in results] == [True, False, True, True]
 

@@ -27,10 +27,7 @@ NAMES = ["a", "b", "c"]
 def normal(mean, covariance):
     precision = np.linalg.inv(covariance)
     constant = -np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
-    return lambda x: (
-        constant - ((x - mean) @ precision * (x - mean)).sum(axis=1) / 2,
-        -(x - mean) @ precision,
-    )
+    return lambda x: (constant - ((x - mean) @ precision * (x - mean)).sum(axis=1) / 2, -(x - mean) @ precision)
 
 
 def mixed_log_gammas(points):
@@ -121,9 +118,7 @@ def test_skew_normal_profiles_are_recovered_and_others_show_in_nmad():
         grid, np.vstack([profiles, np.logaddexp(-2 * (grid - 1.5) ** 2, -2 * (grid + 1.5) ** 2)])
     )
     np.testing.assert_allclose(
-        np.array([fitted.shape, fitted.location, fitted.scale])[:, :4],
-        [shapes, [0.3] * 4, [1.4] * 4],
-        atol=2e-3,
+        np.array([fitted.shape, fitted.location, fitted.scale])[:, :4], [shapes, [0.3] * 4, [1.4] * 4], atol=2e-3
     )
     assert nmad[:4].max() < 1e-4
     assert nmad[4] > 0.3

@@ -13,10 +13,7 @@ SYNTAX = "f =~ x4 + x5 + x6 + x1\nf ~ x9"
 def test_one_group_gives_the_posterior_of_the_rows(holzinger):
     items = holzinger[support.ITEMS]
     lower = items.cov().where(np.tri(9, dtype=bool))
-    fits = [
-        support.fit(isem.sem(SYNTAX, items)),
-        support.fit(isem.sem(SYNTAX, sample_cov=lower, sample_nobs=301)),
-    ]
+    fits = [support.fit(isem.sem(SYNTAX, items)), support.fit(isem.sem(SYNTAX, sample_cov=lower, sample_nobs=301))]
     pd.testing.assert_frame_equal(*map(isem.parameter_estimates, fits), atol=1e-5)
     pd.testing.assert_series_equal(*map(isem.fit_measures, fits), atol=1e-4)
     with pytest.raises(isem.SemError, match="rows"):

@@ -99,14 +99,7 @@ def test_priors_by_group_and_class(holzinger):
     table = isem.parameter_table(isem.cfa(syntax, holzinger, group="sex", priors={"psi": "exponential(1)[sd]"}))
     priors = table.set_index(support.row_names(table)).prior
     assert list(priors[["f=~x2", "f=~x2.g2", "f=~x3", "f~~f", "x1~~x1", "x1~1"]]) == [
-        *(
-            "normal(1,1)",
-            "normal(2,2)",
-            "normal(0,10)",
-            "exponential(1)[sd]",
-            "gamma(1,.5)[sd]",
-            "normal(0,32)",
-        )
+        *("normal(1,1)", "normal(2,2)", "normal(0,10)", "exponential(1)[sd]", "gamma(1,.5)[sd]", "normal(0,32)")
     ]
 
 
@@ -145,11 +138,7 @@ def test_lkj_has_the_density_and_the_marginals_of_lkj(holzinger):
         holzinger,
         priors={"rho": "lkj(2)"},
     )
-    posterior, law, rng = (
-        Posterior(model),
-        model["partial_correlation"].owner.op.law,
-        np.random.default_rng(0),
-    )
+    posterior, law, rng = (Posterior(model), model["partial_correlation"].owner.op.law, np.random.default_rng(0))
     points = posterior.unconstrain({"partial_correlation": np.array([law.draw(rng) for _ in range(1000)])})
     correlations = posterior.evaluator([model["covariance"]])(points)["covariance"]
     for column in correlations.T:

@@ -36,9 +36,7 @@ def test_the_report_shows_the_estimates(cfa_fit):
     report, row = isem.summary(cfa_fit), support.estimates(cfa_fit).loc["visual=~x2"]
     line = rf"\n    x2 +{row['mean']:.3f} +{row.sd:.3f} +{row.lower:.3f} +{row.upper:.3f} +0\.\d+  normal\(0,10\)\n"
     assert re.search(
-        rf"Latent Variables:.*visual =~\n    x1 +1.000{line}.*Covariances:.*Variances:.*\n   \.x1 ",
-        report,
-        re.DOTALL,
+        rf"Latent Variables:.*visual =~\n    x1 +1.000{line}.*Covariances:.*Variances:.*\n   \.x1 ", report, re.DOTALL
     )
     assert f"{isem.fit_measures(cfa_fit)['log_evidence']:.3f}" in report
     assert repr(report) == str(report)
@@ -91,10 +89,7 @@ def test_names_stay_text_in_the_path_diagram(odd_fit):
 
 def test_selecting_parameters(odd_fit, cfa_fit):
     assert titles(isem.plot_marginals(odd_fit, ["gap", "b"])) == ["gap", f"f=~{ODD[1]}.g2"]
-    assert titles(isem.plot_marginals(cfa_fit, "speed =~ *", standardized="all")) == [
-        "speed=~x8",
-        "speed=~x9",
-    ]
+    assert titles(isem.plot_marginals(cfa_fit, "speed =~ *", standardized="all")) == ["speed=~x8", "speed=~x9"]
     with pytest.raises(isem.SemError, match="Did you mean"):
         isem.plot_marginals(cfa_fit, "visal=~x2")
 

@@ -115,10 +115,7 @@ def test_what_is_not_supported_is_refused_by_name(text, named):
         ("y ~ x\nd := " + "(" * 5000 + "1" + ")" * 5000, "nested"),
         ("y ~ x\nd := " + "-" * 5000 + "1", "nested"),
         ("f =~ " + "+".join(f"x{i}" for i in range(2000)), "variables"),
-        (
-            "+".join(f"y{i}" for i in range(80)) + " ~ " + "+".join(f"x{i}" for i in range(80)),
-            "free parameters",
-        ),
+        ("+".join(f"y{i}" for i in range(80)) + " ~ " + "+".join(f"x{i}" for i in range(80)), "free parameters"),
     ],
     ids=lambda value: value[:12],
 )
@@ -129,21 +126,7 @@ def test_limits(text, named, holzinger):
 
 VARIABLE = st.sampled_from(["x1", "x2", "x3", "x4", "x5", "f", "g", "x1:x2", "1", "0"])
 MODIFIER = st.sampled_from(
-    [
-        "",
-        "",
-        "",
-        "a*",
-        "b*",
-        "NA*",
-        "0*",
-        "-1*",
-        "2*",
-        "c(a,b)*",
-        "start(-1)*",
-        "upper(0.3)*",
-        "prior('gamma(2,2)')*",
-    ]
+    ["", "", "", "a*", "b*", "NA*", "0*", "-1*", "2*", "c(a,b)*", "start(-1)*", "upper(0.3)*", "prior('gamma(2,2)')*"]
 )
 TERMS = st.lists(st.tuples(MODIFIER, VARIABLE).map("".join), min_size=1, max_size=3).map(" + ".join)
 FORMULA = st.one_of(

@@ -7,16 +7,7 @@ from collections import namedtuple
 
 from pymc_inla_sem.likelihood.kernels.algebra import Level, pull_back
 from pymc_inla_sem.likelihood.kernels.lanes import all_below, kernel, spread, sqrt
-from pymc_inla_sem.likelihood.kernels.linalg import (
-    Lanes,
-    Matrix,
-    Stream,
-    add_to,
-    inner,
-    invert,
-    product,
-    sum_of_logs,
-)
+from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, add_to, inner, invert, product, sum_of_logs
 from pymc_inla_sem.likelihood.kernels.views import empty, transposed
 
 Precision = namedtuple("Precision", "is_accurate log_determinant diagonal scaled shrinkage core")

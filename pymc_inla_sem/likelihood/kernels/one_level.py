@@ -4,13 +4,7 @@
 completed by their conditional means, and the gradient is that of complete data (Fisher's identity).
 """
 
-from pymc_inla_sem.likelihood.kernels.algebra import (
-    Level,
-    implied_covariance,
-    pull_back,
-    pull_back_dense,
-    read_level,
-)
+from pymc_inla_sem.likelihood.kernels.algebra import Level, implied_covariance, pull_back, pull_back_dense, read_level
 from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
 from pymc_inla_sem.likelihood.kernels.linalg import (
     Lanes,

@@ -8,12 +8,7 @@ Clusters with the same number of rows of each pattern are of one *kind*, and sha
 
 from collections import namedtuple
 
-from pymc_inla_sem.likelihood.kernels.algebra import (
-    implied_covariance,
-    pull_back,
-    pull_back_dense,
-    read_level,
-)
+from pymc_inla_sem.likelihood.kernels.algebra import implied_covariance, pull_back, pull_back_dense, read_level
 from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
 from pymc_inla_sem.likelihood.kernels.linalg import (
     Lanes,

@@ -7,14 +7,7 @@ import operator
 from typing import Any
 
 from numba.core import cgutils, types
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    make_attribute_wrapper,
-    models,
-    register_model,
-    type_callable,
-)
+from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
 
 from pymc_inla_sem.likelihood.kernels.lanes import LANES, as_vector
 
@@ -73,7 +66,8 @@ def _no_type(context: Any) -> Any:
 
 @lower_builtin(operator.getitem, ViewType, types.Any)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_indexed(builder, *arguments, signature.args[1]), align=8)
+    view, index = arguments
+    return builder.load(_indexed(builder, view, index, signature.args[1]), align=8)
 
 
 @lower_builtin(operator.setitem, ViewType, types.Any, types.Any)
