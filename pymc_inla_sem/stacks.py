@@ -1,9 +1,14 @@
 """Everything that differs between PyMC 5 (with ArviZ 0) and PyMC 6 (with ArviZ 1)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from functools import cache
 from typing import Any, TypeAlias
 
+import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from pymc_inla_sem.arrays import Array
@@ -33,16 +38,29 @@ def result_groups(result: InferenceResult) -> dict[str, xr.Dataset] | None:
 def make_dataset(
     variables: Mapping[str, Array], coords: Mapping[str, Any], dims: Mapping[str, Any], has_draws: bool = True
 ) -> xr.Dataset:
-    """A group as `pm.sample` would label it. Axes of `dims` that a variable lacks are left out."""
+    """A group as `pm.sample` would label it, in a fraction of ArviZ's time."""
+    leading, labelled = ["chain", "draw"] * has_draws, {}
+    labels: dict[str, Any] = {}
+    for name, value in variables.items():
+        value = np.atleast_1d(value)
+        given = [*dims.get(name, ()), *[None] * value.ndim][: value.ndim - len(leading)]
+        axes = leading + [f"{name}_dim_{axis}" if dim is None else dim for axis, dim in enumerate(given)]
+        labels |= {dim: _labels(coords.get(dim), size) for dim, size in zip(axes, value.shape, strict=True)}
+        labelled[name] = (axes, value)
+    return xr.Dataset(labelled, labels, {**_attributes(has_draws), "created_at": datetime.now(UTC).isoformat()})
+
+
+def _labels(given: Any, size: int) -> Any:
+    return np.arange(size) if given is None else list(given) if isinstance(given, tuple) else given
+
+
+@cache
+def _attributes(has_draws: bool) -> dict[str, Any]:
     from pymc.backends.arviz import dict_to_dataset
 
     if IS_PYMC_6:
-        keywords: dict[str, Any] = {"inference_library": pm, "sample_dims": ["chain", "draw"] if has_draws else []}
-    else:
-        keywords = {"library": pm, "default_dims": None if has_draws else []}
-    own = {name: list(dims[name])[: value.ndim - 2 * has_draws] for name, value in variables.items() if name in dims}
-    used = {dim: coords[dim] for names in own.values() for dim in names if dim in coords}
-    return dict_to_dataset(dict(variables), coords=used, dims=own, **keywords)
+        return dict(dict_to_dataset({}, inference_library=pm, sample_dims=["chain", "draw"] * has_draws).attrs)
+    return dict(dict_to_dataset({}, library=pm).attrs)
 
 
 def compile_keywords(backend: str | None, compile_kwargs: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -53,6 +71,13 @@ def compile_keywords(backend: str | None, compile_kwargs: Mapping[str, Any] | No
         return dict(pytensorf.resolve_backend_compile_kwargs(backend, dict(compile_kwargs or {})))
     mode = {"c": "FAST_RUN"}.get(backend, backend.upper()) if backend else None
     return {**({"mode": mode} if mode else {}), **(compile_kwargs or {})}
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """For building graphs: the stack trace on each node takes a third of the time."""
+    with pytensor.config.change_flags(traceback__limit=0):
+        yield
 
 
 def drop_repeated_observations(model: Any) -> None:

@@ -2,9 +2,10 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -22,14 +23,37 @@ def available_cores() -> int:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(available_cores(), initializer=setattr, initargs=(_state, "is_serial", True))
+    return ThreadPoolExecutor(available_cores())
 
 
 def map_in_threads(function: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
-    """`function` of each part. Work that is already on one of our threads stays there."""
-    if len(parts) < 2 or getattr(_state, "is_serial", False) or available_cores() < 2:
+    """`function` of each part. Work that is already on one of our threads stays there.
+
+    The caller takes parts too, so a helper that is slow to wake costs nothing.
+    """
+    if len(parts) < 2 or getattr(_state, "is_serial", False) or (cores := available_cores()) < 2:
         return [function(part) for part in parts]
-    return list(_pool(os.getpid()).map(function, parts))
+    waiting, results = deque(enumerate(parts)), {}
+
+    def take() -> Iterator[tuple[int, Part]]:
+        with suppress(IndexError):
+            while True:
+                yield waiting.popleft()
+
+    def work() -> None:
+        try:
+            with serial():
+                for position, part in take():
+                    results[position] = function(part)
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, the others stop too
+
+    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(cores, len(parts)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[position] for position in range(len(parts))]
 
 
 @contextmanager

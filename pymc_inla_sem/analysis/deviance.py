@@ -1,6 +1,7 @@
 """The deviance of each draw against the saturated model, for a fit and for its independence baseline."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -18,12 +19,21 @@ from pymc_inla_sem.table.rows import Block, Row, Table
 
 @dataclass(frozen=True, eq=False)
 class Deviance:
-    """`chi_squares` is NaN if the saturated likelihood has no maximum. `moments` counts what the data supply."""
+    """Minus twice the log-likelihood of each draw."""
 
+    likelihood: RowLikelihood
     draws: Array
     p_d: float
-    chi_squares: Array
-    moments: int
+
+    @cached_property
+    def chi_squares(self) -> Array:
+        """NaN if the saturated likelihood has no maximum. With holes or clusters, finding that takes a while."""
+        return self.draws + 2 * sum(group.data.saturated.value + group.constant for group in self.likelihood.groups)
+
+    @property
+    def moments(self) -> int:
+        """How many the data supply."""
+        return sum(map(_moment_count, self.likelihood.groups))
 
     @property
     def dic(self) -> float:
@@ -35,8 +45,7 @@ def find_deviance(likelihood: RowLikelihood, points: Array) -> Deviance:
     draws, (at_mean, at_median) = values[:-2], values[-2:]
     # On a curved ridge the mean can lie off it, fit worse than a typical draw, and so give a negative pD.
     p_d = draws.mean() - (at_mean if at_mean < draws.mean() else min(at_median, np.median(draws)))
-    saturated = sum(group.data.saturated.value + group.constant for group in likelihood.groups)
-    return Deviance(draws, float(p_d), draws + 2 * saturated, sum(map(_moment_count, likelihood.groups)))
+    return Deviance(likelihood, draws, float(p_d))
 
 
 def _moment_count(group: GroupLikelihood) -> int:

@@ -43,12 +43,12 @@ class Fitted:
         posterior, vectors = self.groups["posterior"], []
         for kind, rows in self.table.free_by_kind.items():
             name, labels = self.embedded.prefix + kind, [self.table.rows[i].name for i in rows]
-            if name not in posterior or list(posterior[name][posterior[name].dims[-1]].values) != labels:
+            if name not in posterior or list(posterior.get_index(posterior.variables[name].dims[-1])) != labels:
                 raise SemError(
                     f"The draws lack this model's {name!r}, or have other parameters in it. "
                     "Pass the model that they came from as model=, and keep all variables when fitting."
                 )
-            vectors.append(flat_draws(posterior[name]))
+            vectors.append(flat_draws(posterior.variables[name]))
         return self.table.row_values(np.hstack(vectors))
 
     @cached_property
@@ -87,7 +87,7 @@ def build_apart(sem: Sem, prefix: str = "") -> Any:
     return model
 
 
-def flat_draws(variable: xr.DataArray) -> Array:
+def flat_draws(variable: xr.DataArray | xr.Variable) -> Array:
     values = variable.transpose("chain", "draw", ...).values
     return np.asarray(values.reshape(-1, *values.shape[2:]))
 

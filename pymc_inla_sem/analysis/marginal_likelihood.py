@@ -1,5 +1,6 @@
 """The log evidence of any draws, and the caveat that separate correlation priors put on it."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -48,10 +49,10 @@ def truncation_loss(sem: Sem) -> float:
     if not separate or all(len(s) < 3 for b in table.blocks for s in covarying_sets(table, b, b.variables)):
         return 0.0
     rng, values = (np.random.default_rng(0), np.tile([item.start for item in coordinates.items], (_PRIOR_DRAWS, 1)))
+    ladder = cache(lambda prior, lower, upper: prior.quantile((np.arange(100) + 0.5) / 100, lower, upper))
     for index, prior in separate.items():
         item = coordinates.items[index]
-        ladder = prior.quantile((np.arange(100) + 0.5) / 100, item.lower, item.upper)
-        values[:, index] = rng.choice(ladder, _PRIOR_DRAWS)
+        values[:, index] = rng.choice(ladder(prior, item.lower, item.upper), _PRIOR_DRAWS)
     kept = 1 - is_inadmissible(table, coordinates.row_values(values)).mean()
     return float(-np.log(max(kept, 1 / _PRIOR_DRAWS)))
 

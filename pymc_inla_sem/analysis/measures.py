@@ -64,7 +64,7 @@ def row_count(fitted: Fitted) -> int:
 
 def absolute_measures(fitted: Fitted, rng: np.random.Generator, progressbar: bool) -> tuple[Deviance, dict[str, float]]:
     deviance = find_deviance(fitted.sem.likelihood, fitted.points)
-    ppp = predictive_p_value(fitted.sem.likelihood, fitted.points, deviance.chi_squares, rng, progressbar)
+    ppp = predictive_p_value(deviance, fitted.points, rng, progressbar)
     return deviance, {"ppp": ppp, "dic": deviance.dic, "p_d": deviance.p_d}
 
 
@@ -117,7 +117,7 @@ def index_draws(fitted: Fitted, own: Deviance, baseline: Deviance | None, rng: n
         return dict.fromkeys(INDICES, own.chi_squares)
     baseline = baseline or independence_deviance(fitted.sem, count, rng)
     adjusted, df, misfit = _noncentrality(own)
-    adjusted_0, df_0, misfit_0 = _noncentrality(replace(baseline, chi_squares=np.resize(baseline.chi_squares, count)))
+    adjusted_0, df_0, misfit_0 = _noncentrality(replace(baseline, draws=np.resize(baseline.draws, count)))
     variables = sum(len(data.rows.variables) for data in fitted.sem.likelihood.data)
     gamma = variables / (variables + 2 * misfit / rows)
     return {

@@ -7,9 +7,9 @@ model also predicts. For complete rows the two are identical.
 
 import numpy as np
 
+from pymc_inla_sem.analysis.deviance import Deviance
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.group import GroupLikelihood
-from pymc_inla_sem.likelihood.normal import RowLikelihood
 from pymc_inla_sem.likelihood.replicates import replicate_rows
 from pymc_inla_sem.likelihood.rowwise import Clusters, row_scores
 from pymc_inla_sem.likelihood.statistics import ClusterStatistics
@@ -18,13 +18,11 @@ from pymc_inla_sem.progress import over_draws
 _MOST_REPLICATES = 500
 
 
-def predictive_p_value(
-    likelihood: RowLikelihood, points: Array, chi_squares: Array, rng: np.random.Generator, progressbar: bool
-) -> float:
-    """`chi_squares` holds twice the gap to the saturated log-likelihood at each point; NaN if there is none."""
-    if all(data.is_plain for data in likelihood.data) and np.isfinite(chi_squares).all():
+def predictive_p_value(deviance: Deviance, points: Array, rng: np.random.Generator, progressbar: bool) -> float:
+    likelihood = deviance.likelihood
+    if all(data.is_plain for data in likelihood.data) and np.isfinite(deviance.chi_squares).all():
         replicated = sum(_replicated_ratio(group, len(points), rng) for group in likelihood.groups)
-        return float(np.mean(replicated > chi_squares))
+        return float(np.mean(replicated > deviance.chi_squares))
     if not likelihood.sample.values.size:
         return np.nan
     points, seed = points[:: -(-len(points) // _MOST_REPLICATES)], rng.integers(2**62)

@@ -1,5 +1,6 @@
 """A graph written for one point, as a function of many."""
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from pymc_inla_sem.density.program import Program
 from pymc_inla_sem.threads import map_in_threads
 
 _CHUNK_ELEMENTS = 2**16  # in the largest array of one pass: bounds the memory, and suits the cache
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Batched:
@@ -34,14 +36,25 @@ class Batched:
         count = len(inputs[0])
 
         def run(first: int) -> list[Array]:
-            part = [np.ascontiguousarray(np.moveaxis(value[first : first + self._step], 0, -1)) for value in inputs]
+            part = [np.ascontiguousarray(_points_last(value[first : first + self._step])) for value in inputs]
             size = min(self._step, count - first)
-            return [np.broadcast_to(result, (*result.shape[:-1], size)) for result in self._function(*part)]
+            return [r if r.shape[-1] == size else r.repeat(size, axis=-1) for r in self._function(*part)]
 
         firsts = range(0, count, self._step)
-        is_shared = getattr(self._function, "is_thread_safe", False)
-        parts = map_in_threads(run, firsts) if is_shared else [run(first) for first in firsts]
-        return [np.moveaxis(np.concatenate(pieces, axis=-1), -1, 0) for pieces in zip(*parts, strict=True)]
+        if getattr(self._function, "is_thread_safe", False):
+            parts = map_in_threads(run, firsts)
+        else:
+            with _ONE_AT_A_TIME:
+                parts = [run(first) for first in firsts]
+        return [_points_first(np.concatenate(pieces, axis=-1)) for pieces in zip(*parts, strict=True)]
+
+
+def _points_last(value: Array) -> Array:
+    return value.transpose(*range(1, value.ndim), 0)
+
+
+def _points_first(value: Array) -> Array:
+    return value.transpose(-1, *range(value.ndim - 1))
 
 
 def _compiled(inputs: Sequence[Any], outputs: Sequence[Any], keywords: Mapping[str, Any]) -> Callable[..., list[Array]]:

@@ -21,6 +21,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor, get_constant_idx
 
 from pymc_inla_sem.arrays import Array
 
@@ -41,8 +42,8 @@ def _sigmoid(value: Array) -> Array:
 
 
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
-    ps.Add: lambda *terms: reduce(np.add, terms),
-    ps.Mul: lambda *terms: reduce(np.multiply, terms),
+    ps.Add: np.add,
+    ps.Mul: np.multiply,
     ps.Identity: _unchanged,
     ps.Cast: _unchanged,
     ps.Second: _second,
@@ -87,7 +88,7 @@ def batch_function(node: Any, varies: Sequence[bool]) -> tuple[Step, bool]:
     if isinstance(op, Dot) and not all(varies):
         return _right_product if varies[0] else _left_product, True
     if (data_inputs := _INDEXING.get(type(op).__name__)) and not any(varies[data_inputs:]):
-        return partial(_indexing, node, data_inputs), True
+        return _slicing(node) or partial(_indexing, node, data_inputs), True
     if isinstance(op, MakeVector):
         return lambda *values: (np.stack(np.broadcast_arrays(*values), dtype=op.dtype),), True
     if hasattr(op, "perform_batch"):
@@ -101,8 +102,14 @@ def _ufunc(scalar_op: Any) -> Callable[..., Any] | None:
     return _ELEMENTWISE.get(type(scalar_op)) or getattr(module, name.rpartition(".")[2], None)
 
 
+def _of_many(function: Callable[..., Any], *terms: Array) -> Any:
+    return reduce(function, terms)
+
+
 def _elementwise(function: Callable[..., Any], node: Any) -> Step:
     dtype = np.dtype(node.outputs[0].dtype)
+    if function in (np.add, np.multiply) and len(node.inputs) != 2:
+        function = partial(_of_many, function)
     if dtype.kind == "f" and function is not np.where and any(v.dtype != dtype for v in node.inputs):
         # NumPy would take the logarithm of a small integer in half precision.
         return lambda *values: (function(*(np.asarray(value, dtype) for value in values)),)
@@ -130,6 +137,14 @@ def _perform(node: Any, values: Sequence[Any]) -> list[Any]:
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     node.op.perform(node, list(values), storage)
     return [cell[0] for cell in storage]
+
+
+def _slicing(node: Any) -> Step | None:
+    """The commonest indexing, by constant slices, without the overhead of the general case."""
+    if not (isinstance(node.op, Subtensor) and all(isinstance(index, Constant) for index in node.inputs[1:])):
+        return None
+    indices = get_constant_idx(node.op.idx_list, node.inputs)
+    return lambda value, *known: (value[*indices],)
 
 
 def _indexing(node: Any, data_inputs: int, *values: Any) -> list[Any]:

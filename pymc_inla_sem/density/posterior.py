@@ -21,7 +21,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.batching import Batched
 from pymc_inla_sem.density.program import Program
 from pymc_inla_sem.errors import SemError, listing
-from pymc_inla_sem.stacks import drop_repeated_observations
+from pymc_inla_sem.stacks import drop_repeated_observations, untraced
 
 
 class Posterior:
@@ -108,7 +108,7 @@ class Posterior:
 
     @cached_property
     def _value_and_gradient(self) -> Batched:
-        with pytensor.config.change_flags(traceback__limit=0):  # a stack trace on each node is a third of the time
+        with untraced():
             value = self._log_density()
             if any(isinstance(root.type, RandomType) for root in graph_inputs([value])):
                 raise SemError("The log posterior is random, as with pm.Minibatch. Give the model all of its data.")

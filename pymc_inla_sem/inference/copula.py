@@ -9,6 +9,7 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.quantiles import SCORES, QuantileTable, quantile_table
 from pymc_inla_sem.inference.skew_normal import SkewNormal
+from pymc_inla_sem.threads import map_in_threads
 
 _HERMITE_TERMS = 8
 _BLOCK_ELEMENTS = 2**15
@@ -31,10 +32,13 @@ class Copula:
         log_density = -(np.einsum("ij,ij->j", noise, noise) + size * np.log(2 * np.pi)) / 2
         log_density -= np.log(np.diag(self._root)).sum()
         points, step = self._root @ noise, max(1, _BLOCK_ELEMENTS // count)
-        for part in (slice(first, first + step) for first in range(0, size, step)):
+
+        def bend(first: int) -> Array:
+            part = slice(first, first + step)
             points[part], slopes = self.table[part](points[part])
-            log_density -= np.log(slopes).sum(axis=0)
-        return points.T, log_density
+            return np.asarray(np.log(slopes).sum(axis=0))
+
+        return points.T, log_density - sum(map_in_threads(bend, range(0, size, step)))
 
 
 def restore_copula(marginals: SkewNormal, correlation: Array) -> Copula:

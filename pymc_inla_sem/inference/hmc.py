@@ -8,7 +8,8 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.inference.target import LogDensity
+from pymc_inla_sem.inference.target import LogDensity, even_parts
+from pymc_inla_sem.threads import map_in_threads
 
 _TARGET_ACCEPTANCE = 0.85
 _SHORT_SHARE = 0.15
@@ -45,31 +46,42 @@ def start_chains(draws: Draws) -> Chains:
 
 def advance(density: LogDensity, chains: Chains, root: Array, rng: np.random.Generator) -> Chains:
     """One Metropolis-corrected trajectory for every chain."""
-    old, count = chains.draws, len(chains.draws.points)
+    old, (count, size) = chains.draws, chains.draws.points.shape
     leaps = int(np.clip(np.round(_PATH_LENGTH / chains.step), 1, _MOST_LEAPS))
     # Some chains take far shorter steps, without which one in the neck of a funnel would never move.
     is_short = rng.uniform(size=count) < _SHORT_SHARE
-    sizes = chains.step * np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.75, 1.25, count))
-    sizes = sizes[:, None]
-    momenta = rng.standard_normal(old.points.shape[::-1]).T
-    energy = np.einsum("ij,ij->i", momenta, momenta) / 2 - old.values
+    steps = chains.step * np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.75, 1.25, count))
+    noise, thresholds, covariance = rng.standard_normal((size, count)), np.log(rng.uniform(size=count)), root @ root.T
+    draws = Draws(old.points.copy(order="F"), old.values.copy(), old.gradients.copy(order="F"))
 
-    points, gradients = (old.points, old.gradients)  # transposed products keep each parameter's draws contiguous
-    with np.errstate(all="ignore"):
-        for leap in range(leaps):
-            momenta += (sizes if leap else sizes / 2) * (root.T @ gradients.T).T
-            points = points + (root @ (sizes * momenta).T).T
-            values, gradients = density(points)
-        momenta += sizes / 2 * (root.T @ gradients.T).T
-        gain = energy - (np.einsum("ij,ij->i", momenta, momenta) / 2 - values)
-        accepted = np.log(rng.uniform(size=count)) < gain
+    def move(part: slice) -> Array:
+        with np.errstate(all="ignore"):
+            new, gain = _trajectory(density, old[part], root @ noise[:, part], covariance, steps[part], leaps)
+        accepted = thresholds[part] < gain
+        for name in ("points", "values", "gradients"):
+            np.copyto(getattr(draws, name)[part].T, getattr(new, name).T, where=accepted)
+        return accepted
 
-    moved = accepted[:, None]
-    draws = Draws(
-        np.where(moved, points, old.points),
-        np.where(accepted, values, old.values),
-        np.where(moved, gradients, old.gradients),
-    )
-    acceptance = accepted[~is_short].mean()
+    acceptance = np.concatenate(map_in_threads(move, even_parts(count, size)))[~is_short].mean()
     step = min(chains.step * np.exp(1.5 * (acceptance - _TARGET_ACCEPTANCE)), 1.0)
     return Chains(draws, step, chains.gradients + leaps, float(acceptance))
+
+
+def _trajectory(
+    density: LogDensity, start: Draws, velocity: Array, covariance: Array, steps: Array, leaps: int
+) -> tuple[Draws, Array]:
+    """Leapfrog steps, with the chains along the last axis; and the log ratio of the joint densities at the ends.
+
+    Tracking the velocity, not the momentum, takes one product with a matrix for each step instead of two. The
+    kinetic energy grows by the total impulse times the mean of the first and the last velocity.
+    """
+    position, first, impulse = start.points.T, velocity, start.gradients.T * (steps / 2)
+    velocity = first + covariance @ impulse
+    for left in reversed(range(leaps)):
+        position = position + steps * velocity
+        values, gradients = density(position.T)
+        kick = gradients.T * (steps if left else steps / 2)
+        impulse += kick
+        velocity += covariance @ kick
+    gain = values - start.values - np.einsum("ij,ij->j", impulse, first + velocity) / 2
+    return Draws(position.T, values, gradients), gain

@@ -13,12 +13,12 @@ from pymc_inla_sem.likelihood.structure import Moments
 def replicate_rows(levels: Sequence[Moments], rows: GroupRows, rng: np.random.Generator, redraw_mean: bool) -> Array:
     """One data set for each draw. `redraw_mean` adds the uncertainty of means that were integrated out."""
     size = len(rows.blocks[0].observed)
-    values = np.zeros((len(levels[0].mean), *rows.values.shape))
-    values[..., :size] = draw_given_covariates(levels[0], rows.values[:, :size], rows.is_fixed[:size], rng, redraw_mean)
+    values = draw_given_covariates(levels[0], rows.values[:, :size], rows.is_fixed[:size], rng, redraw_mean)
     if rows.clusters is not None:
         above = rows.columns(rows.blocks[1].observed)
         effects = draw_given_covariates(levels[1], rows.values[rows.first_rows][:, above], rows.is_fixed[above], rng)
-        values[..., above] += effects[:, rows.clusters]
+        values = np.pad(values, ((0, 0), (0, 0), (0, len(rows.variables) - size)))
+        values += (effects @ np.eye(len(rows.variables))[above]).take(rows.clusters, axis=1)
     values[:, ~rows.observed] = np.nan
     return values
 
@@ -31,7 +31,8 @@ def draw_given_covariates(
     noise = rng.standard_normal((draws, count, size))
     if redraw_mean:
         noise += rng.standard_normal((draws, 1, size)) / np.sqrt(count)
-    values = moments.mean[:, None] + noise @ matrix_root(moments.covariance).mT
+    values = noise @ np.ascontiguousarray(matrix_root(moments.covariance).mT)
+    values += moments.mean[:, None]
     known = is_fixed & ~np.isnan(real)
     for members in equal_rows(known) if is_fixed.any() else ():
         given = np.flatnonzero(known[members[0]])

@@ -13,17 +13,23 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.plans import LOG_2PI
 from pymc_inla_sem.likelihood.sample import GroupRows
-from pymc_inla_sem.likelihood.statistics import ClusterKind, ClusterLayout, equal_rows, summed_by
+from pymc_inla_sem.likelihood.statistics import ClusterKind, ClusterLayout, as_slice, equal_rows, summed_by
 from pymc_inla_sem.likelihood.structure import Moments
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Scores (draw, unit, variable), the scatter that the model expects of them, and each unit's log density."""
+    """Scores (draw, unit, variable), and the scatter that the model expects of them."""
 
     scores: Array
     expected: Array
-    log_density: Array
+    residuals: Array
+    constants: Array
+
+    @property
+    def log_density(self) -> Array:
+        """Of each unit."""
+        return np.asarray(-0.5 * (self.constants + np.einsum("...i,...i", self.scores, self.residuals)))
 
 
 def pattern_precisions(covariance: Array, masks: Array) -> Iterator[tuple[Array, Array]]:
@@ -49,15 +55,16 @@ def row_scores(moments: Moments, values: Array, observed: Array) -> Scores:
 def _by_pattern(
     moments: Moments, values: Array, observed: Array, members: list[Array], precisions: Iterator[tuple[Array, Array]]
 ) -> Scores:
-    residuals = np.where(observed, values, 0.0) - moments.mean[:, None]  # holes meet zeros in the precision
+    residuals = values - moments.mean[:, None]
+    residuals[..., ~observed] = 0.0
     scores, expected = np.empty_like(residuals), np.zeros_like(moments.covariance)
     constants = np.empty((len(moments.mean), len(observed)))
     for positions, (precision, log_determinant) in zip(members, precisions, strict=True):
-        chosen = slice(None) if len(members) == 1 else positions
+        chosen = as_slice(positions)
         scores[..., chosen, :] = residuals[..., chosen, :] @ precision
         constants[:, chosen] = log_determinant[:, None] + LOG_2PI * observed[positions[0]].sum()
         expected += len(positions) * precision
-    return Scores(scores, expected, -0.5 * (constants + np.einsum("...i,...i", scores, residuals)))
+    return Scores(scores, expected, residuals, constants)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +137,6 @@ class Clusters:
                 spreads[pattern][:, kind.split[:, None], kind.split] += count * len(kind.clusters) * posterior
         below, expected = self._rows.scores.copy(), self._rows.expected.copy()
         for positions, (precision, _), spread in zip(self._layout.members, self._precisions, spreads, strict=True):
-            below[..., positions, :] -= effects[..., self._clusters[positions], :] @ precision
+            below[..., as_slice(positions), :] -= effects.take(self._clusters[positions], axis=-2) @ precision
             expected -= precision @ spread @ precision
         return [(below, expected), (above, expected_above)]

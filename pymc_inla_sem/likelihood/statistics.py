@@ -155,10 +155,15 @@ def _cell_moments(values: Array, rows: GroupRows, layout: ClusterLayout) -> Iter
         yield inside.T @ inside, (clusters, means)
 
 
+def as_slice(positions: Array) -> Array | slice:
+    """Sorted positions as a slice if they have no gap, since indexing by that copies nothing."""
+    return slice(positions[0], positions[-1] + 1) if positions[-1] - positions[0] < len(positions) else positions
+
+
 def summed_by(codes: Array, values: Array, count: int) -> Array:
     """Sums of the rows of `values` (its last axis but one) that share a code below `count`."""
     order = np.argsort(codes, kind="stable")
     present, starts = np.unique(codes[order], return_index=True)
     sums = np.zeros((*values.shape[:-2], count, values.shape[-1]))
-    sums[..., present, :] = np.add.reduceat(values[..., order, :], starts, axis=-2)
+    sums[..., present, :] = np.add.reduceat(values.take(order, axis=-2), starts, axis=-2)
     return sums

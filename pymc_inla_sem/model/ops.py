@@ -86,7 +86,7 @@ class TotalLogLikelihood(_SemOp):
     def perform_batch(self, *vectors: Array) -> tuple[Array, Array]:
         """All points in one call of the kernel; they run along the last axis, unless all are the same."""
         count = max(vector.shape[1] for vector in vectors)
-        points = np.concatenate([np.broadcast_to(vector, (len(vector), count)) for vector in vectors])
+        points = np.concatenate([v if v.shape[1] == count else v.repeat(count, axis=1) for v in vectors])
         value, gradient = run_plan(self.plan, points.T)
         return value, np.ascontiguousarray(gradient.T)
 

@@ -15,34 +15,39 @@ from pymc_inla_sem.model.transforms import region_bounds
 from pymc_inla_sem.table.constraints import Region
 from pymc_inla_sem.table.priors import Prior
 
-# Log densities less their constants, which come from SciPy. PyMC's own make graphs several times the size,
-# and the time to differentiate and vectorise those would be most of a small model's fit.
+
+def _weighted(weight: Any, function: Callable[[Any], Any], value: Any) -> list[Any]:
+    """No term at all for a weight of zero, as the default priors have."""
+    return [function(value) * weight] if np.any(weight) else []
+
+
+# The terms of log densities less their constants, which come from SciPy. PyMC's own make graphs several times the
+# size, and the time to differentiate and vectorise those would be most of a small model's fit.
 _KERNELS: dict[str, Callable[..., Any]] = {
-    "normal": lambda m, x, mean, sd: m.square((x - mean) * (1 / sd)) * -0.5,
-    "student_t": lambda m, x, df, centre, scale: m.log1p(m.square((x - centre) / scale) / df) * (-(df + 1) / 2),
-    "cauchy": lambda m, x, centre, scale: -m.log1p(m.square((x - centre) / scale)),
-    "gamma": lambda m, x, shape, rate: m.log(x) * (shape - 1) - x * rate,
-    "inv_gamma": lambda m, x, shape, scale: m.log(x) * (-shape - 1) - x**-1.0 * scale,
-    "lognormal": lambda m, x, mean, sd: m.square((m.log(x) - mean) / sd) * -0.5 - m.log(x),
-    "exponential": lambda m, x, rate: x * -rate,
-    "half_normal": lambda m, x, sd: m.square(x / sd) * -0.5,
-    "beta": lambda m, x, a, b: m.log(x) * (a - 1) + m.log1p(-x) * (b - 1),
-    "uniform": lambda m, x, lower, upper: x * 0.0,
-    "lkj": lambda m, x, eta: m.log(x * (1 - x)) * (eta - 1),
+    "normal": lambda m, x, mean, sd: [m.square(x - mean if np.any(mean) else x) * (-0.5 / np.square(sd))],
+    "student_t": lambda m, x, df, centre, scale: [m.log1p(m.square((x - centre) / scale) / df) * (-(df + 1) / 2)],
+    "cauchy": lambda m, x, centre, scale: [-m.log1p(m.square((x - centre) / scale))],
+    "gamma": lambda m, x, shape, rate: [x * -rate, *_weighted(shape - 1, m.log, x)],
+    "inv_gamma": lambda m, x, shape, scale: [m.log(x) * (-shape - 1), x**-1.0 * -scale],
+    "lognormal": lambda m, x, mean, sd: [m.square((m.log(x) - mean) / sd) * -0.5, -m.log(x)],
+    "exponential": lambda m, x, rate: [x * -rate],
+    "half_normal": lambda m, x, sd: [m.square(x / sd) * -0.5],
+    "beta": lambda m, x, a, b: [*_weighted(a - 1, m.log, x), *_weighted(b - 1, lambda v: m.log1p(-v), x)],
+    "uniform": lambda m, x, lower, upper: [],
+    "lkj": lambda m, x, eta: _weighted(eta - 1, lambda v: m.log(v * (1 - v)), x),
 }
 _PARTICLES = 4096
 
 
 def _kernel(prior: Prior, value: Any, math: Any) -> Any:
     """`math` is NumPy or `pytensor.tensor`."""
-    scale, bend = prior.scale, 0.0
+    scale, described = prior.scale, value
     if scale.power != 1:
-        bend = math.log(value) * (scale.power - 1)
-        value = math.sqrt(value) if scale.power == 0.5 else 1 / value
+        described = math.sqrt(value) if scale.power == 0.5 else 1 / value
     if scale.factor != 1:
-        value = value * scale.factor + scale.shift
-    density = _KERNELS[prior.family](math, value, *prior.arguments)
-    return density if scale.power == 1 else density + bend
+        described = described * scale.factor + scale.shift
+    terms = _KERNELS[prior.family](math, described, *prior.arguments) + _weighted(scale.power - 1, math.log, value)
+    return sum(terms[1:], terms[0]) if terms else math.zeros_like(value)
 
 
 def _constant(prior: Prior, inside: Any) -> Any:

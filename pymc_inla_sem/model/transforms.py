@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
@@ -18,7 +19,7 @@ from pymc_inla_sem.table.constraints import Region
 def _from_line(line: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     """The value and its log derivative. A missing bound is None."""
     if lower is None:
-        return (line, 0 * line) if upper is None else (upper - pt.exp(-line), -line)
+        return (line, pt.zeros_like(line)) if upper is None else (upper - pt.exp(-line), -line)
     if upper is None:
         return lower + pt.exp(line), line
     share = pt.sigmoid(line)
@@ -51,7 +52,7 @@ class Bounded(Transform):
 
     def backward_with_jacobian(self, value: Any) -> tuple[Any, Any]:
         result, slope = _from_line(pt.as_tensor(value) * self.step, self.lower, self.upper)
-        return result, slope + pt.log(self.step)
+        return result, slope + np.log(self.step)
 
 
 def region_bounds(

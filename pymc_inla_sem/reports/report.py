@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_inla_sem.analysis.estimates import estimates_frame
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
@@ -49,7 +48,7 @@ def summary(
         A string, which a notebook shows as HTML. A dot before a name marks a residual.
     """
     fitted = require_fitted(idata, model)
-    lines = _Lines(fitted, estimates_frame(fitted, standardized, ci_prob), bool(standardized))
+    lines = _Lines(fitted, estimates_frame(fitted, standardized, ci_prob).to_dict("records"), bool(standardized))
     ends = [f"{100 * share:.4g}%" for share in ((1 - ci_prob) / 2, (1 + ci_prob) / 2)]
     columns = (
         f"Std.{standardized}" if standardized else "Estimate",
@@ -142,7 +141,7 @@ class _Lines:
     """Turns the estimates into lines of the report."""
 
     fitted: Fitted
-    estimates: pd.DataFrame
+    estimates: list[dict[str, Any]]
     is_standardized: bool
 
     def of(self, block: Block, kind: str) -> list[Line]:
@@ -168,7 +167,7 @@ class _Lines:
         ]
 
     def _cells(self, position: int, name: str) -> tuple[Any, ...]:
-        row = self.estimates.iloc[position]
+        row = self.estimates[position]
         if row["sd"] < 1e-12 * abs(row["mean"]) or row["sd"] == 0:
             return (row["mean"],)
         nmad = [self._nmad.get(name, "")] if "fit" in self.fitted.groups else []

@@ -33,6 +33,15 @@ def is_inadmissible(table: Table, values: Array) -> Array:
         names = [name for name in block.variables if name not in block.fixed]
         for members in (members for members in covarying_sets(table, block, names) if len(members) > 1):
             matrix = residual_covariance(table, block, values, [names[i] for i in members])
-            sd = np.sqrt(np.diagonal(matrix, axis1=1, axis2=2).clip(1e-100))
-            found |= np.linalg.eigvalsh(matrix / sd[:, None] / sd[..., None])[:, 0] < -1e-10
+            found |= _has_negative_pivot(matrix.T.copy())
     return found
+
+
+def _has_negative_pivot(matrices: Array) -> Array:
+    """Gaussian elimination, in place, with the draws along the last axis: far quicker than their eigenvalues."""
+    diagonal = np.diag_indices(len(matrices))
+    matrices[diagonal] = matrices[diagonal] * (1 + 1e-10) + 1e-100  # singular is still admissible
+    with np.errstate(all="ignore"):
+        for k in range(len(matrices) - 1):
+            matrices[k + 1 :, k + 1 :] -= matrices[k + 1 :, k, None] * (matrices[k, k + 1 :] / matrices[k, k])
+    return np.asarray((matrices[diagonal] < 0).any(axis=0))

@@ -32,9 +32,10 @@ CHI_SQUARES = [
 ]
 
 
-def ppp(design, seed, extra="", change=lambda frame: frame):
+def ppp(design, seed, extra="", change=lambda frame: frame, factor=FACTOR):
     frame, options = DESIGNS[design](np.random.default_rng(seed))
-    model = isem.sem(f"{BOTH_LEVELS if 'cluster' in options else FACTOR}\n{extra}", change(frame), **options)
+    syntax = f"level: 1\n{factor}\nlevel: 2\n{factor}" if "cluster" in options else factor
+    model = isem.sem(f"{syntax}\n{extra}", change(frame), **options)
     return isem.compare({"model": support.unchecked_fit(model, 100)}).ppp.iloc[0]
 
 
@@ -45,8 +46,14 @@ def test_ppp_is_about_a_half_for_true_models(design):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_ppp_is_near_zero_for_a_wrong_model_and_for_wrong_means(design):
-    assert ppp(design, 0, "f =~ 0*y2 + 0*y3") < 0.03
+    assert ppp(design, 0, factor="f =~ y1 + 0*y2 + 0*y3 + y4") < 0.03
     assert ppp(design, 0, "y1 + y2 ~ m*1", lambda frame: frame.assign(y1=frame.y1 + 1)) < 0.03
+
+
+def test_ppp_sees_misfit_that_is_only_between_clusters():
+    frame = support.clustered_data(np.random.default_rng(0), 200, 4)
+    model = isem.sem(f"{BOTH_LEVELS}\nf =~ 0*y2 + 0*y3", frame, cluster="cluster")
+    assert isem.fit_measures(support.unchecked_fit(model, 100))["ppp"] < 0.03
 
 
 def test_ppp_is_not_near_zero_on_data_from_the_fitted_two_level_model():

@@ -1,0 +1,141 @@
+"""Time pymc_inla_sem beside each peer that is installed: python examples/benchmarks/run.py [SECTION ...]
+
+Each figure is a median over new processes. Leave the machine idle meanwhile.
+"""
+
+import argparse
+import importlib.metadata
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from measuring import HERE, medians, time_task
+
+CASES = ["political_democracy", "scalar_invariance", "bfi_fiml", "safety", "circumplex"]
+HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
+Rows = Iterator[dict[str, Any]]
+
+
+def _has_r_package(package: str, library: str) -> bool:
+    command = ["Rscript", "-e", f"library({package}); library(jsonlite)"]
+    environment = {**os.environ, "R_LIBS": library}
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(command, env=environment, capture_output=True).returncode
+    )
+
+
+def _contenders(options: argparse.Namespace, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    case, default = ("reference", options.folder, name), os.environ.get("R_LIBS", "")
+    yield "fit_inla_sem", time_task("report", case, options.repeats)
+    yield "fit_inla_sem, refined", time_task("refined", case, options.repeats)
+    if HAS_NUTPIE and "nuts" not in options.skip:
+        yield "NUTS", time_task("nuts", case, options.repeats, fresh=["pytensor"])
+    for package, library in [("lavaan", default), *(("INLAvaan", path) for path in options.r_library or [default])]:
+        if package not in options.skip and _has_r_package(package, library):
+            command = ["Rscript", HERE / "peers.R", package, options.folder, name]
+            try:
+                found = medians(command, options.repeats, R_LIBS=library)
+            except RuntimeError as error:
+                print(error, file=sys.stderr)
+            else:
+                yield f"{package} {found['version']}", found
+
+
+def peers(options: argparse.Namespace) -> Rows:
+    """A model that the process has not seen: building, fit, estimates, PPP and DIC. Ratios are to our times."""
+    for name in options.cases:
+        found = dict(_contenders(options, name))
+        plain, refined = found["fit_inla_sem"]["seconds"], found["fit_inla_sem, refined"]["seconds"]
+        for contender, figures in found.items():
+            seconds = figures["seconds"]
+            ratios = {"ratio": seconds / plain, "ratio to refined": seconds / refined}
+            yield {"case": name, "by": contender, "seconds": seconds, **ratios, "megabytes": figures["megabytes"]}
+
+
+def startup(options: argparse.Namespace) -> Rows:
+    """Seconds to import, and to build and fit for the first time."""
+    script = "import time, pymc; t = time.time(); import pymc_inla_sem; print('{\"seconds\": %f}' % (time.time() - t))"
+    yield {"what": "import, after pymc", "first in a process": medians([sys.executable, "-c", script], 5)["seconds"]}
+    for name in options.cases:
+        case = ("reference", options.folder, name)
+        cached = time_task("first_fit", case, options.repeats)
+        cold = time_task("first_fit", case, 1, fresh=["pytensor", "numba"])
+        times = {"first in a process": cached["seconds"], "later": cached["later"], "first ever": cold["seconds"]}
+        yield {"what": name, **times}
+
+
+def sampler(options: argparse.Namespace) -> Rows:
+    """NUTS on Political Democracy, on our model and on a plain pm.MvNormal."""
+    case = ("reference", options.folder, "political_democracy")
+    for label, fresh in {"new model": ["pytensor"], "model compiled before": []}.items() if HAS_NUTPIE else ():
+        repeats = options.repeats if fresh else 1
+        for task in () if fresh else ("nuts", "plain_nuts"):
+            time_task(task, case, 1)  # fills the cache
+        ours, plain = (time_task(task, case, repeats, fresh)["seconds"] for task in ("nuts", "plain_nuts"))
+        yield {"what": label, "ours": ours, "pm.MvNormal": plain, "ratio": plain / ours}
+
+
+def kernels(options: argparse.Namespace) -> Rows:
+    """Microseconds for one log-likelihood with its gradient, in a batch of 4,096."""
+    for name in options.cases:
+        found = time_task("kernel", ("reference", options.folder, name), 1)
+        times = {"one core": found["one_core"], "all cores": found["all_cores"]}
+        yield {
+            "case": name,
+            "kflop": found["flops"] / 1e3,
+            **times,
+            "Gflop/s": found["flops"] / found["one_core"] / 1e3,
+        }
+
+
+def scale(options: argparse.Namespace) -> Rows:
+    """Building and fitting, at a usual size and at ten times it."""
+    tasks = {f"{n:,} complete rows, 30 items": ("fit", "complete", n) for n in (100_000, 1_000_000)}
+    tasks |= {f"{n:,} patterns of holes, 25 items": ("fit", "with_holes", n) for n in (200, 2000)}
+    tasks |= {f"{n:,} clusters": ("fit", "clustered", n) for n in (500, 5000)}
+    tasks |= {f"{n:,} clusters, 5% holes": ("fit", "clustered", n, 0.05) for n in (500, 5000)}
+    tasks |= {f"{n:,} parameters": ("fit", "wide", n) for n in (100, 1000)}
+    if Path(options.folder, "data", "bfi.csv").exists():
+        tasks["bfi, 2,800 rows with holes"] = ("fit", "bfi", options.folder)
+    if "circumplex" in options.cases:
+        tasks["2,000 draws of the circumplex scores"] = ("scores", "reference", options.folder, "circumplex")
+    for label, (task, *case) in tasks.items():
+        yield {"what": label, **time_task(task, case, min(options.repeats, 3))}
+
+
+SECTIONS = {section.__name__: section for section in (peers, startup, sampler, kernels, scale)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=list(SECTIONS), help=f"any of {', '.join(SECTIONS)}")
+    parser.add_argument("--cases", nargs="+", default=CASES)
+    parser.add_argument("--folder", default=str(HERE.parents[1] / "tests" / "reference"), help="where the cases are")
+    parser.add_argument("--repeats", type=int, default=5, help="at most; slow tasks are repeated less")
+    parser.add_argument("--r-library", action="append", help="an R library with INLAvaan; repeat it for each version")
+    parser.add_argument("--skip", nargs="+", default=[], choices=["nuts", "lavaan", "INLAvaan"])
+    options = parser.parse_args()
+    if unknown := set(options.sections) - SECTIONS.keys():
+        parser.error(f"no such section: {', '.join(unknown)}")
+    absent = [name for name in options.cases if not Path(options.folder, "posterior", f"{name}.json").exists()]
+    options.cases = [name for name in options.cases if name not in absent]
+    print(f"PyMC {importlib.metadata.version('pymc')}, {os.cpu_count()} cores")
+    if absent:
+        print(f"Left out, since --folder lacks them: {', '.join(absent)}")
+    for section in map(SECTIONS.__getitem__, options.sections):
+        table = pd.DataFrame(section(options)).to_string(index=False, na_rep="", float_format=_three_digits)
+        print(f"\n{section.__doc__}\n{table}", flush=True)
+
+
+def _three_digits(value: float) -> str:
+    return f"{value:.0f}" if value >= 100 else f"{value:#.3g}"
+
+
+if __name__ == "__main__":
+    main()

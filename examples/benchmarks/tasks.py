@@ -1,0 +1,92 @@
+"""What is timed in a process of its own: `python tasks.py TASK CASE [ARGUMENT ...]` prints the figures as JSON."""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import cases
+import numpy as np
+import pymc as pm
+from plain_pymc import plain_model
+
+import pymc_inla_sem as isem
+from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.threads import serial
+
+
+def _seconds(function: Callable[..., Any], *arguments: Any) -> float:
+    started = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - started
+
+
+def _fit(case: cases.Case, refine: bool = False) -> Any:
+    return isem.fit_inla_sem(model=case.build(), refine=refine, random_seed=1, progressbar=False)
+
+
+def _report(case: cases.Case, refine: bool = False) -> None:
+    """All that a call of INLAvaan does: the summary holds the estimates, PPP and DIC."""
+    isem.summary(_fit(case, refine))
+
+
+def _nuts(model: pm.Model) -> Any:
+    return pm.sample(1000, tune=1000, chains=4, model=model, nuts_sampler="nutpie", random_seed=1, quiet=True)
+
+
+def report(case: cases.Case) -> dict[str, float]:
+    _report(cases.warm_up(case))
+    return {"seconds": _seconds(_report, case)}
+
+
+def refined(case: cases.Case) -> dict[str, float]:
+    _report(cases.warm_up(case), True)
+    return {"seconds": _seconds(_report, case, True)}
+
+
+def fit(case: cases.Case) -> dict[str, float]:
+    _fit(cases.warm_up(case))
+    return {"seconds": _seconds(_fit, case)}
+
+
+def first_fit(case: cases.Case) -> dict[str, float]:
+    return {"seconds": _seconds(_fit, case), "later": _seconds(_fit, case)}
+
+
+def nuts(case: cases.Case) -> dict[str, float]:
+    _nuts(cases.warm_up(case).build())
+    return {"seconds": _seconds(lambda: _nuts(case.build()))}
+
+
+def plain_nuts(case: cases.Case) -> dict[str, float]:
+    other = cases.warm_up(case)
+    _nuts(other.build())
+    table = isem.parameter_table(case.build())
+    return {"seconds": _seconds(lambda: _nuts(plain_model(table, case.data)))}
+
+
+def scores(case: cases.Case) -> dict[str, float]:
+    fitted = _fit(case)
+    return {"seconds": _seconds(lambda: isem.predict(fitted, progressbar=False))}
+
+
+def kernel(case: cases.Case) -> dict[str, float]:
+    sem = require_binding(case.build()).sem
+    start = sem.coordinates.row_values(np.array([item.start for item in sem.coordinates.items]))
+    plan, points = sem.likelihood.plan, np.tile(start[sem.table.free_rows], (4096, 1))
+
+    def microseconds() -> float:
+        return float(np.median([_seconds(run_plan, plan, points) for _ in range(51)])) / len(points) * 1e6
+
+    with serial():
+        alone = microseconds()
+    return {"flops": plan.flops, "one_core": alone, "all_cores": microseconds()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    task, maker, *arguments = sys.argv[1:]
+    print(json.dumps(globals()[task](getattr(cases, maker)(*map(json.loads, arguments)))))

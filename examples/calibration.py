@@ -1,0 +1,119 @@
+"""Simulation-based calibration: do intervals cover parameters that were drawn from the priors?
+
+Parameters and data are simulated here in NumPy, so the check shares no code with the package.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pymc_inla_sem as isem
+
+PRIORS = {
+    "loading": "normal(1, 0.3)",
+    "residual_variance": "gamma(6, 8)[sd]",
+    "latent_variance": "gamma(8, 9)[sd]",
+    "correlation": "beta(3, 3)",
+    "intercept": "normal(0, 1)",
+}
+LEVELS = (0.5, 0.9, 0.95)
+Job = dict[str, Any]
+Truth = dict[str, float]
+
+
+def factor_model(
+    rng: np.random.Generator, rows: int, factors: dict[str, list[str]], residual_rate: float = 8
+) -> tuple[pd.DataFrame, Truth]:
+    """Rows from one or two factors, with parameters drawn from the priors."""
+    sds, correlation = rng.gamma(8, 1 / 9, len(factors)), 2 * rng.beta(3, 3) - 1
+    covariance = np.outer(sds, sds) * np.where(np.eye(len(factors)), 1, correlation)
+    truth = {f"{a}~~{b}": covariance[i, j] for i, a in enumerate(factors) for j, b in enumerate(factors) if i <= j}
+    scores, columns = rng.multivariate_normal(np.zeros(len(factors)), covariance, rows).T, {}
+    for score, (factor, items) in zip(scores, factors.items(), strict=True):
+        for item in items:
+            truth[f"{item}~~{item}"] = rng.gamma(6, 1 / residual_rate) ** 2
+            if item != items[0]:
+                truth[f"{factor}=~{item}"] = rng.normal(1, 0.3)
+            columns[item] = rng.normal(truth.get(f"{factor}=~{item}", 1) * score, truth[f"{item}~~{item}"] ** 0.5)
+    return pd.DataFrame(columns), truth
+
+
+def cfa(rng: np.random.Generator, rows: int) -> tuple[Job, Truth]:
+    data, truth = factor_model(rng, rows, {"f": ["y1", "y2", "y3"], "g": ["y4", "y5", "y6"]})
+    return {"syntax": "f =~ y1 + y2 + y3; g =~ y4 + y5 + y6", "data": data, "priors": PRIORS}, truth
+
+
+def holes(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """150 rows. A quarter of every item but the first is missing, more where the first is high."""
+    job, truth = cfa(rng, 150)
+    means = pd.Series(rng.normal(size=6), job["data"].columns)
+    data = job["data"] + means
+    chance = np.outer(0.5 * data.y1.rank(pct=True), data.columns != "y1")
+    job |= {"data": data.mask(rng.uniform(size=data.shape) < chance), "missing": "ml"}
+    return job, truth | {f"{item}~1": mean for item, mean in means.items()}
+
+
+def two_levels(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """40 clusters of 3 to 12 rows, with smaller residuals between than within."""
+    items, ids = ["y1", "y2", "y3", "y4"], np.repeat(np.arange(40), rng.integers(3, 13, 40))
+    within, truth = factor_model(rng, len(ids), {"f": items})
+    between, above = factor_model(rng, 40, {"f": items}, residual_rate=16)
+    means = rng.normal(size=4)
+    above |= {f"{item}~1": mean for item, mean in zip(items, means, strict=True)}
+    job = {
+        "syntax": "level: 1\nf =~ y1 + y2 + y3 + y4\nlevel: 2\nf =~ y1 + y2 + y3 + y4",
+        "data": (within + between.to_numpy()[ids] + means).assign(cluster=ids),
+        "cluster": "cluster",
+        "priors": PRIORS | {f"{item}~~{item}.l2": "gamma(6, 16)[sd]" for item in items},
+    }
+    return job, truth | {f"{name}.l2": value for name, value in above.items()}
+
+
+DESIGNS: dict[str, Callable[[np.random.Generator], tuple[Job, Truth]]] = {
+    "CFA, 75 rows": partial(cfa, rows=75),
+    "CFA, 300 rows": partial(cfa, rows=300),
+    "holes": holes,
+    "two levels": two_levels,
+}
+
+
+def central_intervals(fit: Any) -> pd.DataFrame:
+    """Runs on the worker, so that only this small table comes back."""
+    shares = [(1 + side * level) / 2 for level in LEVELS for side in (-1, 1)]
+    kinds = [kind for kind in ("loading", "intercept", "variance", "covariance") if kind in fit.posterior]
+    return pd.concat(fit.posterior[kind].quantile(shares, ["chain", "draw"]).to_pandas().T for kind in kinds)
+
+
+def coverage(results: list[Any], truths: list[Truth]) -> dict[str, float]:
+    """In per cent: over all parameters and fits, and for the parameter whose 95% intervals cover least."""
+    done = [(result, pd.Series(truth)) for result, truth in zip(results, truths, strict=True) if result.ok]
+    above = np.array([result.value.loc[truth.index].lt(truth, axis=0) for result, truth in done])
+    inside = above[..., ::2] & ~above[..., 1::2]
+    shares = {f"{level:.0%}": inside[..., i].mean() for i, level in enumerate(LEVELS)}
+    shares["least 95%"] = inside[..., -1].mean(axis=0).min()
+    shares["failed"] = 1 - len(done) / len(results)
+    shares["warned"] = np.mean([bool(result.warnings) for result in results])
+    return {name: 100 * share for name, share in shares.items()}
+
+
+def main(fits: int = 500, draws: int = 1000, executor: Any = None) -> pd.DataFrame:
+    rng, rows = np.random.default_rng(1), {}
+    for name, design in DESIGNS.items():
+        jobs, truths = zip(*(design(rng) for _ in range(fits)), strict=True)
+        for refine in (False, True):
+            with warnings.catch_warnings(action="ignore", category=isem.SemWarning):  # they are counted below
+                results = isem.fit_many(
+                    jobs, executor=executor, random_seed=1, reduce=central_intervals, draws=draws, refine=refine
+                )
+            rows[name, "refined" if refine else "default"] = coverage(results, list(truths))
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    print(table.round(1).to_string())
+    return table
+
+
+if __name__ == "__main__":
+    main()

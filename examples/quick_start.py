@@ -1,0 +1,21 @@
+"""Bollen's Political Democracy model: build it, fit it and print the report."""
+
+import pymc_inla_sem as isem
+
+SYNTAX = """
+    ind60 =~ x1 + x2 + x3
+    dem60 =~ y1 + y2 + y3 + y4
+    dem65 =~ y5 + y6 + y7 + y8
+    dem60 ~ ind60
+    dem65 ~ ind60 + dem60
+    y1 ~~ y5
+    y2 ~~ y4 + y6
+    y3 ~~ y7
+    y4 ~~ y8
+    y6 ~~ y8
+"""
+
+if __name__ == "__main__":
+    with isem.sem(SYNTAX, isem.load_dataset("political_democracy")):
+        fit = isem.fit_inla_sem(random_seed=1)
+    print(isem.summary(fit))
