@@ -7,16 +7,16 @@ import xarray as xr
 
 import pymc_inla_sem as isem
 
+# The data cannot tell rotations of the three factors apart, so the priors orient them. The true octants stray from
+# the ideal spokes, but not all the same way, and opposite ones balance: that is the orientation the priors pick.
 OCTANTS = pd.DataFrame(
     {
-        "ideal": [90, 135, 180, 225, 270, 315, 0, 45],
-        "angle": [103, 148, 185, 222, 262, 305, 352, 62],
-        "amplitude": [1.2, 1.0, 1.1, 0.95, 1.05, 0.7, 0.9, 0.85],
+        "ideal": [90, 135, 180, 225, 270, 315, 360, 45],
+        "angle": [103, 131, 172, 220, 283, 311, 352, 40],
+        "amplitude": [1.2, 0.7, 1.0, 0.85, 1.2, 0.7, 1.0, 0.85],
     },
     index=pd.Index(["PA", "BC", "DE", "FG", "HI", "JK", "LM", "NO"], name="octant"),
 )
-# Rotating both circular factors changes no covariance, so only the priors orient them. Truth is turned to match.
-OCTANTS["angle"] -= np.average((OCTANTS.angle - OCTANTS.ideal + 180) % 360 - 180, weights=OCTANTS.amplitude).round(1)
 
 
 def simulate(items: pd.DataFrame, people: int, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
@@ -44,11 +44,9 @@ def geometry(loadings: xr.DataArray, items: pd.DataFrame) -> pd.DataFrame:
             loadings.sel(loading_name=[f"{factor}=~{item}" for item in members.index]).values
             for factor in ("Love", "Dominance")
         )
-        ideal = OCTANTS.ideal[octant]
+        ideal, true_angle, true_amplitude = OCTANTS.loc[octant]
         angle = (np.degrees(np.arctan2(dominance.mean(-1), love.mean(-1))) - ideal + 180) % 360 - 180 + ideal
-        amplitude = np.hypot(love, dominance).mean(-1)
-        true = (OCTANTS.angle[octant] - ideal + 180) % 360 - 180 + ideal, OCTANTS.amplitude[octant]
-        rows[octant] = [x for t, d in zip(true, (angle, amplitude), strict=True) for x in (t, *summarize(d))]
+        rows[octant] = [true_angle, *summarize(angle), true_amplitude, *summarize(np.hypot(love, dominance).mean(-1))]
     columns = pd.MultiIndex.from_product([["angle", "amplitude"], ["true", "mean", "lower", "upper"]])
     return pd.DataFrame.from_dict(rows, orient="index").set_axis(columns, axis=1)
 
@@ -69,8 +67,8 @@ def draw_circumplex(found: pd.DataFrame, scores: xr.DataArray) -> None:
         people.plot(np.arctan2(y, x), np.hypot(x, y), ".", markersize=2)
     people.set_title("Posterior draws for six people")
     for axes in (octants, people):
-        axes.set_thetagrids(OCTANTS.ideal, OCTANTS.index)
-        axes.locator_params(axis="y", nbins=4)
+        axes.set_thetagrids(OCTANTS.ideal % 360, OCTANTS.index)
+        axes.yaxis.set_major_locator(plt.MultipleLocator(0.5))
     figure.legend(loc="outside lower left", ncols=2, frameon=False)
     figure.savefig("circumplex.png")
 
@@ -94,7 +92,8 @@ def main(people: int = 800, items_each: int = 8, draws: int = 1000) -> None:
     scores = isem.predict(fits["soft"], "lv", random_seed=1)
     means = scores.mean(["chain", "draw"]).to_pandas()
     print(means.head().round(2))
-    print("Correlation with the true scores:", means.corrwith(pd.DataFrame(truth, columns=means.columns)).round(3))
+    agreement = means.corrwith(pd.DataFrame(truth, columns=means.columns))
+    print("Correlations with the true scores:", agreement.round(3).to_dict())
     draw_circumplex(found, scores)
 
 

@@ -38,7 +38,7 @@ def main(draws: int = 500) -> None:
     figure, panels = plt.subplots(1, 2, figsize=(9, 4), sharey=True, layout="constrained")
     checks = {"Prior": prior.prior_predictive, "Posterior": replicates.posterior_predictive}
     for axes, (title, group) in zip(panels, checks.items(), strict=True):
-        simulated = correlations(group["observed"].sel(variable=ITEMS).values)[..., *pairs]
+        simulated = correlations(group["observed"].sel(observed_variable=ITEMS).values)[..., *pairs]
         axes.vlines(real[pairs], *np.quantile(simulated, [0.05, 0.95], axis=(0, 1)))
         axes.axline((0, 0), slope=1, color="black", linewidth=0.5)
         axes.set(title=f"{title} predictive check", xlabel="Observed correlation")

@@ -18,11 +18,11 @@ DEGREES = {
 PRIORS = {"loading": "normal(1, 0.5)", "intercept": "normal(4, 2)", "latent_mean": "normal(0, 1)"}
 
 
-def main(draws: int = 2000) -> None:
+def main(draws: int = 1000) -> None:
     data, fits = isem.load_dataset("holzinger"), {}
     for name, options in DEGREES.items():
         with isem.cfa(SYNTAX, data, group="school", priors=PRIORS, **options):
-            fits[name] = isem.fit_inla_sem(draws, random_seed=1)
+            fits[name] = isem.fit_inla_sem(draws, refine=True, random_seed=1)  # the configural fit asks for it
 
     comparison = isem.compare(fits, indices=["brmsea"])
     print(comparison[["npar", "log_evidence", "log_bayes_factor", "elpd_loo", "p_loo", "brmsea"]].round(3).to_string())

@@ -41,7 +41,7 @@ def simulate(wards: int, size: int, rng: np.random.Generator) -> pd.DataFrame:
         return pd.DataFrame(items, columns=ITEMS).assign(X=x, M=m, Y=rng.normal(-0.4 * ps + 0.3 * m + 0.12 * x, y_sd))
 
     ward = np.repeat(np.arange(wards), size)
-    between = level(wards, 0.5, 0.25, 0.15, 0.0, 0.2).iloc[ward].reset_index(drop=True)
+    between = level(wards, 0.5, 0.35, 0.25, 0.0, 0.3).iloc[ward].reset_index(drop=True)
     return (level(wards * size, 1.0, 0.7, 0.6, 0.8, 0.7) + between).assign(ward=[f"W{w + 1:02}" for w in ward])
 
 

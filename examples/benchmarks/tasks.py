@@ -25,7 +25,7 @@ def _seconds(function: Callable[..., Any], *arguments: Any) -> float:
 
 
 def _fit(case: cases.Case, refine: bool = False) -> Any:
-    return isem.fit_inla_sem(model=case.build(), refine=refine, random_seed=1, progressbar=False)
+    return isem.fit_inla_sem(model=case.build(), refine=refine, progressbar=False)
 
 
 def _report(case: cases.Case, refine: bool = False) -> None:

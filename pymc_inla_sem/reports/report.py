@@ -50,13 +50,7 @@ def summary(
     fitted = require_fitted(idata, model)
     lines = _Lines(fitted, estimates_frame(fitted, standardized, ci_prob).to_dict("records"), bool(standardized))
     ends = [f"{100 * share:.4g}%" for share in ((1 - ci_prob) / 2, (1 + ci_prob) / 2)]
-    columns = (
-        f"Std.{standardized}" if standardized else "Estimate",
-        "SD",
-        *ends,
-        *["NMAD"] * ("fit" in fitted.groups),
-        "Prior",
-    )
+    columns = (f"Std.{standardized}" if standardized else "Estimate", "SD", *ends, *["NMAD"] * lines.has_nmad, "Prior")
     sections = _header(fitted)
     for block in fitted.table.blocks:
         if title := fitted.sem.block_title(block):
@@ -144,6 +138,10 @@ class _Lines:
     estimates: list[dict[str, Any]]
     is_standardized: bool
 
+    @property
+    def has_nmad(self) -> bool:
+        return "fit" in self.fitted.groups and not self.is_standardized
+
     def of(self, block: Block, kind: str) -> list[Line]:
         rows = self.fitted.table.rows_of(block)
         residual = {row.effect for _, row in rows if row.is_path} if kind not in ("loading", "regression") else set()
@@ -170,12 +168,12 @@ class _Lines:
         row = self.estimates[position]
         if row["sd"] < 1e-12 * abs(row["mean"]) or row["sd"] == 0:
             return (row["mean"],)
-        nmad = [self._nmad.get(name, "")] if "fit" in self.fitted.groups else []
+        nmad = [self._nmad.get(name, "")] if self.has_nmad else []
         return (row["mean"], row["sd"], row["lower"], row["upper"], *nmad, row["prior"])
 
     @cached_property
     def _nmad(self) -> dict[str, float]:
-        return {} if self.is_standardized else dict(self.fitted.groups["marginals"]["nmad"].to_series())
+        return dict(self.fitted.groups["marginals"]["nmad"].to_series())
 
 
 def _is_shown(row: Row) -> bool:

@@ -11,7 +11,7 @@ from pymc_inla_sem.likelihood.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.threads import map_in_threads
 
 # Flops in one call: enough to pay for a thread, and few enough that Ctrl-C is seen soon.
-_LEAST_WORK, _MOST_WORK = 4e6, 2e9
+_LEAST_WORK, _MOST_WORK = 1e7, 2e9
 _ALIGNMENT = 8 * WIDTH
 
 
