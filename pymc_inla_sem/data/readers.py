@@ -14,12 +14,12 @@ from pymc_inla_sem.errors import SemError
 
 
 @contextmanager
-def reading_with(package: str, kind: str, extra: str = "") -> Iterator[Any]:
+def reading_with(package: str, kind: str) -> Iterator[Any]:
     """Import a reader, and turn its absence or its failure into a `SemError`."""
     try:
         yield importlib.import_module(package)
     except ImportError as error:
-        raise SemError(f'{kind} files need {package}. Run: pip install "pymc-inla-sem[{extra}]"') from error
+        raise SemError(f"{kind} files need {package}. Run: pip install {package}") from error
     except (SemError, MemoryError):
         raise
     except Exception as error:  # Readers raise many types on a damaged file.
@@ -28,7 +28,7 @@ def reading_with(package: str, kind: str, extra: str = "") -> Iterator[Any]:
 
 def read_spss(path: str, missing: Missing, encoding: str | None = None) -> pd.DataFrame:
     """The values of a .sav or .zsav file, with user-missing codes missing and no value labels."""
-    with reading_with("pyreadstat", "SPSS", extra="spss") as pyreadstat:
+    with reading_with("pyreadstat", "SPSS") as pyreadstat:
         table, _ = pyreadstat.read_sav(path, apply_value_formats=False, user_missing=False, encoding=encoding)
     return _tidy(table, missing)
 

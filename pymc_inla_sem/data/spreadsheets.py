@@ -34,7 +34,7 @@ def read_workbook(
 def _read_grid(content: bytes, sheet: str | None) -> pd.DataFrame:
     """Every cell of the sheet as it is stored."""
     engine = "openpyxl" if content.startswith(b"PK") else "xlrd"
-    with reading_with(engine, "Excel", extra="excel"), pd.ExcelFile(io.BytesIO(content), engine) as book:
+    with reading_with(engine, "Excel"), pd.ExcelFile(io.BytesIO(content), engine) as book:
         names = book.sheet_names if sheet is None else [_sheet_name(book.sheet_names, sheet)]
         grids = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
     filled = [name for name, grid in grids.items() if not grid.empty]

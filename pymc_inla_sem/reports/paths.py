@@ -35,7 +35,7 @@ def plot_paths(idata: InferenceResult, *, standardized: str | None = None, model
     try:
         import graphviz
     except ImportError:
-        raise SemError("plot_paths() needs Graphviz. Install pymc_inla_sem with the extra [graphviz].") from None
+        raise SemError("plot_paths() needs Graphviz. Run: pip install graphviz") from None
     fitted = require_fitted(idata, model)
     means, font = (row_draws(fitted, standardized)[:, : len(fitted.table.rows)].mean(axis=0), {"fontname": "Helvetica"})
     graph = graphviz.Digraph(

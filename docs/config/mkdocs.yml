@@ -1,0 +1,40 @@
+site_name: pymc_inla_sem
+docs_dir: ..
+site_dir: ../../site
+exclude_docs: config/
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [../..]
+          options:
+            docstring_style: numpy
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - index.md
+  - syntax.md
+  - coming-from-r.md
+  - priors.md
+  - designs.md
+  - data-files.md
+  - reading-a-fit.md
+  - warnings.md
+  - comparing-models.md
+  - with-pymc.md
+  - many-fits.md
+  - method.md
+  - saved-format.md
+  - accuracy.md
+  - performance.md
+  - api.md
+  - code-map.md
