@@ -21,7 +21,7 @@ def main(draws: int = 2000) -> None:
     isem.plot_compare_mcmc(approx, nuts, shown).savefig("beside_nuts.png", dpi=110)
     both = {"approximation": approx, "NUTS": nuts}
     if az.__version__.startswith("0."):  # the ArviZ of PyMC 5 takes a list
-        az.plot_forest(list(both.values()), list(both), var_names=["loading", "regression"], combined=True)
+        az.plot_forest(list(both.values()), model_names=list(both), var_names=["loading", "regression"], combined=True)
     else:
         az.plot_forest(both, var_names=["loading", "regression"], combined=True).add_legend("model")
     plt.savefig("beside_nuts_forest.png", bbox_inches="tight")

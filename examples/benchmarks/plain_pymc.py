@@ -18,9 +18,9 @@ def plain_model(table: pd.DataFrame, data: pd.DataFrame) -> pm.Model:
     paths[effect[fixed], cause[fixed]] = table.value[fixed]
 
     with pm.Model() as model:
-        slopes = pm.Normal("slopes", 0, 10, shape=free.sum(), initval=np.ones(free.sum()))
+        slopes = pm.Normal("slopes", 0, 10, shape=int(free.sum()), initval=np.ones(free.sum()))
         sd = pm.Gamma("sd", 1, 0.5, shape=len(place))
-        correlations = pm.Uniform("correlations", -1, 1, shape=pairs.sum())
+        correlations = pm.Uniform("correlations", -1, 1, shape=int(pairs.sum()))
         upper = pt.zeros(paths.shape)[left[pairs], right[pairs]].set(correlations)
         residual = (pt.eye(len(place)) + upper + upper.T) * pt.outer(sd, sd)
         total = pt.linalg.inv(pt.eye(len(place)) - pt.constant(paths)[effect[free], cause[free]].set(slopes))

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch, local_remove_check_parameter
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.basic import out2in
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
@@ -147,7 +147,7 @@ class Posterior:
         lines = [
             rv + 0 if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in zip(free, transforms, strict=True)
         ]
-        function = Batched(list(stand_ins.values()), graph_replace(lines, stand_ins, strict=False), {})
+        function = Batched(list(stand_ins.values()), clone_replace(lines, stand_ins), {})
         return np.hstack([part.reshape(len(part), -1) for part in function(*(draws[rv.name] for rv in free))])
 
 

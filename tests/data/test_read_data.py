@@ -239,12 +239,11 @@ def test_stata(tmp_path, version, options):
 
 
 @pytest.mark.parametrize(
-    ("package", "content", "extra"),
-    [("openpyxl", b"PK\x03\x04", "excel"), ("xlrd", b"\xd0\xcf\x11\xe0", "excel"), ("pyreadstat", b"$FL2", "spss")],
+    ("package", "content"), [("openpyxl", b"PK\x03\x04"), ("xlrd", b"\xd0\xcf\x11\xe0"), ("pyreadstat", b"$FL2")]
 )
-def test_absent_reader_names_its_extra(read, monkeypatch, package, content, extra):
+def test_absent_reader_is_named(read, monkeypatch, package, content):
     monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(SemError, match=rf"pymc-inla-sem\[{extra}\]"):
+    with pytest.raises(SemError, match=f"pip install {package}"):
         read(content)
 
 

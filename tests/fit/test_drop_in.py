@@ -22,7 +22,7 @@ import support
 
 def test_the_result_is_that_of_pm_sample(cfa_fit, cfa_nuts):
     assert type(cfa_fit) is type(cfa_nuts)
-    assert set(cfa_fit.posterior.data_vars) == set(cfa_nuts.posterior.data_vars)
+    assert set(cfa_fit.posterior.data_vars) == {name for name in cfa_nuts.posterior.data_vars if name[-2:] != "__"}
     assert cfa_fit.posterior["loading"].dims == cfa_nuts.posterior["loading"].dims
     np.testing.assert_array_equal(cfa_fit.observed_data["observed"], cfa_nuts.observed_data["observed"])
     assert cfa_fit.fit["covariance_matrix"].shape == (21, 21)

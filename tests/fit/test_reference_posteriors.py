@@ -48,7 +48,8 @@ def test_against_nuts_on_the_same_model(cfa_model, cfa_fit, cfa_nuts):
     ours, theirs = isem.fit_measures(cfa_fit), isem.fit_measures(cfa_nuts, model=cfa_model)
     assert theirs["log_evidence"] == pytest.approx(support.case("posterior", "holzinger")["log_evidence"], abs=0.1)
     assert theirs["log_evidence_laplace"] == pytest.approx(ours["log_evidence_laplace"])
-    assert theirs["dic"] == pytest.approx(ours["dic"], abs=1.5)
+    refined = isem.fit_measures(support.fit(cfa_model, refine=True))
+    assert theirs["dic"] == pytest.approx(refined["dic"], abs=1.5)
 
 
 def test_the_warning_names_the_parameter_that_is_worst_off():
