@@ -34,4 +34,6 @@ def test_links_lead_to_files(page):
 
 def test_the_api_page_lists_every_public_name():
     (page,) = (page for page in PAGES if page.stem == "api")
-    assert sorted(re.findall(r"^::: pymc_inla_sem\.(\w+)$", page.read_text("utf-8"), re.MULTILINE)) == sorted(isem.__all__)
+    assert sorted(re.findall(r"^::: pymc_inla_sem\.(\w+)$", page.read_text("utf-8"), re.MULTILINE)) == sorted(
+        isem.__all__
+    )

@@ -25,10 +25,12 @@ def pareto_smoothed(log_ratios: Array) -> tuple[Array, float]:
     After Vehtari, Simpson, Gelman, Yao and Gabry (2024). Above 0.7, averages with these weights are unreliable.
     """
     size = int(np.ceil(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios)))))
+    if size < 5:
+        return log_ratios, np.inf  # too few to show a tail
     order, top = np.argsort(log_ratios), log_ratios.max()
     tail, threshold = order[-size:], np.exp(log_ratios[order[-size - 1]] - top)
     excess = np.exp(log_ratios[tail] - top) - threshold
-    if size < 5 or excess[size // 4] <= 1e-9 * threshold + 1e-300:
+    if excess[size // 4] <= 1e-9 * threshold + 1e-300:
         return (log_ratios, -np.inf if threshold > 0.5 else np.inf)  # equal weights, or a few that are everything
     shape, scale = _fit_pareto(excess)
     shares = (np.arange(size) + 0.5) / size

@@ -130,7 +130,7 @@ def _ordered_definitions(statements: Statements, labels: set[str]) -> tuple[Defi
     for expression in [definition.expression for definition in definitions.values()] + sides:
         for name in expression.names():
             if name.value not in known and name.value != "pi":
-                hint = suggestion(name.value, known) or f" Label one, as in 'y ~ {name.value}*x'."
+                hint = suggestion(name.value, known) or " Label one yourself, as in 'y ~ b*x'."
                 raise name.place.error(f"No parameter carries the label {name.value!r}.{hint}")
 
     uses = {n: [u.value for u in d.expression.names() if u.value in definitions] for n, d in definitions.items()}

@@ -68,7 +68,8 @@ def resolve_options(function: str, given: Mapping[str, Any], other_names: Iterab
         raise SemError(f"Ordinal indicators (ordered=) {ORDINAL_REFUSAL}")
     types = {field.name: field.type for field in fields(Options)}
     for name in given.keys() - types.keys():
-        raise SemError(f"{name!r} is not a supported option.{suggestion(name, [*types, *other_names])}")
+        hint = " Use priors=." if name == "dp" else suggestion(name, [*types, *other_names])
+        raise SemError(f"{name!r} is not a supported option.{hint or ' Leave it out; help(sem) lists the options.'}")
     checked = {name: _checked(name, value, types[name]) for name, value in given.items()}
     options = Options(**{**_PRESETS[function], **checked})
     if "wiggle_sd" in given and not options.wiggle:

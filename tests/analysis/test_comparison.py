@@ -93,3 +93,7 @@ def test_similarity_is_that_of_the_densities(shift):
     divergence = np.trapezoid(special.rel_entr(first, (first + second) / 2 + 1e-300), grid)
     found = similarity(np.exp(rng.normal(size=20_000)), np.exp(rng.normal(shift, size=20_000)))
     assert found == pytest.approx(100 * (1 - divergence / np.log(2)), abs=1.5)
+
+
+def test_loo_from_a_single_draw_is_marked_unreliable(cfa_model):
+    assert isem.compare({"model": support.unchecked_fit(cfa_model, 1, chains=1)}).pareto_k_bad.item() == 301
