@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -47,20 +46,12 @@ def make_dataset(
         axes = leading + [f"{name}_dim_{axis}" if dim is None else dim for axis, dim in enumerate(given)]
         labels |= {dim: _labels(coords.get(dim), size) for dim, size in zip(axes, value.shape, strict=True)}
         labelled[name] = (axes, value)
-    return xr.Dataset(labelled, labels, {**_attributes(has_draws), "created_at": datetime.now(UTC).isoformat()})
+    attributes = {"sample_dims": leading} if IS_PYMC_6 else {}
+    return xr.Dataset(labelled, labels, {**attributes, "created_at": datetime.now(UTC).isoformat()})
 
 
 def _labels(given: Any, size: int) -> Any:
     return np.arange(size) if given is None else list(given) if isinstance(given, tuple) else given
-
-
-@cache
-def _attributes(has_draws: bool) -> dict[str, Any]:
-    from pymc.backends.arviz import dict_to_dataset
-
-    if IS_PYMC_6:
-        return dict(dict_to_dataset({}, inference_library=pm, sample_dims=["chain", "draw"] * has_draws).attrs)
-    return dict(dict_to_dataset({}, library=pm).attrs)
 
 
 def compile_keywords(backend: str | None, compile_kwargs: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -51,4 +51,4 @@ def test_public_names():
 def test_importing_loads_nothing_heavy_that_pymc_does_not():
     script = "import sys, pymc; before = set(sys.modules); import pymc_inla_sem; print(*set(sys.modules) - before)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    assert {"numba", "matplotlib", "scipy.stats", "scipy.optimize", "arviz"}.isdisjoint(loaded)
+    assert {"numba", "matplotlib", "scipy.special", "scipy.stats", "scipy.optimize", "arviz"}.isdisjoint(loaded)

@@ -73,6 +73,8 @@ def estimates_frame(fitted: Fitted, standardized: str | None, ci_prob: float) ->
 
 def _figures(draws: Array, ci_prob: float) -> Array:
     with np.errstate(invalid="ignore"):
-        ends = np.quantile(np.sort(draws.T, axis=1), [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=1)
+        ordered, places = np.sort(draws.T, axis=1).T, np.array([1 - ci_prob, 1 + ci_prob]) / 2 * (len(draws) - 1)
+        below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+        ends = below + places[:, None] % 1 * (above - below)  # np.quantile, which is far slower on many columns
         shifted = draws - draws[0]  # so that a fixed value comes out exactly, with an SD of 0
         return np.vstack([draws[0] + shifted.mean(axis=0), shifted.std(axis=0, ddof=len(draws) > 1), ends])

@@ -19,6 +19,7 @@ from pymc_inla_sem.fit.saved import embed, finished, sem_group
 from pymc_inla_sem.fit.stages import STAGES, staged
 from pymc_inla_sem.fit.stored_method import approximation_groups, diagnostics_group
 from pymc_inla_sem.fit.subject import Subject
+from pymc_inla_sem.garbage import paused_collection
 from pymc_inla_sem.inference.approximation import Method, approximate
 from pymc_inla_sem.progress import Stages
 from pymc_inla_sem.stacks import InferenceResult, compile_keywords
@@ -149,7 +150,7 @@ def _fit(subject: Subject, request: _Request, rng: np.random.Generator, stage: S
             cautions.append(message)
             warn(message)
 
-    with stage("compile"):
+    with stage("compile"), paused_collection():
         if request.output.log_likelihood and subject.binding:
             subject.binding.sem.require_rows("The pointwise log-likelihood")
         subject.posterior.prepare()
@@ -161,7 +162,7 @@ def _fit(subject: Subject, request: _Request, rng: np.random.Generator, stage: S
     found = approximate(subject.posterior, laplace, request.method, stage)
     mode = "refine" if request.refine else "check" if request.check else "plain"
     sampled = sample(subject.problem(laplace), found.copula, request.draws * request.chains, mode, rng, stage)
-    with stage("result"):
+    with stage("result"), paused_collection():
         names = subject.report_names(laplace.mode)
         caution(draw_cautions(sampled, names))
         groups = draw_groups(subject, sampled.draws, request.chains, request.output)

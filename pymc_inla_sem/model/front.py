@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import pymc as pm
 
 from pymc_inla_sem.errors import warn
+from pymc_inla_sem.garbage import paused_collection
 from pymc_inla_sem.likelihood.summaries import SUMMARY_OPTIONS
 from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.model.description import describe
@@ -26,6 +27,7 @@ def _with_option_keywords(function: Builder) -> Builder:
     return function
 
 
+@paused_collection()
 def _build(function: str, syntax: str, data: Any, priors: Any, scale_priors: bool, options: dict[str, Any]) -> Any:
     described = describe(function, syntax, data, priors, {**options, "scale_priors": scale_priors})
     if clash := described.prior_clash:

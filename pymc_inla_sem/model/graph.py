@@ -16,7 +16,7 @@ from pymc_inla_sem.table.coordinates import Coordinates
 from pymc_inla_sem.table.rows import Table
 
 Piece = tuple[Sequence[int], Any]  # some coordinates, and the symbolic vector of their values
-_FUNCTIONS = function_table(pt, pt)
+_FUNCTIONS = function_table(pt, lambda: pt)
 
 
 def _times(vector: Any, matrix: Array) -> Any:

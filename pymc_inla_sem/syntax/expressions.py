@@ -95,16 +95,19 @@ def _close(cursor: Cursor, opening: Place) -> None:
     cursor.expect(")", "')'")
 
 
-def function_table(basic: Any, special: Any) -> dict[str, Callable[..., Any]]:
-    """R's functions, by way of two modules that spell them as NumPy and `scipy.special` do."""
+def function_table(basic: Any, special: Callable[[], Any]) -> dict[str, Callable[..., Any]]:
+    """R's functions, by way of two modules that spell them as NumPy and `scipy.special` do.
+
+    The second is fetched on use, since it is slow to import.
+    """
     same = ("sqrt", "exp", "log", "log2", "log10", "log1p", "expm1", "abs", "sign")
     angles = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
     return {
         **{name: getattr(basic, name) for name in same + angles},
         **{f"a{name}": getattr(basic, f"arc{name}") for name in (*angles, "tan2")},
-        "pnorm": lambda x: special.erfc(-x / 2**0.5) / 2,
-        "qnorm": lambda p: -(2**0.5) * special.erfcinv(2 * p),
-        "plogis": lambda x: special.expit(x),
+        "pnorm": lambda x: special().erfc(-x / 2**0.5) / 2,
+        "qnorm": lambda p: -(2**0.5) * special().erfcinv(2 * p),
+        "plogis": lambda x: special().expit(x),
         "qlogis": lambda p: basic.log(p / (1 - p)),
         "min": lambda *terms: reduce(basic.minimum, terms),
         "max": lambda *terms: reduce(basic.maximum, terms),
@@ -122,7 +125,7 @@ def _pairwise(combine: Callable[[Any, Any], Any], terms: tuple[Any, ...]) -> Any
     return combine(_pairwise(combine, terms[:half]), _pairwise(combine, terms[half:])) if half else terms[0]
 
 
-_NUMPY_FUNCTIONS = function_table(np, scipy.special)
+_NUMPY_FUNCTIONS = function_table(np, lambda: scipy.special)
 _ARGUMENT_COUNTS = {"atan2": 2, "^": 2, "min": None, "max": None, "sum": None, "+": None, "*": None}
 
 
