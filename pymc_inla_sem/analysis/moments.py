@@ -24,7 +24,8 @@ def _gathered(fitted: Fitted, parts: Sequence[_Part], dim: str, name: str) -> xr
     draws = np.full((len(fitted.values), table.groups, table.levels, *[len(names)] * axes), np.nan)
     for block, (labels, values) in zip(table.blocks, parts, strict=True):
         places = np.array([names.index(label) for label in labels], dtype=int)
-        draws[:, block.group - 1, block.level - 1][:, *np.ix_(*[places] * axes)] = values
+        cells: Any = (slice(None), *np.ix_(*[places] * axes))
+        draws[:, block.group - 1, block.level - 1][cells] = values
     coords: dict[str, list[Any]] = {
         "group": list(fitted.sem.sample.group_labels or ["1"]),
         "level": [1, 2][: table.levels],

@@ -34,4 +34,4 @@ def gradients_either_side(density: LogDensity, centre: Array, steps: Array) -> t
     """The gradients at `centre` plus and minus each row of `steps`, and whether both points have a density."""
     values, gradients = density(np.vstack([centre + steps, centre - steps]))
     ahead, behind = np.split(gradients, 2)
-    return ahead, behind, np.isfinite(values).reshape(2, -1).all(axis=0)
+    return ahead, behind, np.asarray(np.isfinite(values).reshape(2, -1).all(axis=0))

@@ -58,7 +58,7 @@ class RowLikelihood:
         """Where a group's outcomes stand in the observed variable."""
         names = np.array(data.rows.variables)[~data.rows.is_fixed]
         rows = np.cumsum(self.sample.used)[data.rows.positions] - 1
-        return np.ix_(rows, [self.outcomes.index(name) for name in names])
+        return np.ix_(rows, np.array([self.outcomes.index(name) for name in names], dtype=int))
 
     def _assemble(self, values: Sequence[Array]) -> Array:
         outcomes = [

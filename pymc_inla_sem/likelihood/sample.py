@@ -68,7 +68,7 @@ class Sample:
         positions = np.flatnonzero((self.groups == group - 1) & (self.used if chosen is None else chosen))
         columns = [self.variables.index(name) for name in group_variables(blocks)]
         is_everything = len(positions) == len(self.values) and columns == list(range(len(self.variables)))
-        values = self.values if is_everything else self.values[np.ix_(positions, columns)]
+        values = self.values if is_everything else self.values[np.ix_(positions, np.array(columns, dtype=int))]
         clusters = None if self.clusters is None else pd.factorize(self.clusters[positions])[0]
         return GroupRows(blocks, positions, values, clusters)
 
@@ -205,7 +205,7 @@ def standardized(sample: Sample, table: Table, like: Sample) -> Sample:
         rows = like.rows(table, group)
         outcomes = rows.values[:, ~rows.is_fixed]
         columns = [sample.variables.index(name) for name in np.array(rows.variables)[~rows.is_fixed]]
-        cells = np.ix_(np.flatnonzero(sample.groups == group - 1), columns)
+        cells = np.ix_(np.flatnonzero(sample.groups == group - 1), np.array(columns, dtype=int))
         spread = pd.DataFrame(outcomes).std().to_numpy()
         values[cells] = (values[cells] - pd.DataFrame(outcomes).mean().to_numpy()) / np.where(spread > 0, spread, 1)
     return replace(sample, values=values)

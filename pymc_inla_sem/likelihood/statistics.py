@@ -33,7 +33,7 @@ def matrix_root(covariance: Array) -> Array:
 def condensed(rows: Array) -> Array:
     """No more rows than columns plus one, with the same cross products; the last column stands for the 1s."""
     with_ones = np.column_stack([rows, np.ones(len(rows))])
-    return with_ones if len(rows) <= with_ones.shape[1] else np.linalg.qr(with_ones, mode="r")
+    return with_ones if len(rows) <= with_ones.shape[1] else np.asarray(np.linalg.qr(with_ones, mode="r"))
 
 
 @dataclass(frozen=True, eq=False)
