@@ -27,14 +27,14 @@ def _with_option_keywords(function: Builder) -> Builder:
     return function
 
 
-@paused_collection()
 def _build(function: str, syntax: str, data: Any, priors: Any, scale_priors: bool, options: dict[str, Any]) -> Any:
-    described = describe(function, syntax, data, priors, {**options, "scale_priors": scale_priors})
-    if clash := described.prior_clash:
-        warn(clash)
-    model = pm.Model.get_context(error_if_none=False)
-    model = pm.Model() if model is None else model
-    add_to_model(described, model)
+    with paused_collection():
+        described = describe(function, syntax, data, priors, {**options, "scale_priors": scale_priors})
+        if clash := described.prior_clash:
+            warn(clash)
+        model = pm.Model.get_context(error_if_none=False)
+        model = pm.Model() if model is None else model
+        add_to_model(described, model)
     return model
 
 
