@@ -73,12 +73,10 @@ def startup(options: argparse.Namespace) -> Rows:
 def sampler(options: argparse.Namespace) -> Rows:
     """NUTS on Political Democracy, on our model and on a plain pm.MvNormal."""
     case = ("reference", options.folder, "political_democracy")
-    for label, fresh in {"new model": ["pytensor"], "model compiled before": []}.items() if HAS_NUTPIE else ():
-        repeats = options.repeats if fresh else 1
-        for task in () if fresh else ("nuts", "plain_nuts"):
-            time_task(task, case, 1)  # fills the cache
-        ours, plain = (time_task(task, case, repeats, fresh)["seconds"] for task in ("nuts", "plain_nuts"))
-        yield {"what": label, "ours": ours, "pm.MvNormal": plain, "ratio": plain / ours}
+    if HAS_NUTPIE:
+        ours, plain = (time_task(task, case, options.repeats, ["pytensor"]) for task in ("nuts_twice", "plain_nuts"))
+        for key, label in {"seconds": "new model", "later": "model compiled before"}.items():
+            yield {"what": label, "ours": ours[key], "pm.MvNormal": plain[key], "ratio": plain[key] / ours[key]}
 
 
 def kernels(options: argparse.Namespace) -> Rows:

@@ -61,11 +61,14 @@ def nuts(case: cases.Case) -> dict[str, float]:
     return {"seconds": _seconds(lambda: _nuts(case.build()))}
 
 
+def nuts_twice(case: cases.Case) -> dict[str, float]:
+    return {**nuts(case), "later": _seconds(lambda: _nuts(case.build()))}
+
+
 def plain_nuts(case: cases.Case) -> dict[str, float]:
-    other = cases.warm_up(case)
-    _nuts(other.build())
+    _nuts(cases.warm_up(case).build())
     table = isem.parameter_table(case.build())
-    return {"seconds": _seconds(lambda: _nuts(plain_model(table, case.data)))}
+    return {key: _seconds(lambda: _nuts(plain_model(table, case.data))) for key in ("seconds", "later")}
 
 
 def scores(case: cases.Case) -> dict[str, float]:
