@@ -1,13 +1,11 @@
 """Everything that differs between PyMC 5 (with ArviZ 0) and PyMC 6 (with ArviZ 1)."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
-import pytensor
 import xarray as xr
 
 from pymc_inla_sem.arrays import Array
@@ -62,13 +60,6 @@ def compile_keywords(backend: str | None, compile_kwargs: Mapping[str, Any] | No
         return dict(pytensorf.resolve_backend_compile_kwargs(backend, dict(compile_kwargs or {})))
     mode = {"c": "FAST_RUN"}.get(backend, backend.upper()) if backend else None
     return {**({"mode": mode} if mode else {}), **(compile_kwargs or {})}
-
-
-@contextmanager
-def untraced() -> Iterator[None]:
-    """For building graphs: the stack trace on each node takes a third of the time."""
-    with pytensor.config.change_flags(traceback__limit=0):
-        yield
 
 
 def drop_repeated_observations(model: Any) -> None:

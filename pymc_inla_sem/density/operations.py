@@ -28,6 +28,10 @@ from pymc_inla_sem.arrays import Array
 Step: TypeAlias = Callable[..., Sequence[Any]]
 
 
+def _of_many(function: Callable[..., Any], *terms: Array) -> Any:
+    return reduce(function, terms)
+
+
 def _unchanged(value: Array) -> Array:
     return value
 
@@ -42,8 +46,8 @@ def _sigmoid(value: Array) -> Array:
 
 
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
-    ps.Add: np.add,
-    ps.Mul: np.multiply,
+    ps.Add: partial(_of_many, np.add),
+    ps.Mul: partial(_of_many, np.multiply),
     ps.Identity: _unchanged,
     ps.Cast: _unchanged,
     ps.Second: _second,
@@ -102,14 +106,8 @@ def _ufunc(scalar_op: Any) -> Callable[..., Any] | None:
     return _ELEMENTWISE.get(type(scalar_op)) or getattr(module, name.rpartition(".")[2], None)
 
 
-def _of_many(function: Callable[..., Any], *terms: Array) -> Any:
-    return reduce(function, terms)
-
-
 def _elementwise(function: Callable[..., Any], node: Any) -> Step:
     dtype = np.dtype(node.outputs[0].dtype)
-    if function in (np.add, np.multiply) and len(node.inputs) != 2:
-        function = partial(_of_many, function)
     if dtype.kind == "f" and function is not np.where and any(v.dtype != dtype for v in node.inputs):
         # NumPy would take the logarithm of a small integer in half precision.
         return lambda *values: (function(*(np.asarray(value, dtype) for value in values)),)

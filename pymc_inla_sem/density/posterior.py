@@ -21,7 +21,8 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.batching import Batched
 from pymc_inla_sem.density.program import Program
 from pymc_inla_sem.errors import SemError, listing
-from pymc_inla_sem.stacks import drop_repeated_observations, untraced
+from pymc_inla_sem.overheads import untraced
+from pymc_inla_sem.stacks import drop_repeated_observations
 
 
 class Posterior:

@@ -19,8 +19,8 @@ from pymc_inla_sem.fit.saved import embed, finished, sem_group
 from pymc_inla_sem.fit.stages import STAGES, staged
 from pymc_inla_sem.fit.stored_method import approximation_groups, diagnostics_group
 from pymc_inla_sem.fit.subject import Subject
-from pymc_inla_sem.garbage import paused_collection
 from pymc_inla_sem.inference.approximation import Method, approximate
+from pymc_inla_sem.overheads import paused_collection
 from pymc_inla_sem.progress import Stages
 from pymc_inla_sem.stacks import InferenceResult, compile_keywords
 

@@ -1,8 +1,10 @@
-"""Keeping the garbage collector out of work that makes many lasting objects, such as imports and graphs."""
+"""Switching off bookkeeping during work that makes many lasting objects, such as imports and graphs."""
 
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import pytensor
 
 
 @contextmanager
@@ -15,3 +17,10 @@ def paused_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """For building graphs: the stack trace on each node takes a third of the time."""
+    with pytensor.config.change_flags(traceback__limit=0):
+        yield
