@@ -14,13 +14,15 @@ MAY_IMPORT = {
     "inference": set(),
     "density": set(),
     "table": {"syntax"},
-    "likelihood": {"data", "table"},
-    "model": {"syntax", "data", "table", "likelihood"},
-    "fit": {"syntax", "data", "table", "likelihood", "model", "density", "inference"},
-    "analysis": {"data", "table", "likelihood", "model", "inference", "fit"},
-    "reports": {"table", "likelihood", "fit", "analysis"},
+    "sample": {"data", "table"},
+    "likelihood": {"data", "table", "sample"},
+    "specification": {"syntax", "data", "table", "sample", "likelihood"},
+    "model": {"syntax", "table", "sample", "likelihood", "specification"},
+    "fit": {"syntax", "data", "table", "sample", "likelihood", "specification", "model", "density", "inference"},
+    "analysis": {"data", "table", "sample", "likelihood", "specification", "model", "inference", "fit"},
+    "reports": {"table", "sample", "likelihood", "specification", "fit", "analysis"},
 }
-FREE_OF_PYMC = ("syntax", "data", "table", "likelihood", "inference")
+FREE_OF_PYMC = ("syntax", "data", "table", "sample", "likelihood", "specification", "inference")
 PUBLIC = """
 SemError SemWarning cfa compare compare_mcmc diagnostics fit_indices fit_inla_sem fit_many fit_measures growth
 implied_moments lavaan load_dataset loglik parameter_estimates parameter_table plot_compare_mcmc plot_marginals

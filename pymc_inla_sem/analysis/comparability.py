@@ -7,7 +7,7 @@ import numpy as np
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
-from pymc_inla_sem.model.description import Sem
+from pymc_inla_sem.specification.description import Sem
 
 
 def require_same_data(fits: Mapping[str, Fitted]) -> None:

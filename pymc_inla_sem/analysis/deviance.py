@@ -10,9 +10,9 @@ from pymc_inla_sem.analysis.fitted import build_apart
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Method, approximate, draw_feasible
-from pymc_inla_sem.likelihood.group import GroupLikelihood
-from pymc_inla_sem.likelihood.normal import RowLikelihood
-from pymc_inla_sem.model.description import Call, Sem, with_table
+from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
+from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
+from pymc_inla_sem.specification.description import Call, Sem, with_table
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.rows import Block, Row, Table
 

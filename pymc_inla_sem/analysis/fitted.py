@@ -12,8 +12,8 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.fit.saved import Embedded, embed, read_sem_group
 from pymc_inla_sem.model.builder import add_to_model
-from pymc_inla_sem.model.description import Sem
 from pymc_inla_sem.model.observed import find_binding, require_binding
+from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.stacks import InferenceResult, result_groups
 from pymc_inla_sem.table.mirrors import orientation_signs
 from pymc_inla_sem.table.rows import Table

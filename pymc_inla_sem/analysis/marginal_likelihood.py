@@ -11,7 +11,7 @@ from pymc_inla_sem.fit.stored_method import read_record
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.evidence import bridge_evidence
-from pymc_inla_sem.model.description import Sem
+from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.admissibility import covarying_sets, is_inadmissible
 from pymc_inla_sem.table.priors import Prior
 

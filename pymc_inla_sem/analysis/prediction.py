@@ -13,13 +13,13 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.frames import as_frame
 from pymc_inla_sem.errors import SemError, listing, require_choice, warn
 from pymc_inla_sem.fit.keywords import generator
-from pymc_inla_sem.likelihood.conditional import draw_given_clusters, draw_given_rows
-from pymc_inla_sem.likelihood.group import GroupLikelihood
-from pymc_inla_sem.likelihood.sample import GroupRows, Sample, read_rows, standardized
-from pymc_inla_sem.likelihood.statistics import ClusterLayout, cluster_layout, matrix_root
+from pymc_inla_sem.likelihood.normal.conditional import draw_given_clusters, draw_given_rows
+from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.model.description import Sem
 from pymc_inla_sem.progress import over_draws
+from pymc_inla_sem.sample.rows import GroupRows, Sample, read_rows, standardized
+from pymc_inla_sem.sample.statistics import ClusterLayout, cluster_layout, matrix_root
+from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.admissibility import residual_covariance
 from pymc_inla_sem.table.rows import Block, Table

@@ -9,11 +9,11 @@ import numpy as np
 
 from pymc_inla_sem.analysis.deviance import Deviance
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.group import GroupLikelihood
-from pymc_inla_sem.likelihood.replicates import replicate_rows
-from pymc_inla_sem.likelihood.rowwise import Clusters, row_scores
-from pymc_inla_sem.likelihood.statistics import ClusterStatistics
+from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
+from pymc_inla_sem.likelihood.normal.replicates import replicate_rows
+from pymc_inla_sem.likelihood.normal.rowwise import Clusters, row_scores
 from pymc_inla_sem.progress import over_draws
+from pymc_inla_sem.sample.statistics import ClusterStatistics
 
 _MOST_REPLICATES = 500
 

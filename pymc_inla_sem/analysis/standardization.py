@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.normal import RowLikelihood
+from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
 from pymc_inla_sem.likelihood.structure import Structure
 from pymc_inla_sem.progress import over_draws
 

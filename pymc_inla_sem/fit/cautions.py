@@ -10,7 +10,7 @@ from pymc_inla_sem.fit.identification import identification_message, unidentifie
 from pymc_inla_sem.fit.sampling import Sampled
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.model.description import Sem
+from pymc_inla_sem.specification.description import Sem
 
 # With a prior flat in the SD, a Laplace SD of 1 for the log variance is where maximum likelihood reaches zero.
 _BOUNDARY_LOG_SD = 1.0

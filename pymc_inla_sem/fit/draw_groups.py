@@ -12,8 +12,8 @@ from pymc_inla_sem.errors import require_choice
 from pymc_inla_sem.fit.keywords import Output
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.model.description import Sem
 from pymc_inla_sem.progress import over_draws
+from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.stacks import make_dataset
 from pymc_inla_sem.version import __version__
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.model.description import Sem
+from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.affine import Affine
 from pymc_inla_sem.table.priors import Prior
 from pymc_inla_sem.table.rows import Block, Row

@@ -7,10 +7,10 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
-from pymc_inla_sem.likelihood.information import perfect_fit_plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.model.description import Sem
-from pymc_inla_sem.model.starts import prior_spread
+from pymc_inla_sem.likelihood.normal.information import perfect_fit_plan
+from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.coordinates import Coordinate
 from pymc_inla_sem.table.priors import Prior
 

@@ -12,10 +12,10 @@ import xarray as xr
 
 from pymc_inla_sem.data.labels import plain_labels
 from pymc_inla_sem.errors import SemError, collected_warnings
-from pymc_inla_sem.likelihood.sample import Sample
-from pymc_inla_sem.likelihood.summaries import Summary
-from pymc_inla_sem.model.description import Call, Sem, from_sample, from_summaries
 from pymc_inla_sem.model.observed import Binding, can_mirror, is_pure
+from pymc_inla_sem.sample.rows import Sample
+from pymc_inla_sem.sample.summaries import Summary
+from pymc_inla_sem.specification.description import Call, Sem, from_sample, from_summaries
 from pymc_inla_sem.stacks import InferenceResult, make_result
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.table.build import build_table

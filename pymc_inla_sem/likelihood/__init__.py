@@ -1,1 +1,1 @@
-"""The normal likelihood of a parameter table, with the latent variables integrated out."""
+"""The likelihood of a parameter table, with the latent variables integrated out."""

@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 import pymc as pm
 
 from pymc_inla_sem.errors import warn
-from pymc_inla_sem.likelihood.summaries import SUMMARY_OPTIONS
 from pymc_inla_sem.model.builder import add_to_model
-from pymc_inla_sem.model.description import describe
 from pymc_inla_sem.overheads import paused_collection
+from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS
+from pymc_inla_sem.specification.description import describe
 from pymc_inla_sem.table.options import Options
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.errors import SemError, listing
-from pymc_inla_sem.model.description import Sem
 from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.rows import Table, row_key
 
 KEY_COLUMNS = ["lhs", "op", "rhs", "group", "level"]

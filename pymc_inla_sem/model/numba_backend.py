@@ -17,7 +17,7 @@ from pymc_inla_sem.version import __version__
 @register_funcify_and_cache_key(TotalLogLikelihood)
 def _call_kernel(op: TotalLogLikelihood, node: Any, **kwargs: Any) -> tuple[Any, str]:
     """Link to the kernel by name: no model compiles it again, and no cached model holds a stale copy of it."""
-    symbol, address = f"pymc_inla_sem_{op.plan.kernel}", types.uintp
+    symbol, address = "pymc_inla_sem_" + op.plan.kernel.replace(".", "_"), types.uintp
     llvmlite.binding.add_symbol(symbol, kernel_address(op.plan.kernel))
     kernel = types.ExternalFunction(symbol, types.void(address, address, address, types.int64, address))
     buffer, workspace = op.plan.buffer, op.plan.workspace

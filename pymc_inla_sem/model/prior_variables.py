@@ -8,12 +8,12 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.model.description import Sem
 from pymc_inla_sem.model.own_priors import is_distribution
 from pymc_inla_sem.model.prior_laws import IndependentPriors, RestrictedPriors
 from pymc_inla_sem.model.random_variables import make_variable
-from pymc_inla_sem.model.starts import prior_spread
 from pymc_inla_sem.model.transforms import Bounded, Nested
+from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.assignment import OwnPrior
 from pymc_inla_sem.table.constraints import Region
 from pymc_inla_sem.table.coordinates import Coordinate

@@ -11,8 +11,8 @@ from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.marginal_likelihood import truncation_loss, truncation_message
 from pymc_inla_sem.analysis.measures import absolute_measures, row_count
 from pymc_inla_sem.fit.stored_method import read_record
-from pymc_inla_sem.likelihood.statistics import ClusterStatistics
 from pymc_inla_sem.reports.layout import Facts, Line, Listing, Paragraph, Report, Section
+from pymc_inla_sem.sample.statistics import ClusterStatistics
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.rows import Block, Row
 from pymc_inla_sem.version import __version__

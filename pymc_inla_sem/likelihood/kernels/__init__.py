@@ -1,1 +1,1 @@
-"""Numba kernels for the log-likelihood and its gradient, compiled once per installation."""
+"""What the Numba kernels share: lanes, matrices, plans, and compiling once per installation."""

@@ -2,9 +2,9 @@
 
 import contextlib
 import hashlib
+import importlib
 import logging
 import math
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,6 @@ from typing import Any
 import numba
 from numba.core import event, types
 
-from pymc_inla_sem.likelihood.kernels import one_level, two_level
 from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
 from pymc_inla_sem.likelihood.kernels.linalg import zeros
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
@@ -24,7 +23,9 @@ _DOUBLES = types.CPointer(types.float64)
 SIGNATURE = types.void(_DOUBLES, _DOUBLES, _DOUBLES, types.int64, _DOUBLES)
 
 
-def _batch_function(group_likelihood: Any) -> Any:
+def batch_function(group_likelihood: Any) -> Any:
+    """A kernel with the arguments of `SIGNATURE`, from one that adds up a group for a tile of points."""
+
     @kernel
     def run(plan_start: Any, work_start: Any, points: Any, count: int, results: Any) -> None:
         for tile in range((count + WIDTH - 1) // WIDTH):
@@ -56,24 +57,6 @@ def _store(tile: Any, results: Any, first: int, count: int) -> None:
             results[start + tile.rows - 1] = -math.inf
 
 
-_run_one_level = _batch_function(one_level.group_likelihood)
-_run_two_level = _batch_function(two_level.group_likelihood)
-
-
-def _entry_points(fingerprint: int) -> dict[str, Callable[..., None]]:
-    """Numba's cache watches one source file, but also keys on closed-over values: hence the fingerprint."""
-
-    def one_level_entry(plan: Any, work: Any, points: Any, count: int, results: Any) -> None:
-        if fingerprint:
-            _run_one_level(plan, work, points, count, results)
-
-    def two_level_entry(plan: Any, work: Any, points: Any, count: int, results: Any) -> None:
-        if fingerprint:
-            _run_two_level(plan, work, points, count, results)
-
-    return {"one_level": one_level_entry, "two_level": two_level_entry}
-
-
 class _Announcer(event.Listener):
     """Explains the wait, if there is one: a kernel that comes from the cache triggers no compilation."""
 
@@ -90,9 +73,15 @@ class _Announcer(event.Listener):
 
 @cache
 def compiled_kernel(name: str) -> Any:
-    """The `one_level` or `two_level` kernel, as a Numba C function."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    function = _entry_points(int(hashlib.sha256(sources).hexdigest()[:15], 16) + 1)[name]
+    """The kernel in the module of that name below `likelihood`, as a Numba C function.
+
+    Numba's cache watches one source file, but also keys on closed-over values. So the module's `entry_point`
+    closes over a fingerprint of every file that the kernel is made from.
+    """
+    module = importlib.import_module(f"pymc_inla_sem.likelihood.{name}")
+    paths = [path for file in (__file__, str(module.__file__)) for path in sorted(Path(file).parent.glob("*.py"))]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+    function = module.entry_point(int(digest[:15], 16) + 1)
     with event.install_listener("numba:compile", _Announcer()):
         # Beside a read-only installation Numba turns to the user's cache; this is for when that fails too.
         with contextlib.suppress(RuntimeError, OSError):

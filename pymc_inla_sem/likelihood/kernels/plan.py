@@ -16,7 +16,7 @@ WIDTH = 8  # points in one pass: two AVX2 registers, so that dependent operation
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The input of the `one_level` or `two_level` kernel.
+    """The input of a kernel, which `kernel` names by its module below `likelihood`.
 
     `scratch` bounds the lanes of workspace that it uses, and `flops` estimates its work for one point.
     """

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.sample import GroupRows
-from pymc_inla_sem.likelihood.statistics import RowStatistics, equal_rows, matrix_root
 from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.sample.statistics import RowStatistics, equal_rows, matrix_root
 
 
 def replicate_rows(levels: Sequence[Moments], rows: GroupRows, rng: np.random.Generator, redraw_mean: bool) -> Array:

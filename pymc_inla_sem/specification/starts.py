@@ -7,9 +7,9 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
-from pymc_inla_sem.likelihood.normal import RowLikelihood
-from pymc_inla_sem.model.proxies import rough_solution
-from pymc_inla_sem.model.units import Units
+from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
+from pymc_inla_sem.specification.proxies import rough_solution
+from pymc_inla_sem.specification.units import Units
 from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors import Prior
 

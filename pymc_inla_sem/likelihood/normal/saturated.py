@@ -7,12 +7,12 @@ import numpy as np
 import scipy
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.descriptives import Descriptives
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.plans import cluster_section, make_plan, row_section
-from pymc_inla_sem.likelihood.statistics import ClusterStatistics, RowStatistics
+from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, cluster_section, make_plan, row_section
 from pymc_inla_sem.likelihood.structure import Structure
+from pymc_inla_sem.sample.descriptives import Descriptives
+from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics
 from pymc_inla_sem.table.rows import Block
 
 _SINGULAR = 1e-9
@@ -50,8 +50,8 @@ def _plan(blocks: Sequence[Block], statistics: RowStatistics | ClusterStatistics
         structures.append(Structure(block, (), 0, pairs, np.zeros(len(slots)), entries))
         first += len(slots)
     if isinstance(statistics, ClusterStatistics):
-        return make_plan("two_level", first, [cluster_section(structures, statistics)], 0.0)
-    return make_plan("one_level", first, [row_section(structures[0], statistics, True, statistics.count)], 0.0)
+        return make_plan(TWO_LEVEL, first, [cluster_section(structures, statistics)], 0.0)
+    return make_plan(ONE_LEVEL, first, [row_section(structures[0], statistics, True, statistics.count)], 0.0)
 
 
 def _maximize(

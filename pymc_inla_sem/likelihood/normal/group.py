@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.group_data import GroupData
-from pymc_inla_sem.likelihood.plans import LOG_2PI, Section, cluster_section, row_section
-from pymc_inla_sem.likelihood.replicates import draw_given_covariates
-from pymc_inla_sem.likelihood.rowwise import Clusters, row_scores
-from pymc_inla_sem.likelihood.statistics import ClusterStatistics, RowStatistics
+from pymc_inla_sem.likelihood.normal.group_data import NormalData
+from pymc_inla_sem.likelihood.normal.plans import LOG_2PI, Section, cluster_section, row_section
+from pymc_inla_sem.likelihood.normal.replicates import draw_given_covariates
+from pymc_inla_sem.likelihood.normal.rowwise import Clusters, row_scores
 from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure
+from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics
 from pymc_inla_sem.table.rows import Block, Table, row_key
 
 
@@ -20,7 +20,7 @@ from pymc_inla_sem.table.rows import Block, Table, row_key
 class GroupLikelihood:
     """One group's data under its blocks of the table. All densities are conditional on the fixed covariates."""
 
-    data: GroupData
+    data: NormalData
     structures: tuple[Structure, ...]
     covariates: tuple[Moments, ...]  # of the fixed ones at each level, which no parameter affects
     has_means: bool
@@ -103,19 +103,19 @@ class GroupLikelihood:
         clusters = None if rows.clusters is None else pd.factorize(rows.clusters[chosen])[0]
         part = replace(rows, positions=rows.positions[chosen], values=rows.values[chosen], clusters=clusters)
         if self.has_means:
-            return replace(self, data=GroupData(part)).section(integrate_means=False)[0]
+            return replace(self, data=NormalData(part)).section(integrate_means=False)[0]
         centre, count = self.data.statistics.centre, len(part.values)
         about_centre = RowStatistics(count, centre, (part.values - centre).T @ (part.values - centre))
         return row_section(self.structures[0], about_centre, False, count * (1 - 1 / self.data.count))
 
 
-def group_likelihood(table: Table, data: GroupData) -> GroupLikelihood:
+def group_likelihood(table: Table, data: NormalData) -> GroupLikelihood:
     structures = tuple(find_structure(table, block) for block in data.blocks)
     covariates = tuple(_covariate_moments(table, block, data) for block in data.blocks)
     return GroupLikelihood(data, structures, covariates, table.meanstructure)
 
 
-def _covariate_moments(table: Table, block: Block, data: GroupData) -> Moments:
+def _covariate_moments(table: Table, block: Block, data: NormalData) -> Moments:
     def value(lhs: str, op: str, rhs: str) -> float:
         return float(table.fixed_values[table.positions[row_key(lhs, op, rhs, block.group, block.level)]])
 

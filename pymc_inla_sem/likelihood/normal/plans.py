@@ -7,10 +7,11 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.kernels.plan import Plan, integers, joined, reals
-from pymc_inla_sem.likelihood.sample import group_variables
-from pymc_inla_sem.likelihood.statistics import ClusterStatistics, RowStatistics
 from pymc_inla_sem.likelihood.structure import Structure
+from pymc_inla_sem.sample.rows import group_variables
+from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics
 
+ONE_LEVEL, TWO_LEVEL = "normal.kernels.one_level", "normal.kernels.two_level"
 LOG_2PI = float(np.log(2 * np.pi))
 
 

@@ -7,8 +7,10 @@ Clusters with the same number of rows of each pattern are of one *kind*, and sha
 """
 
 from collections import namedtuple
+from typing import Any
 
 from pymc_inla_sem.likelihood.kernels.algebra import implied_covariance, pull_back, pull_back_dense, read_level
+from pymc_inla_sem.likelihood.kernels.entry import batch_function
 from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
 from pymc_inla_sem.likelihood.kernels.linalg import (
     Lanes,
@@ -150,3 +152,14 @@ def _add_within_slopes(
     add_to(by_covariance, -0.5 * rows, precision)
     add_to(by_mean, 1.0, product(precision, transposed(window(within.sums, pattern, 1, by_mean.rows)), work))
     work[0] = mark
+
+
+_run = batch_function(group_likelihood)
+
+
+def entry_point(fingerprint: int) -> Any:
+    def entry(plan: Any, work: Any, points: Any, count: int, results: Any) -> None:
+        if fingerprint:
+            _run(plan, work, points, count, results)
+
+    return entry

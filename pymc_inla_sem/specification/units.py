@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
-from pymc_inla_sem.likelihood.normal import RowLikelihood
+from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
 from pymc_inla_sem.table.assignment import prior_class
 from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors import Prior

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.sample import GroupRows
+from pymc_inla_sem.sample.rows import GroupRows
 
 
 def equal_rows(table: Array) -> list[Array]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.sample import GroupRows
-from pymc_inla_sem.likelihood.statistics import RowStatistics, row_statistics, summed_by
+from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.sample.statistics import RowStatistics, row_statistics, summed_by
 
 
 @dataclass(frozen=True, eq=False)

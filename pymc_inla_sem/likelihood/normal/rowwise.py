@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.plans import LOG_2PI
-from pymc_inla_sem.likelihood.sample import GroupRows
-from pymc_inla_sem.likelihood.statistics import ClusterKind, ClusterLayout, as_slice, equal_rows, summed_by
+from pymc_inla_sem.likelihood.normal.plans import LOG_2PI
 from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.sample.statistics import ClusterKind, ClusterLayout, as_slice, equal_rows, summed_by
 
 
 @dataclass(frozen=True, eq=False)

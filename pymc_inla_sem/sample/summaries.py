@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing, suggestion
-from pymc_inla_sem.likelihood.statistics import RowStatistics
+from pymc_inla_sem.sample.statistics import RowStatistics
 from pymc_inla_sem.table.options import label_text
 
 SUMMARY_OPTIONS = ("sample_cov", "sample_mean", "sample_nobs", "sample_cov_rescale")

@@ -7,9 +7,9 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing, warn
-from pymc_inla_sem.likelihood.descriptives import Descriptives
-from pymc_inla_sem.likelihood.group_data import GroupData
-from pymc_inla_sem.likelihood.sample import Sample
+from pymc_inla_sem.sample.descriptives import Descriptives
+from pymc_inla_sem.sample.group_data import GroupData
+from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.table.rows import Block, Row, Table
 
 _NEARLY_ZERO = 1e-10

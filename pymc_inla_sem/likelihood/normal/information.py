@@ -3,17 +3,11 @@
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.group import GroupLikelihood
 from pymc_inla_sem.likelihood.kernels.plan import Plan
-from pymc_inla_sem.likelihood.normal import RowLikelihood
-from pymc_inla_sem.likelihood.plans import Section, cluster_section, make_plan, row_section
-from pymc_inla_sem.likelihood.statistics import (
-    ClusterKind,
-    ClusterLayout,
-    ClusterStatistics,
-    RowStatistics,
-    matrix_root,
-)
+from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
+from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
+from pymc_inla_sem.likelihood.normal.plans import Section, cluster_section, make_plan, row_section
+from pymc_inla_sem.sample.statistics import ClusterKind, ClusterLayout, ClusterStatistics, RowStatistics, matrix_root
 
 _CLUSTER_SIZE = 3
 

@@ -11,20 +11,13 @@ import pandas as pd
 
 from pymc_inla_sem.data.frames import as_frame, warn_of_missing_codes
 from pymc_inla_sem.errors import SemError, suggestion
-from pymc_inla_sem.likelihood.degeneracy import check_data
-from pymc_inla_sem.likelihood.group_data import GroupData, with_covariate_moments
-from pymc_inla_sem.likelihood.normal import RowLikelihood, SummaryLikelihood
-from pymc_inla_sem.likelihood.sample import (
-    Sample,
-    find_group_labels,
-    group_variables,
-    read_rows,
-    select_rows,
-    standardized,
-)
-from pymc_inla_sem.likelihood.summaries import SUMMARY_OPTIONS, Summary, read_summaries
-from pymc_inla_sem.model.starts import with_starts
-from pymc_inla_sem.model.units import Units, find_units, prior_clash, with_scaled_priors
+from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
+from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood, SummaryLikelihood
+from pymc_inla_sem.sample.degeneracy import check_data
+from pymc_inla_sem.sample.rows import Sample, find_group_labels, group_variables, read_rows, select_rows, standardized
+from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries
+from pymc_inla_sem.specification.starts import with_starts
+from pymc_inla_sem.specification.units import Units, find_units, prior_clash, with_scaled_priors
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.table.build import build_table
@@ -120,7 +113,7 @@ def describe(function: str, syntax: str, data: Any, priors: Any, given: Mapping[
 
 def from_sample(call: Call, table: Table, raw: Sample) -> Sem:
     sample = standardized(raw, table, like=raw) if call.options.std_ov else raw
-    data = tuple(GroupData(sample.rows(table, group)) for group in range(1, table.groups + 1))
+    data = tuple(NormalData(sample.rows(table, group)) for group in range(1, table.groups + 1))
     return _complete(call, raw, RowLikelihood(table, sample, data))
 
 
@@ -140,7 +133,7 @@ def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, S
     values = np.empty((0, len(variables)))
     sample = Sample(variables, values, pd.RangeIndex(0), nothing, labels, None, None, nothing > 0)
     data = tuple(
-        GroupData(rows := sample.rows(table, group), summary.statistics(rows.variables))
+        NormalData(rows := sample.rows(table, group), summary.statistics(rows.variables))
         for group, summary in enumerate(summaries.values(), start=1)
     )
     return _complete(call, sample, SummaryLikelihood(table, sample, data))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.descriptives import Descriptives
-from pymc_inla_sem.model.units import Units, factors_upwards
+from pymc_inla_sem.sample.descriptives import Descriptives
+from pymc_inla_sem.specification.units import Units, factors_upwards
 from pymc_inla_sem.table.rows import Block, Row, Table
 
 _RELIABILITY = 0.75  # assumed of every proxy: it keeps the start inside the parameter space

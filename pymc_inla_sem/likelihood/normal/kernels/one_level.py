@@ -4,7 +4,10 @@
 completed by their conditional means, and the gradient is that of complete data (Fisher's identity).
 """
 
+from typing import Any
+
 from pymc_inla_sem.likelihood.kernels.algebra import Level, implied_covariance, pull_back, pull_back_dense, read_level
+from pymc_inla_sem.likelihood.kernels.entry import batch_function
 from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
 from pymc_inla_sem.likelihood.kernels.linalg import (
     Lanes,
@@ -18,8 +21,8 @@ from pymc_inla_sem.likelihood.kernels.linalg import (
     submatrix,
     zeros,
 )
-from pymc_inla_sem.likelihood.kernels.low_rank import low_rank_group, low_rank_precision
 from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals
+from pymc_inla_sem.likelihood.normal.kernels.low_rank import low_rank_group, low_rank_precision
 
 
 @kernel
@@ -96,3 +99,14 @@ def _fill_pattern(
                 filled[hole, missing[b]] += 0.5 * value * values[b]
     work[0] = mark
     return deviance
+
+
+_run = batch_function(group_likelihood)
+
+
+def entry_point(fingerprint: int) -> Any:
+    def entry(plan: Any, work: Any, points: Any, count: int, results: Any) -> None:
+        if fingerprint:
+            _run(plan, work, points, count, results)
+
+    return entry

@@ -10,14 +10,14 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.labels import plain_labels
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.likelihood.group import GroupLikelihood, group_likelihood
-from pymc_inla_sem.likelihood.group_data import GroupData
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.plans import Section, make_plan
-from pymc_inla_sem.likelihood.replicates import replicate_rows, replicate_summary
-from pymc_inla_sem.likelihood.sample import Sample
-from pymc_inla_sem.likelihood.statistics import ClusterStatistics, RowStatistics
+from pymc_inla_sem.likelihood.normal.group import GroupLikelihood, group_likelihood
+from pymc_inla_sem.likelihood.normal.group_data import NormalData
+from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, Section, make_plan
+from pymc_inla_sem.likelihood.normal.replicates import replicate_rows, replicate_summary
+from pymc_inla_sem.sample.rows import Sample
+from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics
 from pymc_inla_sem.table.rows import Table
 
 
@@ -27,7 +27,7 @@ class RowLikelihood:
 
     table: Table
     sample: Sample
-    data: tuple[GroupData, ...]
+    data: tuple[NormalData, ...]
 
     @cached_property
     def groups(self) -> list[GroupLikelihood]:
@@ -45,7 +45,7 @@ class RowLikelihood:
 
     def _plan(self, parts: Sequence[tuple[Section, float]]) -> Plan:
         sections, constants = zip(*parts, strict=True)
-        kernel = "one_level" if self.table.levels == 1 else "two_level"
+        kernel = ONE_LEVEL if self.table.levels == 1 else TWO_LEVEL
         return make_plan(kernel, len(self.table.free_rows), sections, sum(constants))
 
     @cached_property
@@ -54,7 +54,7 @@ class RowLikelihood:
         modelled = {name for block in self.table.blocks for name in block.observed if name not in block.fixed}
         return [name for name in self.sample.variables if name in modelled]
 
-    def _cells(self, data: GroupData) -> tuple[Array, ...]:
+    def _cells(self, data: NormalData) -> tuple[Array, ...]:
         """Where a group's outcomes stand in the observed variable."""
         names = np.array(data.rows.variables)[~data.rows.is_fixed]
         rows = np.cumsum(self.sample.used)[data.rows.positions] - 1
@@ -140,17 +140,17 @@ class RowLikelihood:
             raise SemError("New values for an SEM must have the shape and holes of its data. Build a new model.")
         return replace(self, data=tuple(self._with_outcomes(position, value) for position in range(len(self.data))))
 
-    def _with_outcomes(self, position: int, value: Array) -> GroupData:
+    def _with_outcomes(self, position: int, value: Array) -> NormalData:
         data = self.data[position]
         values = data.rows.values.copy()
         values[:, ~data.rows.is_fixed] = value[self._cells(data)]
-        return GroupData(replace(data.rows, values=values))
+        return NormalData(replace(data.rows, values=values))
 
 
 class SummaryLikelihood(RowLikelihood):
     """The observed variable holds each group's means, and below them its covariances; the units are groups."""
 
-    def _summary_cells(self, data: GroupData) -> tuple[Array, ...]:
+    def _summary_cells(self, data: NormalData) -> tuple[Array, ...]:
         columns = np.array([self.sample.variables.index(name) for name in data.rows.variables])
         return np.ix_(np.append(0, columns + 1), columns)
 
@@ -192,7 +192,7 @@ class SummaryLikelihood(RowLikelihood):
             ]
         )
 
-    def _with_outcomes(self, position: int, value: Array) -> GroupData:
+    def _with_outcomes(self, position: int, value: Array) -> NormalData:
         data = self.data[position]
         part = value[position][self._summary_cells(data)]
-        return GroupData(data.rows, RowStatistics(data.count, part[0], data.count * part[1:]))
+        return NormalData(data.rows, RowStatistics(data.count, part[0], data.count * part[1:]))

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.rowwise import Clusters, pattern_precisions
-from pymc_inla_sem.likelihood.sample import GroupRows
-from pymc_inla_sem.likelihood.statistics import ClusterLayout, equal_rows, matrix_root
+from pymc_inla_sem.likelihood.normal.rowwise import Clusters, pattern_precisions
 from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.sample.statistics import ClusterLayout, equal_rows, matrix_root
 
 
 def draw_given_rows(joint: Moments, values: Array, observed: Array, wanted: Array, rng: np.random.Generator) -> Array:

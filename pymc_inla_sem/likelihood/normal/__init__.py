@@ -1,0 +1,1 @@
+"""Normal theory: continuous variables, with the latent ones integrated out exactly."""

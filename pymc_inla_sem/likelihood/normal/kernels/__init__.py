@@ -1,0 +1,1 @@
+"""Numba kernels for the normal log-likelihood and its gradient."""

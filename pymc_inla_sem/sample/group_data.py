@@ -1,0 +1,65 @@
+"""One group's data, in every form that the likelihood and its analyses need."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.sample.descriptives import Descriptives, describe_levels, describe_rows
+from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics, cluster_statistics, row_statistics
+from pymc_inla_sem.table.rows import Block
+
+
+@dataclass(frozen=True, eq=False)
+class GroupData:
+    """The rows of a group; or, if only summary statistics were given, those and no rows."""
+
+    rows: GroupRows
+    summary: RowStatistics | None = None
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return self.rows.blocks
+
+    @property
+    def count(self) -> int:
+        return self.summary.count if self.summary else len(self.rows.values)
+
+    @cached_property
+    def statistics(self) -> RowStatistics | ClusterStatistics:
+        if self.rows.clusters is not None:
+            return cluster_statistics(self.rows)
+        return self.summary or row_statistics(self.rows.values)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there are neither holes nor clusters."""
+        return isinstance(self.statistics, RowStatistics) and not self.statistics.holes
+
+    @cached_property
+    def descriptives(self) -> Sequence[Descriptives]:
+        if isinstance(self.statistics, RowStatistics):
+            return [describe_rows(self.statistics)]
+        return describe_levels(self.rows)
+
+    @cached_property
+    def cell_count(self) -> int:
+        """The number of observed values; between-only ones count once for each cluster."""
+        between_only = ~np.isin(self.blocks[-1].observed, self.blocks[0].observed)
+        counts = [np.diag(level.pair_counts) for level in self.descriptives]
+        return int(counts[0].sum() + counts[-1][between_only].sum())
+
+    def under(self, blocks: tuple[Block, ...]) -> Self:
+        """For another model of the same observed variables, keeping all that has been computed."""
+        other = replace(self, rows=replace(self.rows, blocks=blocks))
+        vars(other).update(vars(self) | vars(other))
+        return other
+
+    def covariate_values(self, block: Block) -> Array:
+        """The fixed covariates of a level, for each of its rows or clusters."""
+        values = self.rows.values[:, self.rows.columns(block.fixed)]
+        return values if block.level == 1 else values[self.rows.first_rows]

@@ -1,0 +1,1 @@
+"""All that is decided about an SEM before PyMC: its description, units, priors and starting values."""
