@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from pymc.progress_bar import create_simple_progress, default_progress_theme
-
 from pymc_inla_sem.threads import map_in_threads, single_threaded_blas
 
 Result = TypeVar("Result")
@@ -20,6 +18,8 @@ def progress_bar(description: str, total: int | None, show: bool, theme: Any = N
     if not show:
         yield lambda **changes: None
         return
+    from pymc.progress_bar import create_simple_progress, default_progress_theme  # the likelihoods know no PyMC
+
     with create_simple_progress(True, theme or default_progress_theme) as progress:
         task = progress.add_task(description, total=total, completed=0)
         yield lambda **changes: progress.update(task, **changes)

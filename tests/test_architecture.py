@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pymc_inla_sem as isem
@@ -43,6 +44,30 @@ def test_imports_point_one_way():
         assert used <= allowed | {layer}, layer
     for layer in FREE_OF_PYMC:
         assert {parts[0] for parts in imports(layer)}.isdisjoint({"pymc", "pytensor", "arviz"}), layer
+
+
+def module_imports():
+    """For each of our modules, those of ours that it imports, anywhere in its text."""
+    paths = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    found = {}
+    for module, path in paths.items():
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        names = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        found[module] = names & paths.keys()
+    return found
+
+
+def test_no_import_is_circular():
+    assert len(list(TopologicalSorter(module_imports()).static_order())) > 100
+
+
+def test_nothing_reaches_past_the_likelihood_interface():
+    kinds = ("pymc_inla_sem.likelihood.normal.", "pymc_inla_sem.likelihood.ordinal.")
+    for module, used in module_imports().items():
+        if not module.startswith("pymc_inla_sem.likelihood."):
+            assert not [name for name in used if name.startswith(kinds)], module
 
 
 def test_public_names():

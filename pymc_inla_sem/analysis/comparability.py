@@ -26,7 +26,7 @@ def _difference(one: Sem, other: Sem) -> str | None:
                 "densities of different variables. Use the same fixed_x= for both."
             )
         return f"only one models the variables {listing(sorted(unshared))}. Fit both to the same variables."
-    counts = [sum(data.count for data in sem.likelihood.data) for sem in (one, other)]
+    counts = [sem.likelihood.row_count for sem in (one, other)]
     if counts[0] != counts[1]:
         return f"they use different rows ({counts[0]} and {counts[1]}). Fit both to the same rows."
     if one.has_rows != other.has_rows:

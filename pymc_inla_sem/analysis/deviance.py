@@ -10,8 +10,7 @@ from pymc_inla_sem.analysis.fitted import build_apart
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Method, approximate, draw_feasible
-from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
-from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
+from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.specification.description import Call, Sem, with_table
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.rows import Block, Row, Table
@@ -21,43 +20,31 @@ from pymc_inla_sem.table.rows import Block, Row, Table
 class Deviance:
     """Minus twice the log-likelihood of each draw."""
 
-    likelihood: RowLikelihood
+    likelihood: Likelihood
     draws: Array
     p_d: float
 
     @cached_property
     def chi_squares(self) -> Array:
         """NaN if the saturated likelihood has no maximum. With holes or clusters, finding that takes a while."""
-        return self.draws + 2 * sum(group.data.saturated.value + group.constant for group in self.likelihood.groups)
+        return self.draws + 2 * self.likelihood.saturated_value
 
     @property
     def moments(self) -> int:
         """How many the data supply."""
-        return sum(map(_moment_count, self.likelihood.groups))
+        return self.likelihood.moment_count
 
     @property
     def dic(self) -> float:
         return float(self.draws.mean() + self.p_d)
 
 
-def find_deviance(likelihood: RowLikelihood, points: Array) -> Deviance:
+def find_deviance(likelihood: Likelihood, points: Array) -> Deviance:
     values = -2 * likelihood.lavaan_value(np.vstack([points, points.mean(axis=0), np.median(points, axis=0)]))
     draws, (at_mean, at_median) = values[:-2], values[-2:]
     # On a curved ridge the mean can lie off it, fit worse than a typical draw, and so give a negative pD.
     p_d = draws.mean() - (at_mean if at_mean < draws.mean() else min(at_median, np.median(draws)))
     return Deviance(likelihood, draws, float(p_d))
-
-
-def _moment_count(group: GroupLikelihood) -> int:
-    """Variances, covariances of pairs seen together, and means; less those of the fixed covariates."""
-    data, count = group.data, 0
-    for block, found in zip(data.blocks, data.descriptives, strict=True):
-        count += int(
-            np.count_nonzero(
-                np.tril(found.pair_counts)[: len(block.observed), : len(block.observed) - len(block.fixed)]
-            )
-        )
-    return count + group.has_means * int(np.count_nonzero(~data.rows.is_fixed))
 
 
 def independence_deviance(sem: Sem, draws: int, rng: np.random.Generator) -> Deviance:

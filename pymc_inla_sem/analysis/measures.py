@@ -11,10 +11,10 @@ from pymc_inla_sem.analysis.comparability import require_same_data, require_same
 from pymc_inla_sem.analysis.deviance import Deviance, find_deviance, independence_deviance
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.marginal_likelihood import evidence_figures, truncation_loss, truncation_message
-from pymc_inla_sem.analysis.predictive_check import predictive_p_value
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import warn
 from pymc_inla_sem.fit.keywords import generator
+from pymc_inla_sem.sample.rows import group_variables
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.threads import single_threaded_blas
 
@@ -51,20 +51,18 @@ def fit_measures(
         figures = evidence_figures(fitted, rng)
         deviance, absolute = absolute_measures(fitted, rng, progressbar)
         indices = index_draws(fitted, deviance, None, rng)
-    measures = pd.Series({"npar": figures.pop("npar"), "nobs": row_count(fitted), **figures, **absolute}, dtype=float)
+    measures = pd.Series(
+        {"npar": figures.pop("npar"), "nobs": fitted.sem.likelihood.row_count, **figures, **absolute}, dtype=float
+    )
     measures = pd.concat([measures, pd.Series({name: draws.mean() for name, draws in indices.items()})])
     note = truncation_message(truncation_loss(fitted.sem))
     measures.attrs["notes"] = [note] if note else []
     return measures
 
 
-def row_count(fitted: Fitted) -> int:
-    return sum(data.count for data in fitted.sem.likelihood.data)
-
-
 def absolute_measures(fitted: Fitted, rng: np.random.Generator, progressbar: bool) -> tuple[Deviance, dict[str, float]]:
     deviance = find_deviance(fitted.sem.likelihood, fitted.points)
-    ppp = predictive_p_value(deviance, fitted.points, rng, progressbar)
+    ppp = fitted.sem.likelihood.predictive_p_value(fitted.points, deviance.draws, rng, progressbar)
     return deviance, {"ppp": ppp, "dic": deviance.dic, "p_d": deviance.p_d}
 
 
@@ -108,7 +106,7 @@ def fit_indices(
 
 
 def index_draws(fitted: Fitted, own: Deviance, baseline: Deviance | None, rng: np.random.Generator) -> dict[str, Array]:
-    table, count, rows = fitted.table, len(own.draws), row_count(fitted)
+    table, count, rows = fitted.table, len(own.draws), fitted.sem.likelihood.row_count
     if np.isnan(own.chi_squares).any():
         warn(
             "The fit indices are NaN, because the saturated model has no maximum on these data: there are too few "
@@ -118,7 +116,7 @@ def index_draws(fitted: Fitted, own: Deviance, baseline: Deviance | None, rng: n
     baseline = baseline or independence_deviance(fitted.sem, count, rng)
     adjusted, df, misfit = _noncentrality(own)
     adjusted_0, df_0, misfit_0 = _noncentrality(replace(baseline, draws=np.resize(baseline.draws, count)))
-    variables = sum(len(data.rows.variables) for data in fitted.sem.likelihood.data)
+    variables = sum(len(group_variables(table.group_blocks(group))) for group in range(1, table.groups + 1))
     gamma = variables / (variables + 2 * misfit / rows)
     return {
         "brmsea": np.sqrt(table.groups * misfit / (df * rows)),

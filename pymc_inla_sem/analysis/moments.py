@@ -35,8 +35,7 @@ def _gathered(fitted: Fitted, parts: Sequence[_Part], dim: str, name: str) -> xr
 
 
 def _block_moments(fitted: Fitted, latent: bool = False) -> Iterator[tuple[Block, Moments]]:
-    for group in fitted.sem.likelihood.groups:
-        yield from zip(group.data.blocks, group.moments(fitted.points, latent), strict=True)
+    return zip(fitted.table.blocks, fitted.sem.likelihood.moments(fitted.points, latent), strict=True)
 
 
 def _dataset(fitted: Fitted, found: Sequence[tuple[Sequence[str], Moments]], matrix_name: str) -> xr.Dataset:
@@ -91,27 +90,15 @@ def residuals(idata: InferenceResult, kind: str = "raw", *, model: Any = None) -
     """
     require_choice("kind", kind, ("raw", "correlation", "cor"))
     fitted, found = require_fitted(idata, model), []
-    for group in fitted.sem.likelihood.groups:
-        data, levels = group.data, group.moments(fitted.points)
-        if data.rows.clusters is not None:  # only the sum of a split variable's two means is in the data
-            _move_split_means(data.blocks, levels)
-        sample = data.saturated
-        for block, implied, mean, covariance in zip(data.blocks, levels, sample.means, sample.covariances, strict=True):
-            gap = Moments(mean - implied.mean, covariance - implied.covariance)
-            if kind != "raw":
-                scaled_mean = gap.mean / np.sqrt(np.diag(covariance).clip(1e-100))
-                gap = Moments(scaled_mean, _correlation(covariance) - _correlation(implied.covariance))
-            gap.covariance[:, data.descriptives[block.level - 1].pair_counts == 0] = np.nan
-            found.append((block.observed, gap))
+    likelihood = fitted.sem.likelihood
+    for block, (sample, implied) in zip(fitted.table.blocks, likelihood.residual_moments(fitted.points), strict=True):
+        gap = Moments(sample.mean - implied.mean, sample.covariance - implied.covariance)
+        if kind != "raw":
+            scaled_mean = gap.mean / np.sqrt(np.diagonal(sample.covariance, axis1=1, axis2=2).clip(1e-100))
+            gap = Moments(scaled_mean, _correlation(sample.covariance) - _correlation(implied.covariance))
+        gap.covariance[:, likelihood.descriptives(block).pair_counts == 0] = np.nan
+        found.append((block.observed, gap))
     return _dataset(fitted, found, "covariance" if kind == "raw" else "correlation")
-
-
-def _move_split_means(blocks: Sequence[Block], levels: Sequence[Moments]) -> None:
-    for above, name in enumerate(blocks[1].observed):
-        if name in blocks[0].observed:
-            below = blocks[0].observed.index(name)
-            levels[1].mean[:, above] += levels[0].mean[:, below]
-            levels[0].mean[:, below] = 0.0
 
 
 def _correlation(covariance: Array) -> Array:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
+from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.structure import Structure
 from pymc_inla_sem.progress import over_draws
 
 
-def total_variances(likelihood: RowLikelihood, values: Array) -> list[Array]:
+def total_variances(likelihood: Likelihood, values: Array) -> list[Array]:
     """For each block, the implied variance of each of its variables in each draw of all rows."""
     table, points = likelihood.table, values[:, likelihood.table.free_rows]
 
@@ -19,10 +19,10 @@ def total_variances(likelihood: RowLikelihood, values: Array) -> list[Array]:
         own = values[:, [table.variance_of(name, structure.block) for name in structure.block.variables]]
         return np.where(total > 0, total, own)  # an inadmissible draw can imply a negative variance
 
-    return [of_block(structure) for group in likelihood.groups for structure in group.structures]
+    return [of_block(structure) for structure in likelihood.structures]
 
 
-def standardize(likelihood: RowLikelihood, values: Array, kind: str) -> Array:
+def standardize(likelihood: Likelihood, values: Array, kind: str) -> Array:
     """`kind` is "lv" (factors only), "all", or "nox" (all but the covariates)."""
     table, result = likelihood.table, np.empty_like(values)
     for block, variances in zip(table.blocks, total_variances(likelihood, values), strict=True):

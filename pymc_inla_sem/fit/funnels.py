@@ -21,15 +21,14 @@ _NOTABLE = -3.0  # log of the mass out there over that at the mode: about 5%
 
 def funnel_messages(sem: Sem, mode: Array) -> Iterator[str]:
     """`mode` holds the value of every row at the posterior mode."""
-    for group in sem.likelihood.groups:
-        levels = group.moments(mode[sem.table.free_rows][None], latent=True)
-        for block, moments in zip(group.data.blocks, levels, strict=True):
-            for place, factor in enumerate(block.latent, start=len(block.observed)):
-                rows = sem.table.rows_of(block)
-                fixed = [row for _, row in rows if row.is_path and row.cause == factor and not row.free]
-                spread = moments.mean[0, place], moments.covariance[0, place, place]
-                if len(fixed) == 1 and _distant_mass(sem, block, fixed[0], mode, *spread) > _NOTABLE:
-                    yield _message(sem, block, fixed[0])
+    implied = sem.likelihood.moments(mode[sem.table.free_rows][None], latent=True)
+    for block, moments in zip(sem.table.blocks, implied, strict=True):
+        for place, factor in enumerate(block.latent, start=len(block.observed)):
+            rows = sem.table.rows_of(block)
+            fixed = [row for _, row in rows if row.is_path and row.cause == factor and not row.free]
+            spread = moments.mean[0, place], moments.covariance[0, place, place]
+            if len(fixed) == 1 and _distant_mass(sem, block, fixed[0], mode, *spread) > _NOTABLE:
+                yield _message(sem, block, fixed[0])
 
 
 def _message(sem: Sem, block: Block, marker: Row) -> str:

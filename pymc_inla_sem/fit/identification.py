@@ -8,7 +8,6 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.normal.information import perfect_fit_plan
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.coordinates import Coordinate
@@ -64,7 +63,7 @@ def _information(sem: Sem, steps: Array) -> Array | None:
     likelihood = replace(sem.likelihood, table=sem.table.with_values(means)) if means else sem.likelihood
     for boldness in (0.3, 0.1, 0.01):
         point = _generic_point(sem, boldness)
-        values, gradients = run_plan(perfect_fit_plan(likelihood, point), point + _STEP * np.vstack([steps, -steps]))
+        values, gradients = run_plan(likelihood.perfect_fit_plan(point), point + _STEP * np.vstack([steps, -steps]))
         if np.isfinite(values).all():
             information = (gradients[len(steps) :] - gradients[: len(steps)]) @ steps.T / (2 * _STEP)
             return np.asarray(information + information.T) / 2

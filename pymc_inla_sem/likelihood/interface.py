@@ -1,41 +1,191 @@
-"""All that the PyMC model asks of a likelihood. Another kind of indicator needs only another implementation."""
+"""All that the model and the analyses ask of a likelihood. Another kind of variable is another subclass."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.data.labels import plain_labels
+from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.kernels.plan import Plan
+from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure
+from pymc_inla_sem.sample.descriptives import Descriptives
+from pymc_inla_sem.sample.group_data import GroupData
+from pymc_inla_sem.sample.rows import GroupRows, Sample
+from pymc_inla_sem.table.rows import Block, Table
 
 
-class Likelihood(Protocol):
-    """A *point* lists the table's free rows. A *unit* is what LOO leaves out: a row, or a cluster."""
-
-    @property
-    def observed(self) -> Array:
-        """The value of the observed variable, with NaN in the holes."""
-
-    @property
-    def coords(self) -> dict[str, Sequence[Any]]:
-        """The labels of each axis of `observed`."""
+class Predictor(Protocol):
+    """One kind of prediction for some rows of one group."""
 
     @property
-    def unit(self) -> tuple[str, Sequence[Any]]:
-        """The name of the units, and their labels."""
+    def names(self) -> tuple[str, ...]:
+        """What is predicted for each row or cluster."""
 
     @property
+    def elements_per_draw(self) -> int:
+        """The rough size of the arrays that one draw needs."""
+
+    def draw(self, values: Array, rng: np.random.Generator) -> Array:
+        """Over draw, unit and name, given some draws of all rows of the table."""
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """A table with its data. The observed variable holds the outcomes of the used rows, in the order of the input.
+
+    A *point* lists the table's free rows. A *unit* is what LOO leaves out: a row, or a cluster. A *response* is the
+    normal variable that stands for an observed one in the model; for a continuous variable the two are the same.
+    """
+
+    table: Table
+    sample: Sample
+    data: tuple[GroupData, ...]
+    has_rows: ClassVar[bool] = True
+
+    # What each kind of variable has of its own
+
+    @property
+    @abstractmethod
     def plan(self) -> Plan:
         """The sum over the units and its gradient, for the compiled kernel."""
 
-    def pointwise(self, points: Array) -> Array:
-        """The log-likelihood of each unit at each point."""
+    @abstractmethod
+    def lavaan_value(self, points: Array) -> Array:
+        """lavaan's log-likelihood: means that are not modelled stand at the sample means."""
 
+    @abstractmethod
+    def pointwise(self, points: Array, leave_out: bool = False) -> Array:
+        """The log-likelihood of each unit at each point; with `leave_out`, given the other units."""
+
+    @abstractmethod
     def weighted_gradient(self, points: Array, weights: Array) -> Array:
         """The gradient of a weighted sum over the units."""
 
+    @abstractmethod
     def simulate(self, point: Array, rng: np.random.Generator) -> Array:
         """A replicate of `observed`."""
 
-    def observing(self, value: Array) -> "Likelihood":
-        """The same model for another value of the observed variable."""
+    @property
+    @abstractmethod
+    def elements_per_draw(self) -> int:
+        """The rough size of the arrays that row-wise work needs for one draw."""
+
+    @abstractmethod
+    def descriptives(self, block: Block) -> Descriptives:
+        """Rough moments of the responses, for units and starting values."""
+
+    @abstractmethod
+    def moments(self, points: Array, latent: bool = False) -> list[Moments]:
+        """For each block, the implied moments of the responses and, if asked, after them of the factors."""
+
+    @abstractmethod
+    def residual_moments(self, points: Array) -> list[tuple[Moments, Moments]]:
+        """For each block, the sample moments of the responses, and the implied ones that answer to them."""
+
+    @property
+    @abstractmethod
+    def saturated_value(self) -> float:
+        """`lavaan_value` of the saturated model at its maximum; NaN if there is none."""
+
+    @property
+    @abstractmethod
+    def moment_count(self) -> int:
+        """How many free parameters the saturated model has."""
+
+    @abstractmethod
+    def perfect_fit_plan(self, point: Array) -> Plan:
+        """A log-likelihood whose curvature at `point` is flat only where the data cannot tell parameters apart."""
+
+    @abstractmethod
+    def predictive_p_value(self, points: Array, deviances: Array, rng: np.random.Generator, progressbar: bool) -> float:
+        """The share of replicates that fit worse than the data. `deviances` is -2 `lavaan_value` at the points."""
+
+    @abstractmethod
+    def predictor(self, rows: GroupRows, kind: str, level: int) -> Predictor:
+        """For `predict`: draws from the conditional distribution of what these rows leave open."""
+
+    # What all kinds share
+
+    @cached_property
+    def structures(self) -> list[Structure]:
+        """One for each block."""
+        return [find_structure(self.table, block) for block in self.table.blocks]
+
+    @property
+    def row_count(self) -> int:
+        return sum(data.count for data in self.data)
+
+    def with_table(self, table: Table) -> Self:
+        """Another model, with its `exo` rows filled in, of the same variables and data."""
+        data = tuple(old.under(table.group_blocks(group)) for group, old in enumerate(self.data, start=1))
+        return replace(self, table=table, data=data)
+
+    @cached_property
+    def outcomes(self) -> list[str]:
+        """The variables whose density this is."""
+        modelled = {name for block in self.table.blocks for name in block.observed if name not in block.fixed}
+        return [name for name in self.sample.variables if name in modelled]
+
+    def _cells(self, data: GroupData) -> tuple[Array, ...]:
+        """Where a group's outcomes stand in the observed variable."""
+        names = np.array(data.rows.variables)[~data.rows.is_fixed]
+        rows = np.cumsum(self.sample.used)[data.rows.positions] - 1
+        return np.ix_(rows, np.array([self.outcomes.index(name) for name in names], dtype=int))
+
+    def _assemble(self, values: Sequence[Array]) -> Array:
+        outcomes = [
+            v[:, ~data.rows.is_fixed] if data.rows.is_fixed.any() else v
+            for data, v in zip(self.data, values, strict=True)
+        ]
+        if len(outcomes) == 1:
+            return outcomes[0]
+        result = np.full((np.count_nonzero(self.sample.used), len(self.outcomes)), np.nan)
+        for data, part in zip(self.data, outcomes, strict=True):
+            result[self._cells(data)] = part
+        return result
+
+    @cached_property
+    def observed(self) -> Array:
+        return self._assemble([data.rows.values for data in self.data])
+
+    @cached_property
+    def coords(self) -> dict[str, Sequence[Any]]:
+        index = self.sample.index[self.sample.used]
+        labels = plain_labels(index) if index.is_unique else np.flatnonzero(self.sample.used)
+        return {"row": labels, "observed_variable": self.outcomes}  # type: ignore[dict-item]
+
+    @cached_property
+    def unit(self) -> tuple[str, Sequence[Any]]:
+        if self.sample.clusters is None or self.sample.cluster_labels is None:
+            return "row", self.coords["row"]
+        return "cluster", plain_labels(self.sample.cluster_labels[np.unique(self.sample.clusters[self.sample.used])])  # type: ignore[return-value]
+
+    @cached_property
+    def unit_places(self) -> list[Array]:
+        """Where each group's units stand among all."""
+        codes = [
+            data.rows.positions
+            if self.sample.clusters is None
+            else self.sample.clusters[data.rows.positions[data.rows.first_rows]]
+            for data in self.data
+        ]
+        ordered = np.sort(np.concatenate(codes))
+        return [np.searchsorted(ordered, group_codes) for group_codes in codes]
+
+    def observing(self, value: Array) -> Self:
+        if value is self.observed or np.array_equal(value, self.observed, equal_nan=True):
+            return self
+        if not np.array_equal(np.isnan(value), np.isnan(self.observed)):
+            raise SemError("New values for an SEM must have the shape and holes of its data. Build a new model.")
+        return replace(self, data=tuple(self._with_outcomes(position, value) for position in range(len(self.data))))
+
+    def _with_outcomes(self, position: int, value: Array) -> GroupData:
+        data = self.data[position]
+        values = data.rows.values.copy()
+        values[:, ~data.rows.is_fixed] = value[self._cells(data)]
+        return type(data)(replace(data.rows, values=values))

@@ -83,10 +83,8 @@ def _make(sem: Sem, batch: Batch, model: Any) -> tuple[_Free | None, Piece]:
     made, vector = None, pt.atleast_1d(prior.source)
     if is_distribution(prior.source, model):
         rows = [item.row for item in items]
-        counts = [
-            sem.likelihood.data[r.group - 1].descriptives[r.level - 1].pair_counts.max()
-            for r in (sem.table.rows[row] for row in rows)
-        ]
+        blocks = [sem.table.block(row.group, row.level) for row in (sem.table.rows[i] for i in rows)]
+        counts = [sem.likelihood.descriptives(block).pair_counts.max() for block in blocks]
         errors = sem.units.rows[rows] / np.sqrt(counts)
         made = _Free(batch, *own_prior_variable(prior, items, errors))
         vector = made.variable

@@ -1,6 +1,7 @@
 """The likelihood as PyTensor Ops: one value for each unit, rewritten to the compiled kernel when summed."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,19 @@ from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 
 
+@cache
+def _register_backends() -> None:
+    from pymc_inla_sem.model import numba_backend
+
+    numba_backend.register(TotalLogLikelihood, NumpyCall)
+
+
 class _SemOp(Op):
     """An Op with outputs of known shape."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "_SemOp":
         # Here rather than at import, which it would slow; and unpickling in a new process comes this way too.
-        import pymc_inla_sem.model.numba_backend  # noqa: F401
-
+        _register_backends()
         return super().__new__(cls)
 
     def infer_shape(self, *args: Any) -> list[tuple[int, ...]]:

@@ -9,10 +9,9 @@ import numpy as np
 from pymc_inla_sem.analysis.estimates import estimates_frame
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.marginal_likelihood import truncation_loss, truncation_message
-from pymc_inla_sem.analysis.measures import absolute_measures, row_count
+from pymc_inla_sem.analysis.measures import absolute_measures
 from pymc_inla_sem.fit.stored_method import read_record
 from pymc_inla_sem.reports.layout import Facts, Line, Listing, Paragraph, Report, Section
-from pymc_inla_sem.sample.statistics import ClusterStatistics
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.rows import Block, Row
 from pymc_inla_sem.version import __version__
@@ -91,7 +90,7 @@ def _header(fitted: Fitted) -> list[Section]:
 
 def _design(fitted: Fitted) -> dict[str, Any]:
     sem, data = fitted.sem, fitted.sem.likelihood.data
-    facts: dict[str, Any] = {"Number of observations": row_count(fitted)}
+    facts: dict[str, Any] = {"Number of observations": sem.likelihood.row_count}
     if len(data) > 1:
         facts |= {
             f"  in group {label}": group.count for label, group in zip(sem.sample.group_labels, data, strict=True)
@@ -101,14 +100,8 @@ def _design(fitted: Fitted) -> dict[str, Any]:
     if sem.table.levels > 1:
         facts[f"Number of clusters [{sem.call.options.cluster}]"] = len(sem.likelihood.unit[1])
     if sem.call.options.missing != "listwise":
-        facts["Number of missing patterns"] = sum(_patterns(group.statistics) for group in data)
+        facts["Number of missing patterns"] = sum(group.pattern_count for group in data)
     return facts
-
-
-def _patterns(statistics: Any) -> int:
-    if isinstance(statistics, ClusterStatistics):
-        return len(statistics.layout.masks)
-    return len(statistics.holes) + int(sum(pattern.count for pattern in statistics.holes) < statistics.count)
 
 
 def _quality(overall: dict[str, Any]) -> dict[str, Any]:

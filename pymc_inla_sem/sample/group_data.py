@@ -53,6 +53,14 @@ class GroupData:
         counts = [np.diag(level.pair_counts) for level in self.descriptives]
         return int(counts[0].sum() + counts[-1][between_only].sum())
 
+    @property
+    def pattern_count(self) -> int:
+        """How many patterns of holes there are, counting that with none."""
+        if isinstance(self.statistics, ClusterStatistics):
+            return len(self.statistics.layout.masks)
+        holes = self.statistics.holes
+        return len(holes) + int(sum(pattern.count for pattern in holes) < self.count)
+
     def under(self, blocks: tuple[Block, ...]) -> Self:
         """For another model of the same observed variables, keeping all that has been computed."""
         other = replace(self, rows=replace(self.rows, blocks=blocks))

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +11,9 @@ import pandas as pd
 
 from pymc_inla_sem.data.frames import as_frame, warn_of_missing_codes
 from pymc_inla_sem.errors import SemError, suggestion
-from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
-from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood, SummaryLikelihood
-from pymc_inla_sem.sample.degeneracy import check_data
+from pymc_inla_sem.likelihood.choice import make_likelihood
+from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample, find_group_labels, group_variables, read_rows, select_rows, standardized
 from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries
 from pymc_inla_sem.specification.starts import with_starts
@@ -44,7 +44,7 @@ class Sem:
 
     call: Call
     raw: Sample
-    likelihood: RowLikelihood
+    likelihood: Likelihood
     coordinates: Coordinates
     units: Units
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -71,7 +71,7 @@ class Sem:
 
     @property
     def has_rows(self) -> bool:
-        return not isinstance(self.likelihood, SummaryLikelihood)
+        return self.likelihood.has_rows
 
     def block_title(self, block: Block) -> str:
         """Such as "Group 2 [south], Level 1 [within]"; nothing if there is only one block."""
@@ -113,8 +113,8 @@ def describe(function: str, syntax: str, data: Any, priors: Any, given: Mapping[
 
 def from_sample(call: Call, table: Table, raw: Sample) -> Sem:
     sample = standardized(raw, table, like=raw) if call.options.std_ov else raw
-    data = tuple(NormalData(sample.rows(table, group)) for group in range(1, table.groups + 1))
-    return _complete(call, raw, RowLikelihood(table, sample, data))
+    data = tuple(GroupData(sample.rows(table, group)) for group in range(1, table.groups + 1))
+    return _parameterize(call, raw, make_likelihood(table, sample, data))
 
 
 def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, Summary]) -> Sem:
@@ -133,25 +133,18 @@ def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, S
     values = np.empty((0, len(variables)))
     sample = Sample(variables, values, pd.RangeIndex(0), nothing, labels, None, None, nothing > 0)
     data = tuple(
-        NormalData(rows := sample.rows(table, group), summary.statistics(rows.variables))
+        GroupData(rows := sample.rows(table, group), summary.statistics(rows.variables))
         for group, summary in enumerate(summaries.values(), start=1)
     )
-    return _complete(call, sample, SummaryLikelihood(table, sample, data))
+    return _parameterize(call, sample, make_likelihood(table, sample, data))
 
 
 def with_table(sem: Sem, call: Call, table: Table) -> Sem:
     """Another model, with its `exo` rows filled in, of the same variables and data."""
-    data = tuple(old.under(table.group_blocks(group)) for group, old in enumerate(sem.likelihood.data, start=1))
-    return _parameterize(call, sem.raw, replace(sem.likelihood, table=table, data=data))
+    return _parameterize(call, sem.raw, sem.likelihood.with_table(table))
 
 
-def _complete(call: Call, raw: Sample, likelihood: RowLikelihood) -> Sem:
-    check_data(likelihood.table, likelihood.sample, likelihood.data)
-    table = with_covariate_moments(likelihood.table, likelihood.data)
-    return _parameterize(call, raw, replace(likelihood, table=table))
-
-
-def _parameterize(call: Call, raw: Sample, likelihood: RowLikelihood) -> Sem:
+def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
     coordinates = find_coordinates(likelihood.table, call.priors, call.options.wiggle_sd)
     units = find_units(likelihood)
     coordinates = with_starts(coordinates, likelihood, units)

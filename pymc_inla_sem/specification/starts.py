@@ -7,21 +7,20 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
-from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
+from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.specification.proxies import rough_solution
 from pymc_inla_sem.specification.units import Units
 from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors import Prior
 
 
-def with_starts(coordinates: Coordinates, likelihood: RowLikelihood, units: Units) -> Coordinates:
+def with_starts(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> Coordinates:
     """The same coordinates, each with its start."""
     table, hints = coordinates.table, _hints(coordinates, units)
     values = np.zeros(len(table.rows))
-    for data in likelihood.data:
-        for block, found in zip(data.blocks, data.descriptives, strict=True):
-            rough = rough_solution(table, block, found, units, hints)
-            values[list(rough)] = list(rough.values())
+    for block in table.blocks:
+        rough = rough_solution(table, block, likelihood.descriptives(block), units, hints)
+        values[list(rough)] = list(rough.values())
     values = _with_stated_starts(coordinates, values)
 
     starts = _inside_bounds(coordinates, _nearest(coordinates, values, units), units)
@@ -106,7 +105,7 @@ def _inside_bounds(coordinates: Coordinates, starts: Array, units: Units) -> Arr
     return starts
 
 
-def _feasible(coordinates: Coordinates, likelihood: RowLikelihood, starts: Array, units: Units) -> Array:
+def _feasible(coordinates: Coordinates, likelihood: Likelihood, starts: Array, units: Units) -> Array:
     """Raise the variances and weaken the correlations, until fixed covariances fit between them."""
     factors = np.array([{"variance": 1.5, "covariance": 0.5}.get(item.kind, 1.0) for item in coordinates.items])
     for attempt in range(60):
@@ -121,26 +120,27 @@ def _feasible(coordinates: Coordinates, likelihood: RowLikelihood, starts: Array
     )
 
 
-def _indefinite_variables(likelihood: RowLikelihood, values: Array) -> list[str]:
+def _indefinite_variables(likelihood: Likelihood, values: Array) -> list[str]:
     """The variables along which some implied covariance is, or nearly is, singular."""
-    for group in likelihood.groups:
+    table = likelihood.table
+    for structure in likelihood.structures:
+        block = structure.block
         try:
-            levels = group.moments(values[likelihood.table.free_rows][None])
+            covariance = structure.moments(values[table.free_rows][None]).covariance[0]
         except np.linalg.LinAlgError:
-            return list(group.structures[0].structural)
-        for block, moments, found in zip(group.data.blocks, levels, group.data.descriptives, strict=True):
-            sd = np.sqrt(np.maximum(np.diag(moments.covariance[0]), found.sd**2))
-            scaled = moments.covariance[0] / np.outer(sd, sd)
-            if block.level == 2:  # a random effect may be exactly zero
-                scaled += 1e-6 * np.diag(np.isin(block.observed, group.data.blocks[0].observed))
-            eigenvalues, vectors = np.linalg.eigh(scaled)
-            if eigenvalues[0] < 1e-13:
-                shares = (vectors[:, eigenvalues < 1e-13] ** 2).sum(axis=1)
-                return [name for name, share in zip(block.observed, shares, strict=True) if share > 1e-3]
+            return list(structure.structural)
+        sd = np.sqrt(np.maximum(np.diag(covariance), likelihood.descriptives(block).sd ** 2))
+        scaled = covariance / np.outer(sd, sd)
+        if block.level == 2:  # a random effect may be exactly zero
+            scaled += 1e-6 * np.diag(np.isin(block.observed, table.block(block.group, 1).observed))
+        eigenvalues, vectors = np.linalg.eigh(scaled)
+        if eigenvalues[0] < 1e-13:
+            shares = (vectors[:, eigenvalues < 1e-13] ** 2).sum(axis=1)
+            return [name for name, share in zip(block.observed, shares, strict=True) if share > 1e-3]
     return []
 
 
-def _with_means(coordinates: Coordinates, likelihood: RowLikelihood, starts: Array, units: Units) -> Array:
+def _with_means(coordinates: Coordinates, likelihood: Likelihood, starts: Array, units: Units) -> Array:
     """Least squares for the intercepts, in which the implied means are linear."""
     table, items = coordinates.table, coordinates.items
     stated = {row.free for row in table.rows if row.modifier.start is not None}
@@ -153,10 +153,10 @@ def _with_means(coordinates: Coordinates, likelihood: RowLikelihood, starts: Arr
     sizes = units.rows[[items[index].row for index in unknown]]
     steps = coordinates.weights[table.free_rows][:, unknown].toarray().T * sizes[:, None]
     gaps = []
-    for group in likelihood.groups:
-        data, means = group.data, np.zeros((len(unknown) + 1, len(group.data.rows.variables)))
-        scale = np.ones(means.shape[1])
-        for block, structure in zip(data.blocks, group.structures, strict=True):
+    for group, data in enumerate(likelihood.data):
+        means, scale = np.zeros((len(unknown) + 1, len(data.rows.variables))), np.ones(len(data.rows.variables))
+        for structure in likelihood.structures[group * table.levels : (group + 1) * table.levels]:
+            block = structure.block
             columns = data.rows.columns(block.observed)
             means[:, columns] += structure.means(np.vstack([point, point + steps]))
             scale[columns] = [units.of(name, block) for name in block.observed]

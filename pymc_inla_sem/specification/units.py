@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
-from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
+from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.table.assignment import prior_class
 from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors import Prior
@@ -27,16 +27,16 @@ class Units:
         return self.variables[within.group, within.level, name]
 
 
-def find_units(likelihood: RowLikelihood) -> Units:
+def find_units(likelihood: Likelihood) -> Units:
     """An observed variable's unit is its total SD. A factor's is set by whatever sets its scale."""
     table = likelihood.table
     variables: dict[tuple[int, int, str], float] = {}
-    for data in likelihood.data:
-        variances = dict.fromkeys(data.rows.variables, 0.0)
-        for block, found in zip(data.blocks, data.descriptives, strict=True):
-            for name, sd in zip(block.observed, found.sd, strict=True):
-                variances[name] += sd**2
-        for block in data.blocks:
+    for blocks in map(table.group_blocks, range(1, table.groups + 1)):
+        variances: dict[str, float] = {}
+        for block in blocks:
+            for name, sd in zip(block.observed, likelihood.descriptives(block).sd, strict=True):
+                variances[name] = variances.get(name, 0.0) + sd**2
+        for block in blocks:
             units = {name: variances[name] ** 0.5 for name in block.observed}
             for name in factors_upwards(table, block):
                 units[name] = _factor_unit(table, block, name, units, variables)
@@ -75,7 +75,7 @@ def _factor_unit(
     return earlier.get((1, block.level, name), typical)
 
 
-def with_scaled_priors(coordinates: Coordinates, likelihood: RowLikelihood, units: Units) -> Coordinates:
+def with_scaled_priors(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> Coordinates:
     """The default priors as they would be for standardised data, carried back to the data's own units."""
     reach = _intercept_reach(coordinates, likelihood, units) if coordinates.table.meanstructure else {}
 
@@ -95,19 +95,18 @@ def with_scaled_priors(coordinates: Coordinates, likelihood: RowLikelihood, unit
     return replace(coordinates, items=tuple(scaled(item) for item in coordinates.items))
 
 
-def _intercept_reach(coordinates: Coordinates, likelihood: RowLikelihood, units: Units) -> dict[int, float]:
+def _intercept_reach(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> dict[int, float]:
     """How far each intercept can plausibly move: further if it has a free slope on a cause far from zero."""
     table = coordinates.table
     point = coordinates.start_values[table.free_rows][None]
     reach: dict[int, float] = {}
-    for group in likelihood.groups:
-        for block, moments in zip(group.data.blocks, group.moments(point, latent=True), strict=True):
-            means = dict(zip(block.variables, moments.mean[0], strict=True))
-            variances: dict[str, float] = {}
-            for _, row in table.rows_of(block):
-                lever = means[row.cause] / units.of(row.cause, block) if row.is_path and row.free else 0.0
-                variances[row.effect] = variances.get(row.effect, 1.0) + lever**2
-            reach |= {i: units.rows[i] * variances[r.lhs] ** 0.5 for i, r in table.rows_of(block) if r.op == "~1"}
+    for block, moments in zip(table.blocks, likelihood.moments(point, latent=True), strict=True):
+        means = dict(zip(block.variables, moments.mean[0], strict=True))
+        variances: dict[str, float] = {}
+        for _, row in table.rows_of(block):
+            lever = means[row.cause] / units.of(row.cause, block) if row.is_path and row.free else 0.0
+            variances[row.effect] = variances.get(row.effect, 1.0) + lever**2
+        reach |= {i: units.rows[i] * variances[r.lhs] ** 0.5 for i, r in table.rows_of(block) if r.op == "~1"}
     return reach
 
 

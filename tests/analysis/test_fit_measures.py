@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis import predictive_check
 from pymc_inla_sem.analysis.deviance import find_deviance
 from pymc_inla_sem.analysis.fitted import require_fitted
+from pymc_inla_sem.likelihood.normal import predictive_check
 from pymc_inla_sem.model.observed import find_binding
 
 import support

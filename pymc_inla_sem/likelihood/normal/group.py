@@ -1,5 +1,6 @@
 """The normal-theory likelihood of one group."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -31,6 +32,22 @@ class GroupLikelihood:
         if not self.has_means:
             levels[0].mean[:, : len(self.data.rows.variables)] = self.data.statistics.centre
         return levels
+
+    def residual_moments(self, points: Array) -> list[tuple[Moments, Moments]]:
+        """At each level: the saturated model's moments, and the implied ones."""
+        levels, saturated = self.moments(points), self.data.saturated
+        if self.data.rows.clusters is not None:  # only the sum of a split variable's two means is in the data
+            _move_split_means(self.data.blocks, levels)
+        found = zip(saturated.means, saturated.covariances, levels, strict=True)
+        return [(Moments(mean[None], covariance[None]), implied) for mean, covariance, implied in found]
+
+    @property
+    def moment_count(self) -> int:
+        """Variances, covariances of pairs seen together, and means; less those of the fixed covariates."""
+        count = self.has_means * np.count_nonzero(~self.data.rows.is_fixed)
+        for block, found in zip(self.data.blocks, self.data.descriptives, strict=True):
+            count += np.count_nonzero(np.tril(found.pair_counts)[:, : len(block.observed) - len(block.fixed)])
+        return int(count)
 
     def mean_errors(self, observed: Moments, rng: np.random.Generator) -> Array:
         """Draws of means that were integrated out, less the sample means: N(0, Σ/n) given the covariates."""
@@ -124,6 +141,14 @@ def _covariate_moments(table: Table, block: Block, data: NormalData) -> Moments:
     mean = [value(name, "~1", "") for name in names] if table.meanstructure else sample_mean
     covariance = [value(lhs, "~~", rhs) for lhs in names for rhs in names]
     return Moments(np.array(mean)[None], np.reshape(covariance, (1, len(names), len(names))))
+
+
+def _move_split_means(blocks: Sequence[Block], levels: Sequence[Moments]) -> None:
+    for above, name in enumerate(blocks[1].observed):
+        if name in blocks[0].observed:
+            below = blocks[0].observed.index(name)
+            levels[1].mean[:, above] += levels[0].mean[:, below]
+            levels[0].mean[:, below] = 0.0
 
 
 def _leave_out_constant(count: int) -> float:

@@ -3,19 +3,16 @@
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
-from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood
-from pymc_inla_sem.likelihood.normal.plans import Section, cluster_section, make_plan, row_section
+from pymc_inla_sem.likelihood.normal.plans import Section, cluster_section, row_section
 from pymc_inla_sem.sample.statistics import ClusterKind, ClusterLayout, ClusterStatistics, RowStatistics, matrix_root
 
 _CLUSTER_SIZE = 3
 
 
-def perfect_fit_plan(likelihood: RowLikelihood, point: Array) -> Plan:
-    """One complete row's worth of data for each group, or one cluster's."""
-    section = _one_row if likelihood.table.levels == 1 else _one_cluster
-    return make_plan(likelihood.plan.kernel, len(point), [section(group, point) for group in likelihood.groups], 0.0)
+def perfect_fit_section(group: GroupLikelihood, point: Array) -> Section:
+    """One complete row's worth of data, or one cluster's."""
+    return _one_row(group, point) if len(group.structures) == 1 else _one_cluster(group, point)
 
 
 def _one_row(group: GroupLikelihood, point: Array) -> Section:

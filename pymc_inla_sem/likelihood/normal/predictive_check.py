@@ -5,9 +5,10 @@ would need an iterative fit to every replicate, so the same function is applied 
 model also predicts. For complete rows the two are identical.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from pymc_inla_sem.analysis.deviance import Deviance
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
 from pymc_inla_sem.likelihood.normal.replicates import replicate_rows
@@ -18,22 +19,23 @@ from pymc_inla_sem.sample.statistics import ClusterStatistics
 _MOST_REPLICATES = 500
 
 
-def predictive_p_value(deviance: Deviance, points: Array, rng: np.random.Generator, progressbar: bool) -> float:
-    likelihood = deviance.likelihood
-    if all(data.is_plain for data in likelihood.data) and np.isfinite(deviance.chi_squares).all():
-        replicated = sum(_replicated_ratio(group, len(points), rng) for group in likelihood.groups)
-        return float(np.mean(replicated > deviance.chi_squares))
-    if not likelihood.sample.values.size:
-        return np.nan
+def p_value_by_ratio(groups: Sequence[GroupLikelihood], chi_squares: Array, rng: np.random.Generator) -> float:
+    replicated = sum(_replicated_ratio(group, len(chi_squares), rng) for group in groups)
+    return float(np.mean(replicated > chi_squares))
+
+
+def p_value_by_scores(
+    groups: Sequence[GroupLikelihood], points: Array, elements: int, rng: np.random.Generator, progressbar: bool
+) -> float:
     points, seed = points[:: -(-len(points) // _MOST_REPLICATES)], rng.integers(2**62)
 
     def exceeds(part: slice) -> Array:
         part_rng = np.random.default_rng([seed, part.start])
-        real, replicated = sum(_discrepancies(group, points[part], part_rng) for group in likelihood.groups)  # type: ignore[misc]
+        real, replicated = sum(_discrepancies(group, points[part], part_rng) for group in groups)  # type: ignore[misc]
         return np.asarray(replicated > real)
 
     description = "Replicating the data" if progressbar else None
-    return float(np.concatenate(over_draws(exceeds, len(points), likelihood.elements_per_draw, description)).mean())
+    return float(np.concatenate(over_draws(exceeds, len(points), elements, description)).mean())
 
 
 def _replicated_ratio(group: GroupLikelihood, draws: int, rng: np.random.Generator) -> Array:
