@@ -19,7 +19,7 @@ _BOUNDARY_LOG_SD = 1.0
 def model_cautions(sem: Sem) -> tuple[list[str], list[int]]:
     """Those that are known before the fit, and the coordinates that the data do not identify."""
     loose = unidentified(sem)
-    messages = [sem.prior_clash, identification_message(sem, loose) if loose else None]
+    messages = [identification_message(sem, loose) if loose else None]
     return [message for message in messages if message], loose
 
 

@@ -3,11 +3,10 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import pymc as pm
 
-from pymc_inla_sem.errors import warn
 from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.overheads import paused_collection
 from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS
@@ -27,11 +26,10 @@ def _with_option_keywords(function: Builder) -> Builder:
     return function
 
 
-def _build(function: str, syntax: str, data: Any, priors: Any, scale_priors: bool, options: dict[str, Any]) -> Any:
+def _build(function: str, syntax: str, data: Any, priors: Any, scale_priors: Any, options: dict[str, Any]) -> Any:
     with paused_collection():
-        described = describe(function, syntax, data, priors, {**options, "scale_priors": scale_priors})
-        if clash := described.prior_clash:
-            warn(clash)
+        scaling = "auto" if scale_priors is None else scale_priors
+        described = describe(function, syntax, data, priors, {**options, "scale_priors": scaling})
         model = pm.Model.get_context(error_if_none=False)
         model = pm.Model() if model is None else model
         add_to_model(described, model)
@@ -44,7 +42,7 @@ def sem(
     data: Any = None,
     *,
     priors: Mapping[str, Any] | None = None,
-    scale_priors: bool = False,
+    scale_priors: bool | Literal["auto"] = "auto",
     **options: Any,
 ) -> pm.Model:
     """Build a structural equation model, with the defaults of lavaan's `sem()`.
@@ -62,9 +60,11 @@ def sem(
         A key is a class (`intercept`, `latent_mean`, `loading`, `regression`, `residual_variance`,
         `latent_variance`, `correlation`, or blavaan's names for them) or one parameter's label or name. A value
         is a prior string, a PyMC distribution from `.dist()`, or a variable of the model.
-    scale_priors : bool, default False
-        Make the default priors follow the units and the centre of each variable. Priors that you state are
-        used as written.
+    scale_priors : bool or "auto", default "auto"
+        True makes the default priors follow the units and the centre of each variable. False gives the priors of
+        the method's paper, which suit variables of about unit size. "auto" takes the paper's priors if every
+        variable has an SD from 0.25 to 5 and a mean within 20 of zero, and else the scaled ones. Priors that you
+        state are used as written.
     **options
         lavaan's options in snake case.
 
@@ -94,7 +94,7 @@ def cfa(
     data: Any = None,
     *,
     priors: Mapping[str, Any] | None = None,
-    scale_priors: bool = False,
+    scale_priors: bool | Literal["auto"] = "auto",
     **options: Any,
 ) -> pm.Model:
     """Build a confirmatory factor model. As in lavaan, the arguments and defaults are those of `sem`."""
@@ -107,7 +107,7 @@ def growth(
     data: Any = None,
     *,
     priors: Mapping[str, Any] | None = None,
-    scale_priors: bool = False,
+    scale_priors: bool | Literal["auto"] = "auto",
     **options: Any,
 ) -> pm.Model:
     """Build a latent growth model: as `sem`, but with free latent means and observed intercepts fixed to 0."""
@@ -120,7 +120,7 @@ def lavaan(
     data: Any = None,
     *,
     priors: Mapping[str, Any] | None = None,
-    scale_priors: bool = False,
+    scale_priors: bool | Literal["auto"] = "auto",
     **options: Any,
 ) -> pm.Model:
     """Build a model as written: as `sem`, but no marker, variance, covariance or intercept is added unasked."""

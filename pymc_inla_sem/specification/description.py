@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample, find_group_labels, group_variables, read_rows, select_rows, standardized
 from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries
 from pymc_inla_sem.specification.starts import with_starts
-from pymc_inla_sem.specification.units import Units, find_units, prior_clash, with_scaled_priors
+from pymc_inla_sem.specification.units import Units, find_units, odd_variables, with_scaled_priors
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.table.build import build_table
@@ -64,10 +64,6 @@ class Sem:
     @cached_property
     def vines(self) -> list[Vine]:
         return find_vines(self.coordinates)
-
-    @cached_property
-    def prior_clash(self) -> str | None:
-        return None if self.call.options.scale_priors else prior_clash(self.coordinates, self.units)
 
     @property
     def has_rows(self) -> bool:
@@ -145,6 +141,8 @@ def with_table(sem: Sem, call: Call, table: Table) -> Sem:
 
 
 def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
+    if call.options.scale_priors is None:  # the choice is what gets saved, so a fit keeps its priors
+        call = replace(call, options=replace(call.options, scale_priors=bool(odd_variables(likelihood))))
     coordinates = find_coordinates(likelihood.table, call.priors, call.options.wiggle_sd)
     units = find_units(likelihood)
     coordinates = with_starts(coordinates, likelihood, units)

@@ -5,15 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import listing
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.table.assignment import prior_class
 from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors import Prior
 from pymc_inla_sem.table.rows import Block, Row, Table
 
-# Beyond these, a default prior has about 0.1% of its mass left; below the last, about 0.5%.
-_MOST_PRIOR_SDS, _LARGEST_SD, _SMALLEST_SD = 3.3, 14.0, 0.01
+# The paper's priors put the SD of a residual near 2, a slope within 20 of zero and a latent mean too.
+_SMALLEST_SD, _LARGEST_SD, _LARGEST_MEAN = 0.25, 5.0, 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,34 +108,27 @@ def _intercept_reach(coordinates: Coordinates, likelihood: Likelihood, units: Un
     return reach
 
 
-def prior_clash(coordinates: Coordinates, units: Units) -> str | None:
-    """A warning if default priors, which suit variables of about unit size, meet others."""
-    table, culprits = coordinates.table, []
-    for item in coordinates.items:
-        if item.origin == "default" and isinstance(item.prior, Prior) and _clashes(table, item, item.prior, units):
-            row = table.rows[item.row]
-            involved = [name for name in (row.lhs, row.rhs) if name]
-            culprits.append(max(involved, key=lambda name: _oddness(table, row, name, units)))
-    if not culprits:
-        return None
-    observed = [name for name in culprits if any(name in block.observed for block in table.blocks)]
-    return (
-        f"The default priors clash with the units or the means of {listing(dict.fromkeys(observed or culprits), 12)}: "
-        "they suit values of about unit size, and may distort the estimates and the evidence. "
-        "Pass scale_priors=True, rescale the data, or set priors=."
-    )
+def odd_variables(likelihood: Likelihood) -> list[str]:
+    """The data's columns whose spread or centre is outside the range that the paper's priors suit.
+
+    The model's structure plays no part, so that all models of the same variables get the same kind of prior.
+    """
+    return [
+        name
+        for name, mean, sd in _column_moments(likelihood)
+        if not (_SMALLEST_SD <= sd <= _LARGEST_SD and abs(mean) <= _LARGEST_MEAN)
+    ]
 
 
-def _oddness(table: Table, row: Row, name: str, units: Units) -> tuple[float, bool]:
-    return round(abs(np.log(units.of(name, row))), 6), name in table.block(row.group, row.level).observed
-
-
-def _clashes(table: Table, item: Coordinate, prior: Prior, units: Units) -> bool:
-    unit = units.rows[item.row]
-    if item.kind == "variance":
-        is_observed = prior_class(table, table.rows[item.row]) == "residual_variance"
-        return bool(item.start**0.5 > _LARGEST_SD or (is_observed and unit**0.5 < _SMALLEST_SD))
-    if item.kind == "covariance":
-        return False
-    is_path = item.kind != "intercept"
-    return bool(abs(item.start) > _MOST_PRIOR_SDS * prior.arguments[1] or (is_path and not 1e-3 < unit < 100))
+def _column_moments(likelihood: Likelihood) -> list[tuple[str, float, float]]:
+    sample = likelihood.sample
+    if not likelihood.has_rows:
+        described = [(block.observed, likelihood.descriptives(block)) for block in likelihood.table.blocks]
+        return [moments for names, found in described for moments in zip(names, found.mean, found.sd, strict=True)]
+    # A product is not a column of the data, and the codes of an ordinal variable have no units.
+    measured = [
+        (name, column[~np.isnan(column)])
+        for name, column in zip(sample.variables, sample.values.T, strict=True)
+        if ":" not in name and name not in getattr(sample, "categories", ())
+    ]
+    return [(name, values.mean(), values.std()) for name, values in measured]

@@ -57,7 +57,7 @@ class Options:
     wiggle_sd: float = 0.1
     cluster: str | None = None
     missing: str = "listwise"
-    scale_priors: bool = False
+    scale_priors: bool | None = False  # None stands for "auto" until the data are seen
 
 
 def resolve_options(function: str, given: Mapping[str, Any], other_names: Iterable[str] = ()) -> Options:
@@ -87,6 +87,10 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
         if not (isinstance(value, Real) and 0 < float(value) < np.inf):
             raise SemError(f"wiggle_sd must be a positive number, not {value!r}.")
         return float(value)
+    if name == "scale_priors" and not isinstance(value, bool | np.bool_):
+        if not (isinstance(value, str) and value == "auto"):
+            raise SemError(f"scale_priors must be 'auto', True or False, not {value!r}.")
+        return None
     if name == "effect_coding" and isinstance(value, bool):
         return ("loadings", "intercepts") if value else ()
     if kind == tuple[str, ...]:
