@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,12 @@ class Batched:
             self._function = _compiled(inputs, outputs, compile_kwargs)
         widest = max(map(_width, ancestors(outputs)), default=1)
         self._step = max(32, _CHUNK_ELEMENTS // widest // 8 * 8)
+
+    def standing_in(self, stand_ins: Mapping[Any, Any]) -> "Batched":
+        other = copy(self)
+        if isinstance(self._function, Program):
+            other._function = self._function.standing_in(stand_ins)
+        return other
 
     def __call__(self, *inputs: Array) -> list[Array]:
         count = len(inputs[0])

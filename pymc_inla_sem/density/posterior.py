@@ -1,6 +1,7 @@
 """The log posterior of a PyMC model and its gradient, on the unconstrained scale, for batches of points."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -115,6 +116,12 @@ class Posterior:
                 raise SemError("The log posterior is random, as with pm.Minibatch. Give the model all of its data.")
             gradients = pytensor.grad(value, self._inputs, disconnected_inputs="ignore")
             return Batched(self._inputs, [value, *gradients], self._compile_kwargs)
+
+    def standing_in(self, stand_ins: Mapping[Any, Any]) -> "Posterior":
+        """The same posterior, with each likelihood whose plan is a key evaluated by the plan that is its value."""
+        other = copy(self)
+        other._value_and_gradient = self._value_and_gradient.standing_in(stand_ins)
+        return other
 
     def prepare(self) -> None:
         """Do now what the first call would: build the gradient, and load or compile any kernel."""

@@ -4,7 +4,8 @@
 once and nearly as quick.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,15 @@ class Program:
                 schedule.append((function, arguments, slice(results.start, results.stop), set(arguments) - needed))
                 needed.update(arguments)
         return schedule[::-1]
+
+    def standing_in(self, stand_ins: Mapping[Any, Any]) -> "Program":
+        def swapped(function: Step) -> Step:
+            op = getattr(function, "__self__", None)
+            return op.standing_in(stand_ins).perform_batch if hasattr(op, "standing_in") else function
+
+        other = copy(self)
+        other._schedule = [(swapped(function), *rest) for function, *rest in self._schedule]
+        return other
 
     def __call__(self, *inputs: Array) -> list[Array]:
         memory = [*inputs, *self._memory[len(inputs) :]]

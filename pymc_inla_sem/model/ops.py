@@ -1,6 +1,6 @@
 """The likelihood as PyTensor Ops: one value for each unit, rewritten to the compiled kernel when summed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -79,7 +79,7 @@ class TotalLogLikelihood(_SemOp):
     """The log-likelihood of all the data and its gradient, from sufficient statistics."""
 
     def __init__(self, plan: Plan, vectors: int) -> None:
-        self.plan = plan
+        self.plan, self.vectors = plan, vectors
         self.gufunc_signature = ",".join(f"(n{position})" for position in range(vectors)) + "->(),(m)"
 
     def make_node(self, *vectors: Any) -> Apply:
@@ -89,6 +89,9 @@ class TotalLogLikelihood(_SemOp):
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
         value, gradient = run_plan(self.plan, np.concatenate(inputs)[None])
         outputs[0][0], outputs[1][0] = value.reshape(()), gradient[0]
+
+    def standing_in(self, stand_ins: Mapping[Plan, Plan]) -> "TotalLogLikelihood":
+        return TotalLogLikelihood(stand_ins.get(self.plan, self.plan), self.vectors)
 
     def perform_batch(self, *vectors: Array) -> tuple[Array, Array]:
         """All points in one call of the kernel; they run along the last axis, unless all are the same."""
