@@ -1,8 +1,9 @@
 """The data of a model: every input row, and which of them the likelihood uses."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ class GroupRows:
     positions: Array  # in the input
     values: Array
     clusters: Array | None  # numbered from 0, in order of appearance
+    categories: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # as in `Sample`
+    weights: Array | None = None
+    design_clusters: Array | None = None  # with the numbers that they have in the whole sample
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
@@ -51,7 +55,12 @@ def group_variables(blocks: Sequence[Block]) -> tuple[str, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """All input rows. `groups` and `clusters` hold numbers from 0, or -1 where the label is missing."""
+    """All input rows. `groups` and `clusters` hold numbers from 0, or -1 where the label is missing.
+
+    `categories` lists the categories of each ordinal variable in order; its `values` are places in that list.
+    `clusters` are those of a two-level model. `design_clusters` are those of a model with one level, which
+    only the sandwich knows of; they may span groups. `weights` are positive on the used rows and 0 elsewhere.
+    """
 
     variables: tuple[str, ...]
     values: Array
@@ -61,6 +70,24 @@ class Sample:
     clusters: Array | None
     cluster_labels: pd.Index | None
     used: Array
+    categories: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    weights: Array | None = None
+    design_clusters: Array | None = None
+    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by column, then by `label_text`
+    group_column: str | None = None
+
+    @property
+    def group_titles(self) -> tuple[str, ...]:
+        """What reports call each of `group_labels`."""
+        return self._titles(self.group_column, self.group_labels)
+
+    def category_titles(self, name: str) -> tuple[str, ...]:
+        """What reports call each category of an ordinal variable."""
+        return self._titles(name, self.categories[name])
+
+    def _titles(self, name: str | None, values: Sequence[Any]) -> tuple[str, ...]:
+        labels = self.value_labels.get(name or "", {})
+        return tuple(labels.get(text, text) for text in map(label_text, values))
 
     def rows(self, table: Table, group: int, chosen: Array | None = None) -> GroupRows:
         """The `chosen` rows of a group; by default those that the likelihood uses."""
@@ -70,7 +97,8 @@ class Sample:
         is_everything = len(positions) == len(self.values) and columns == list(range(len(self.variables)))
         values = self.values if is_everything else self.values[np.ix_(positions, np.array(columns, dtype=int))]
         clusters = None if self.clusters is None else pd.factorize(self.clusters[positions])[0]
-        return GroupRows(blocks, positions, values, clusters)
+        weights, design = (None if part is None else part[positions] for part in (self.weights, self.design_clusters))
+        return GroupRows(blocks, positions, values, clusters, self.categories, weights, design)
 
     def in_group(self, group: int) -> str:
         """Words that place a message in a group, if there are several."""

@@ -36,6 +36,8 @@ class Call:
     syntax: str
     options: Options
     priors: Mapping[str, Any]
+    notes: tuple[str, ...] = ()  # on options that were accepted, but from which the user could expect other numbers
+    chose_scaling: bool = False  # `options.scale_priors` was "auto", and holds the choice
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,11 +71,16 @@ class Sem:
     def has_rows(self) -> bool:
         return self.likelihood.has_rows
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Whole sentences for the report, on choices that were made in building the model."""
+        return self.call.notes
+
     def block_title(self, block: Block) -> str:
         """Such as "Group 2 [south], Level 1 [within]"; nothing if there is only one block."""
         titles = []
         if self.table.groups > 1:
-            titles.append(f"Group {block.group} [{self.sample.group_labels[block.group - 1]}]")
+            titles.append(f"Group {block.group} [{self.sample.group_titles[block.group - 1]}]")
         if self.table.levels > 1:
             titles.append(f"Level {block.level} [{'within' if block.level == 1 else self.call.options.cluster}]")
         return ", ".join(titles)
@@ -140,9 +147,29 @@ def with_table(sem: Sem, call: Call, table: Table) -> Sem:
     return _parameterize(call, sem.raw, sem.likelihood.with_table(table))
 
 
+def revised(sem: Sem, call: Call) -> Sem:
+    """The model of another call, with the same observed variables, on the same rows or summary statistics."""
+    statements, labels = parse(call.syntax), sem.raw.group_labels
+    if not sem.has_rows:
+        return from_summaries(call, statements, summaries_of(sem))
+    return from_sample(call, build_table(statements, call.options, labels, sem.table.meanstructure), sem.raw)
+
+
+def summaries_of(sem: Sem) -> dict[str, Summary]:
+    """The summary statistics of a model that was given no rows."""
+    summaries = {}
+    for label, data in zip(sem.raw.group_labels or ("1",), sem.likelihood.data, strict=True):
+        assert data.summary is not None
+        names = list(data.rows.variables)
+        mean = pd.Series(data.summary.centre, names) if sem.table.meanstructure else None
+        summaries[label] = Summary(data.count, pd.DataFrame(data.summary.scatter / data.count, names, names), mean)
+    return summaries
+
+
 def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
     if call.options.scale_priors is None:  # the choice is what gets saved, so a fit keeps its priors
-        call = replace(call, options=replace(call.options, scale_priors=bool(odd_variables(likelihood))))
+        options = replace(call.options, scale_priors=bool(odd_variables(likelihood)))
+        call = replace(call, options=options, chose_scaling=True)
     coordinates = find_coordinates(likelihood.table, call.priors, call.options.wiggle_sd)
     units = find_units(likelihood)
     coordinates = with_starts(coordinates, likelihood, units)

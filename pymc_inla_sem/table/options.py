@@ -57,6 +57,10 @@ class Options:
     wiggle_sd: float = 0.1
     cluster: str | None = None
     missing: str = "listwise"
+    ordered: tuple[str, ...] | bool = ()  # True stands for all outcomes; once the data are seen, every ordinal name
+    robust: bool = False  # the draws get sandwich spread
+    sampling_weights: str | None = None
+    sampling_weights_normalization: str = "total"
     scale_priors: bool | None = False  # None stands for "auto" until the data are seen
 
 

@@ -12,7 +12,7 @@ from pymc_inla_sem.syntax.expressions import evaluate
 from pymc_inla_sem.syntax.modifiers import Modifier
 from pymc_inla_sem.syntax.statements import Constraint, Definition
 
-KINDS = ("loading", "regression", "intercept", "variance", "covariance")
+KINDS = ("loading", "regression", "intercept", "variance", "covariance", "threshold")
 RowKey: TypeAlias = tuple[str, str, str, int, int]
 
 
@@ -23,7 +23,10 @@ def row_key(lhs: str, op: str, rhs: str, group: int, level: int) -> RowKey:
 
 @dataclass(frozen=True)
 class Row:
-    """One row of lavaan's table. `value` is None unless it is fixed; tied rows share their `free` number."""
+    """One row of lavaan's table. `value` is None unless it is fixed; tied rows share their `free` number.
+
+    The `rhs` of a threshold is "t1", "t2" and so on, which is not a variable even if one has that name.
+    """
 
     lhs: str
     op: str
@@ -54,7 +57,7 @@ class Row:
     def kind(self) -> str:
         if self.op == "~~":
             return "variance" if self.lhs == self.rhs else "covariance"
-        return {"=~": "loading", "~": "regression", "~1": "intercept"}[self.op]
+        return {"=~": "loading", "~": "regression", "~1": "intercept", "|": "threshold"}[self.op]
 
     @property
     def is_path(self) -> bool:
@@ -80,6 +83,7 @@ class Block:
     latent: tuple[str, ...]
     covariates: tuple[str, ...]
     fixed: tuple[str, ...]
+    ordinal: tuple[str, ...] = ()  # in the order of `observed`, and never fixed
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -114,6 +118,15 @@ class Table:
     def labels(self) -> dict[str, int]:
         """The first row that carries each label."""
         return {row.label: position for position, row in reversed(list(enumerate(self.rows))) if row.label}
+
+    @cached_property
+    def thresholds(self) -> dict[tuple[int, str], tuple[int, ...]]:
+        """For each group and ordinal variable, the rows of its thresholds, fixed or free, from the lowest up."""
+        found: dict[tuple[int, str], dict[int, int]] = {}
+        for position, row in enumerate(self.rows):
+            if row.op == "|":
+                found.setdefault((row.group, row.lhs), {})[int(row.rhs[1:])] = position
+        return {key: tuple(rows[number] for number in sorted(rows)) for key, rows in found.items()}
 
     @cached_property
     def free_by_kind(self) -> dict[str, list[int]]:

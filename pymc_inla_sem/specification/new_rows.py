@@ -1,0 +1,23 @@
+"""Rows that a model was not built on, read as its own were."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_inla_sem.data.frames import as_frame
+from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.sample.rows import Sample, read_rows, standardized
+from pymc_inla_sem.specification.description import Sem
+
+
+def read_new_rows(sem: Sem, newdata: Any) -> Sample:
+    """`newdata` in the model's groups, categories and units. It needs no weights and no design clusters."""
+    options, labels, frame = sem.call.options, sem.sample.group_labels, as_frame(newdata)
+    if labels and options.group is None:
+        raise SemError("To place new rows in groups, build the model with group='column name' beside sample_cov=.")
+    sample = read_rows(frame, sem.table, options, labels)
+    if labels and len(strangers := frame[options.group][sample.groups < 0].dropna()):
+        raise SemError(f"newdata has the group {listing(strangers.unique())}, but the model has {listing(labels)}.")
+    if not sample.used.all():
+        warn(f"{np.count_nonzero(~sample.used)} rows of newdata have no group or cluster, and are NaN. Give them one.")
+    return standardized(sample, sem.table, like=sem.raw) if options.std_ov else sample
