@@ -94,7 +94,7 @@ def _offsets(p: int, q: int, r: int) -> Array:
 
 
 def find_structure(table: Table, block: Block) -> Structure:
-    rows = [(position, row) for position, row in table.rows_of(block) if row.value != 0]
+    rows = [(position, row) for position, row in table.rows_of(block) if row.value != 0 and row.op != "|"]
     structural, measured = _structural_variables(block, [row for _, row in rows])
     eta = {name: i for i, name in enumerate(structural)}
     y = {name: i for i, name in enumerate(block.observed)}
