@@ -1,0 +1,1 @@
+"""The path diagram: graph -> parts -> placement and search -> routing and labels -> scene -> drawing."""

@@ -1,0 +1,56 @@
+"""A place for each number: on its own line, and clear of the nodes, the other numbers and the other lines."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.reports.diagram.geometry import Shapes, cuts, overlaps
+from pymc_inla_sem.reports.diagram.routing import Line
+from pymc_inla_sem.reports.diagram.sizes import Width, label_half
+
+_SHARES = np.linspace(0.1, 0.9, 41)  # of the way along a line
+_MARGINS = np.array([0, 2, 4, 7]) * (1 + 1j)  # a number near another line could be taken for that line's
+_CLASH, _ROUNDS = 100.0, 4
+
+
+def place_labels(lines: Sequence[Line], shapes: Shapes, width: Width) -> tuple[list[complex], float]:
+    """The centres, and the trouble that is left: 1 for a number on a node or number, and a little for one on a line."""
+    if not lines:
+        return [], 0.0
+    halves = np.array([label_half(line.link.text, width) for line in lines])
+    starts, ends = (np.concatenate([line.points[part] for line in lines]) for part in (np.s_[:-1], np.s_[1:]))
+    owners = np.repeat(np.arange(len(lines)), [len(line.points) - 1 for line in lines])
+    heads = np.array([k.points[-1] for k in lines] + [k.points[0] for k in lines if k.link.kind == "covariance"])
+    fans = Counter(line.link.source for line in lines if line.link.kind == "loading")
+    options, costs = [], []
+    for number, line in enumerate(lines):
+        places, dislike = _options(line, halves[number], fans[line.link.source])
+        own, others = np.full(len(places), halves[number]), owners != number
+        on_node = overlaps(places, own, shapes.centres, shapes.halves).any(axis=1)
+        on_head = overlaps(places, own, heads, np.full(len(heads), 5 + 5j)).any(axis=1)
+        on_line, *near = (cuts(starts[others], ends[others], places, own + gap).any(axis=0) for gap in _MARGINS)
+        options.append(places)
+        costs.append(dislike + _CLASH * on_node + 4 * on_head + 3 * on_line + 0.3 * sum(near))
+
+    centres, left = np.full(len(lines), np.inf, dtype=complex), np.zeros(len(lines))
+    for number in sorted(range(len(lines)), key=lambda one: np.sum(costs[one] < 3)) * _ROUNDS:  # the cramped first
+        centres[number], own = np.inf, np.full(len(options[number]), halves[number])
+        clashes = overlaps(options[number], own + (0.5 + 0.5j), centres, halves).sum(axis=1)
+        cost = costs[number] + _CLASH * clashes
+        centres[number], left[number] = options[number][cost.argmin()], cost.min()
+    return list(centres), float(np.sum(left >= _CLASH) + np.mean(left >= 3))
+
+
+def _options(line: Line, half: complex, fan: int) -> tuple[Array, Array]:
+    """Places on the line and, at a price, just beside it. The more loadings in a `fan`, the further out they part."""
+    if line.label_at is not None:
+        return np.array([line.label_at]), np.zeros(1)
+    steps = np.append(0, np.cumsum(np.abs(np.diff(line.points))))
+    on, ahead = (np.interp(shares * steps[-1], steps, line.points) for shares in (_SHARES, _SHARES + 0.01))
+    normal = 1j * (ahead - on + 1e-9) / np.abs(ahead - on + 1e-9)
+    aside = normal * (np.abs(normal.real) * half.real + np.abs(normal.imag) * half.imag + 0.5)
+    usual = min(0.5 + 0.02 * (fan + 2) * (fan > 1), 0.76) if line.link.kind == "loading" else 0.5
+    dislike = 3 * np.abs(_SHARES - usual)
+    return np.concatenate([on, on + aside, on - aside]), np.concatenate([dislike, dislike + 2.4, dislike + 2.4])

@@ -1,0 +1,189 @@
+"""`plot_diagram`: the path diagram, fit to print."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_inla_sem.analysis.estimates import estimates_frame, row_draws
+from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.errors import SemError, listing, require_choice, suggestion
+from pymc_inla_sem.reports.diagram.geometry import bounds
+from pymc_inla_sem.reports.diagram.graph import Numbers, block_graph, structural_part
+from pymc_inla_sem.reports.diagram.scene import Scene, lay_out
+from pymc_inla_sem.reports.diagram.sizes import Width
+from pymc_inla_sem.reports.wording import group_titles, standardization
+from pymc_inla_sem.stacks import InferenceResult
+from pymc_inla_sem.table.options import label_text
+from pymc_inla_sem.table.rows import Block
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_PANELS = 12
+
+
+@dataclass(frozen=True)
+class Style:
+    """What a diagram shows. `positions` are in points."""
+
+    standardized: str | None = None
+    intervals: bool = False
+    ci_prob: float = 0.95
+    structural: bool = False
+    variances: bool = True
+    labels: Mapping[str, str] = field(default_factory=dict)
+    positions: Mapping[str, complex] = field(default_factory=dict)
+
+
+def plot_diagram(
+    idata: InferenceResult,
+    *,
+    standardized: bool | str | None = None,
+    intervals: bool = False,
+    ci_prob: float = 0.95,
+    group: Any = None,
+    level: int | str | None = None,
+    structural: bool = False,
+    variances: bool = True,
+    labels: Mapping[str, str] | None = None,
+    positions: Mapping[str, tuple[float, float]] | None = None,
+    ax: Any = None,
+    model: Any = None,
+) -> "Figure":
+    """Draw the path diagram with the posterior means.
+
+    Factors are ellipses and observed variables are boxes. Fixed paths are dashed, covariances are arcs with two
+    heads, and a short arrow brings each residual variance. A factor's free mean or variance is written inside it.
+    Left out are thresholds, the intercepts of observed variables, and the covariances among observed covariates.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws from `fit_inla_sem` or `pm.sample`.
+    standardized : bool or {"all", "lv", "nox"}, optional
+        Show the standardised solution, as in `parameter_estimates`. True means "all".
+    intervals : bool, default False
+        Write the credible interval under each estimate.
+    ci_prob : float, default 0.95
+        The probability of those intervals.
+    group : str or int, optional
+        Draw one group: its label in the data or, if no group has that label, its number from 1. By default each
+        group gets a panel.
+    level : {1, 2, "within", "between"}, optional
+        Draw one level. By default each gets a panel.
+    structural : bool, default False
+        Leave out the observed indicators.
+    variances : bool, default True
+        Show variances and residual variances.
+    labels : dict, optional
+        Text to show in place of a variable's name, such as `{"dem60": "Democracy in 1960"}`.
+    positions : dict, optional
+        New centres for some variables, such as `{"dem60": (2, 1.5)}`; a factor takes its indicators along. The unit
+        is the inch, and in the automatic layout the leftmost centre has x = 0 and the lowest has y = 0.
+    ax : matplotlib.axes.Axes, optional
+        Draw one group and level here, scaled to fit. By default a new figure gets the size that the diagram needs.
+    model : pymc.Model, optional
+        Needed for draws from `pm.sample`, unless it is in context.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Save it with `.savefig("diagram.pdf")`, or as PNG or SVG.
+    """
+    import matplotlib.pyplot as plt  # slow to import
+
+    from pymc_inla_sem.reports.diagram import drawing
+
+    fitted = require_fitted(idata, model)
+    for name, flag in {"intervals": intervals, "structural": structural, "variances": variances}.items():
+        require_choice(name, flag, (True, False))
+    titles = {name: str(text) for name, text in _by_variable(fitted, "labels", labels).items()}
+    places = {
+        name: _point(name, at) * drawing.INCH for name, at in _by_variable(fitted, "positions", positions).items()
+    }
+    style = Style(standardization(standardized), intervals, ci_prob, structural, variances, titles, places)
+    blocks = _chosen_blocks(fitted, group, level)
+    if ax is not None and not isinstance(ax, plt.Axes):
+        raise SemError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
+    if len(blocks) > (MOST_PANELS if ax is None else 1):
+        room = f"a figure holds {MOST_PANELS}" if ax is None else "ax= holds one"
+        raise SemError(f"This diagram has {len(blocks)} panels, and {room}. Choose one with group= or level=.")
+    width = drawing.text_width()
+    panels = find_panels(fitted, blocks, style, width)
+    if ax is not None:
+        drawing.draw_scene(ax, *panels[0], width)
+        return ax.figure.figure
+    figure = plt.figure(layout="none", facecolor="white")
+    drawing.draw_panels(figure, panels, _columns(panels, blocks), width)
+    return figure
+
+
+def find_panels(fitted: Fitted, blocks: Sequence[Block], style: Style, width: Width) -> list[tuple[str, Scene]]:
+    """A titled scene for each block, with the between level first, as it is usually drawn above the within level."""
+    figures = estimates_frame(fitted, style.standardized, style.ci_prob)[["mean", "sd", "lower", "upper"]].to_numpy()
+    strengths = figures[:, 0] if style.standardized == "all" else row_draws(fitted, "all").mean(axis=0)
+    numbers, panels = Numbers(figures.T, strengths, style.intervals), []
+    for level in sorted({block.level for block in blocks}, reverse=True):
+        own = [block for block in blocks if block.level == level]
+        graphs = [block_graph(fitted.table, block, numbers, style.labels, style.variances) for block in own]
+        scenes = lay_out(list(map(structural_part, graphs)) if style.structural else graphs, style.positions, width)
+        corners = bounds(np.array([scene.corners for scene in scenes]))
+        panels += [(_title(fitted, b), replace(scene, corners=corners)) for b, scene in zip(own, scenes, strict=True)]
+    return panels
+
+
+def _title(fitted: Fitted, block: Block) -> str:
+    parts = [group_titles(fitted.sem)[block.group - 1]] if fitted.table.groups > 1 else []
+    if fitted.table.levels > 1:
+        parts.append("Within" if block.level == 1 else "Between")
+    return ": ".join(parts)
+
+
+def _columns(panels: Sequence[tuple[str, Scene]], blocks: Sequence[Block]) -> int:
+    """As many as let the panels be largest on a page. With two levels, each level has a row."""
+    if len({block.level for block in blocks}) > 1:
+        return len(blocks) // 2
+    low, high = panels[0][1].corners
+    size, count = high - low, len(panels)
+    return min(range(1, count + 1), key=lambda n: max(n * size.real / 470, -(-count // n) * size.imag / 560))
+
+
+def _chosen_blocks(fitted: Fitted, group: Any, level: Any) -> list[Block]:
+    levels = {None: None, 1: 1, "within": 1} | ({2: 2, "between": 2} if fitted.table.levels > 1 else {})
+    require_choice("level", level, levels)
+    number = None if group is None else _group_number(fitted, group)
+    return [b for b in fitted.table.blocks if number in (None, b.group) and levels[level] in (None, b.level)]
+
+
+def _group_number(fitted: Fitted, group: Any) -> int:
+    titles, text = group_titles(fitted.sem), label_text(group)
+    for names in (fitted.sem.sample.group_labels, titles):
+        if text in names:
+            return names.index(text) + 1
+    if isinstance(group, Integral) and 1 <= int(group) <= fitted.table.groups:
+        return int(group)
+    known = f"The groups are {listing(titles)}." if fitted.table.groups > 1 else "This model has one group."
+    raise SemError(f"There is no group {group!r}.{suggestion(group, titles)} {known}")
+
+
+def _by_variable(fitted: Fitted, option: str, given: Any) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise SemError(f"{option} must be a dict with the names of variables as its keys.")
+    known = {name for block in fitted.table.blocks for name in block.variables}
+    for name in given or ():
+        if name not in known:
+            raise SemError(f"{option} names {name!r}, which is not a variable of the model.{suggestion(name, known)}")
+    return given or {}
+
+
+def _point(name: str, place: Any) -> complex:
+    try:
+        x, y = map(float, place)
+    except (TypeError, ValueError):
+        x = y = np.nan
+    if not (abs(x) <= 100 and abs(y) <= 100):
+        raise SemError(f"The position of {name!r} must be (x, y) in inches, such as (2, 1.5), not {place!r}.")
+    return complex(x, y)

@@ -1,0 +1,155 @@
+"""The course of every line: straight where it can be, and around the nodes where it cannot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.reports.diagram.geometry import crossings, curve, cuts, extent, overlaps, reading_direction
+from pymc_inla_sem.reports.diagram.graph import Graph, Link
+from pymc_inla_sem.reports.diagram.placement import Placed
+from pymc_inla_sem.reports.diagram.sizes import STUB, Width, label_half
+
+_BENDS = np.outer([0.26, 0.17, 0.36, 0.1, 0.48, 0.62, 0.8, 1.0, 1.3, 1.7], [1, -1]).ravel()  # the best liked first
+_COMPASS = np.exp(1j * np.pi / 4 * np.array([2, 0, 6, 4, 1, 3, 7, 5, 1.5, 2.5, 6.5, 5.5])).round(9)
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """`points` run from the source to the target. A residual's `label_at` comes with its course."""
+
+    link: Link
+    points: Array
+    label_at: complex | None = None
+
+
+class Router:
+    """Lays the lines one by one, each keeping clear of those before it."""
+
+    def __init__(self, graph: Graph, placed: Placed, width: Width) -> None:
+        self._graph, self._shapes, self._outward, self._width = graph, placed.shapes, placed.outward, width
+        self._index = {node.name: number for number, node in enumerate(graph.nodes)}
+        self._centres, self._halves = placed.shapes.centres, placed.shapes.cores  # the nodes, then the residuals
+        self._starts, self._ends, self._weights = np.zeros(0, complex), np.zeros(0, complex), np.zeros(0)
+        self._reach = extent(placed.shapes.halves, placed.outward)  # of an indicator, with its residual
+        self._lines: list[Line] = []
+        self._bows: list[tuple[complex, float, float, int]] = []
+
+    def lines(self) -> list[Line]:
+        graph, centres, index = self._graph, self._shapes.centres, self._index
+        paths, residuals = graph.of_kind("loading", "regression"), graph.of_kind("residual")
+        pairs = {(link.source, link.target) for link in paths}
+        blocked = [link for link in paths if not self._add_straight(link, (link.target, link.source) in pairs)]
+        for link in (link for link in residuals if self._outward[index[link.target]]):
+            self._add_residual(link)
+        arcs = blocked + graph.of_kind("covariance")
+        for link in sorted(arcs, key=lambda k: round(abs(centres[index[k.source]] - centres[index[k.target]]))):
+            one, other = (self._outward[index[name]] for name in (link.source, link.target))
+            (self._add_bow if link.kind == "covariance" and one == other != 0 else self._add_arc)(link)
+        for link in (link for link in residuals if not self._outward[index[link.target]]):
+            self._add_residual(link)
+        return self._lines
+
+    def _add(self, line: Line) -> None:
+        self._lines.append(line)
+        self._starts, self._ends = np.append(self._starts, line.points[:-1]), np.append(self._ends, line.points[1:])
+        weight = 0.1 if line.link.kind == "covariance" else 1.0  # arcs may cross each other, and stay on one side
+        self._weights = np.append(self._weights, np.full(len(line.points) - 1, weight))
+
+    def _add_straight(self, link: Link, is_mutual: bool) -> bool:
+        shapes, ends = self._shapes, np.array([self._index[link.source], self._index[link.target]])
+        points = shapes.attach(ends, shapes.centres[ends[::-1]])
+        if is_mutual:  # two parallel arrows, with room for a number on each
+            step = shapes.centres[ends[1]] - shapes.centres[ends[0]] + 1e-9
+            aside = 1j * step / abs(step)
+            shift = aside * min(9, 0.6 * extent(shapes.halves[ends], aside).min())
+            points = shapes.outline(ends, points + shift)
+        is_struck = cuts(points[:1], points[1:], shapes.centres, shapes.cores + np.where(shapes.is_round, 2 + 2j, 0))[0]
+        is_struck[ends] = False
+        if not is_struck.any():
+            self._add(Line(link, points))
+        return not is_struck.any()
+
+    def _add_arc(self, link: Link) -> None:
+        ends = np.array([self._index[link.source], self._index[link.target]])
+        controls = self._arc_controls(ends)
+        courses = curve(controls, 25)
+        starts, stops = courses[:, :-1].ravel(), courses[:, 1:].ravel()
+        struck = cuts(starts, stops, self._centres, self._halves + (2 + 2j)).reshape(
+            len(courses), -1, len(self._centres)
+        )
+        struck[:, :3, ends[0]] = struck[:, -3:, ends[1]] = False
+        struck[:, :, ends] &= ~self._shapes.is_round[ends]
+        crossed = (crossings(starts, stops, self._starts, self._ends) @ self._weights).reshape(len(courses), -1)
+        middles, half = courses[:, courses.shape[1] // 2], label_half(link.text, self._width)
+        is_cramped = overlaps(middles, np.full(len(courses), half), self._centres, self._halves).any(axis=1)
+        outwardness = np.abs(middles - self._shapes.centres.mean())
+        liking = np.arange(len(courses)) % len(_BENDS) // 2
+        cost = 30 * struck.any(axis=1).sum(axis=1) + crossed.sum(axis=1) + 3 * is_cramped + 0.45 * liking
+        tips = np.array([line.points[end] for line in self._lines if line.link.is_path for end in (0, -1)])
+        cost += 0.8 * (np.abs(courses[:, [0, -1], None] - tips) < 6).any(axis=2).sum(axis=1)
+        self._add(Line(link, curve(controls[np.argmin(cost - 1e-4 * outwardness)], 81)))
+
+    def _arc_controls(self, ends: Array) -> Array:
+        """The curves to choose from. Longer ones leave more steeply, which keeps their heads apart."""
+        centres = self._shapes.centres[ends]
+        step = centres[1] - centres[0] + 1e-9
+        heights = _BENDS[:, None] * (1 + 30 / abs(step))
+        lean = np.clip(0.8 - 0.45 * np.log2(abs(step) / 100), -0.1, 0.9)
+        handles = centres + np.minimum(lean * np.abs(heights), 0.25) * [step, -step] + 1j * heights * step
+        tips = self._shapes.outline(ends, handles)
+        return np.column_stack([tips[:, 0], handles, tips[:, 1]])
+
+    def _add_bow(self, link: Link) -> None:
+        """A covariance between the residuals in a row. Bows that span the same stretch differ in height."""
+        ends = np.array([self._index[link.source], self._index[link.target]])
+        centres, outward = self._shapes.centres[ends], self._outward[ends[0]]
+        run = reading_direction(outward)
+        low, high = np.sort((centres / run).real)
+        taken = {track for side, start, end, track in self._bows if side == outward and start < high and low < end}
+        track = min(set(range(len(taken) + 1)) - taken)
+        self._bows.append((outward, low, high, track))
+        inward = np.array([1, -1]) * np.sign(((centres[1] - centres[0]) / run).real) * run
+        tips = centres + outward * (self._reach[ends] + 1.5) + inward * max(5 - 1.5 * track, 1)
+        room = extent(label_half(link.text, self._width), outward)
+        height = 12 + room + track * (1.5 * room + 7)
+        turn = np.exp(1j * np.linspace(0, np.pi, 61))  # half an ellipse, squared a little to keep its top free
+        shares = (1 - np.sign(turn.real) * np.abs(turn.real) ** 0.85) / 2
+        self._add(Line(link, tips[0] + shares * (tips[1] - tips[0]) + height * np.abs(turn.imag) ** 0.85 * outward))
+
+    def _usual_side(self, node: int) -> complex:
+        """An indicator's residual is opposite its factor or, if a path comes in there, between it and the next box."""
+        name, outward, centre = self._graph.nodes[node].name, self._outward[node], self._shapes.centres[node]
+        tips = np.array([line.points[-1] for line in self._lines if line.link.target == name])
+        is_taken = np.any(((tips - centre) * outward.conjugate()).real > 0)
+        return -reading_direction(outward) if is_taken else complex(outward)
+
+    def _add_residual(self, link: Link) -> None:
+        """A short arrow with the variance at its tail, from the freest side."""
+        node, half = self._index[link.target], label_half(link.text, self._width)
+        centre, outward = self._shapes.centres[node], self._outward[node]
+        tips = self._shapes.outline(node, centre + 100 * _COMPASS)
+        tails = tips + STUB * _COMPASS
+        with np.errstate(divide="ignore"):
+            places = tails + _COMPASS * np.minimum(half.real / np.abs(_COMPASS.real), half.imag / np.abs(_COMPASS.imag))
+        halves = np.full(len(places), half)
+        struck = cuts(tails, tips, self._centres, self._halves)
+        struck[:, node] = False
+        clashes = overlaps(places, halves + (1 + 1j), self._centres, self._halves) | struck
+        near = cuts(self._starts, self._ends, places, halves + (2 + 2j)).any(axis=0)
+        near = near + 0.5 * cuts(self._starts, self._ends, (tips + tails) / 2, np.full(len(tips), 5 + 5j)).any(axis=0)
+        crowded = cuts(self._starts, self._ends, places, halves + (8 + 8j)).any(axis=0)
+        neighbours = overlaps(places, halves + (14 + 34j), self._centres, self._halves)
+        neighbours[:, node] = False
+        liking = (
+            0.1 * (_COMPASS != 1j)
+            + 0.01 * np.arange(len(_COMPASS))
+            + (crowded + neighbours.any(axis=1)) * (outward == 0)
+        )
+        away = np.exp(-1j * np.angle(centre - self._shapes.centres.mean()))
+        liking -= 0.08 * (_COMPASS * away).real + 3 * np.isclose(_COMPASS, self._usual_side(node))
+        best = np.argmin(30 * clashes.sum(axis=1) + 6 * near + liking)
+        if np.isclose(_COMPASS[best], outward):
+            self._reach[node] += STUB + 2 * extent(half, outward)
+        self._centres, self._halves = np.append(self._centres, places[best]), np.append(self._halves, half)
+        self._add(Line(link, np.array([tails[best], tips[best]]), places[best]))
