@@ -13,7 +13,7 @@ MAY_IMPORT = {
     "syntax": set(),
     "data": set(),
     "inference": set(),
-    "density": set(),
+    "density": {"likelihood"},  # for the lanes and the runner that all kernels share
     "table": {"syntax"},
     "sample": {"data", "table"},
     "likelihood": {"data", "table", "sample"},

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event, types
+from numba import types
 
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
+from pymc_inla_sem.likelihood.kernels.lanes import event, kernel, spread
 from pymc_inla_sem.likelihood.kernels.linalg import zeros
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, open_stream, read_integers, read_reals
@@ -73,12 +73,12 @@ class _Announcer(event.Listener):
 
 @cache
 def compiled_kernel(name: str) -> Any:
-    """The kernel in the module of that name below `likelihood`, as a Numba C function.
+    """The kernel in the module of that name (in full, or below `likelihood`), as a Numba C function.
 
     Numba's cache watches one source file, but also keys on closed-over values. So the module's `entry_point`
     closes over a fingerprint of every file that the kernel is made from.
     """
-    module = importlib.import_module(f"pymc_inla_sem.likelihood.{name}")
+    module = importlib.import_module(name if name.startswith("pymc_inla_sem.") else f"pymc_inla_sem.likelihood.{name}")
     paths = [path for file in (__file__, str(module.__file__)) for path in sorted(Path(file).parent.glob("*.py"))]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
     function = module.entry_point(int(digest[:15], 16) + 1)

@@ -10,7 +10,9 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils as cgutils  # this module alone imports what Numba does not make public
+from numba.core import event as event
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH

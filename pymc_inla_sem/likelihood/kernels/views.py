@@ -6,10 +6,10 @@ A *stream* is a moving pointer. On a plan it reads the next table; on a workspac
 import operator
 from typing import Any
 
-from numba.core import cgutils, types
+from numba import types
 from numba.extending import intrinsic, lower_builtin, make_attribute_wrapper, models, register_model, type_callable
 
-from pymc_inla_sem.likelihood.kernels.lanes import LANES, as_vector
+from pymc_inla_sem.likelihood.kernels.lanes import LANES, as_vector, cgutils
 
 _SIZES = ("rows", "columns", "row_step", "column_step")
 _ADDRESS = types.CPointer(types.float64)
