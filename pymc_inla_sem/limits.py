@@ -7,6 +7,9 @@ NESTING_DEPTH = 40
 VARIABLES = 1_500
 PARAMETERS = 5_000
 TABLE_ROWS = 100_000
+GROUPS = 1_000
+CATEGORIES = 30
+ORDINAL_VARIABLES = 500
 
 
 def require_within(count: int, limit: int, what: str) -> None:

@@ -15,15 +15,16 @@ from pymc_inla_sem.errors import SemError, collected_warnings
 from pymc_inla_sem.model.observed import Binding, can_mirror, is_pure
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.sample.summaries import Summary
-from pymc_inla_sem.specification.description import Call, Sem, from_sample, from_summaries
+from pymc_inla_sem.specification.description import Call, Sem, from_saved_rows, from_summaries
 from pymc_inla_sem.stacks import InferenceResult, make_result
 from pymc_inla_sem.syntax.parser import parse
-from pymc_inla_sem.table.build import build_table
 from pymc_inla_sem.table.options import Options
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RECENT: OrderedDict[str, Sem] = OrderedDict()  # only saves the time of rebuilding
 _MOST_RECENT = 4
+# What format 1 does not hold. Options that it lacks take the defaults of `Options`.
+_SINCE_FORMAT_1: dict[str, Any] = {"categories": {}, "value_labels": {}, "notes": [], "chose_scaling": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,10 @@ def sem_group(embedded: Embedded) -> xr.Dataset:
         "options": asdict(call.options),
         "priors": {str(key): prior if isinstance(prior, str) else None for key, prior in call.priors.items()},
         "group_labels": sem.raw.group_labels,
+        "categories": dict(sem.raw.categories),
+        "value_labels": {name: dict(words) for name, words in sem.raw.value_labels.items()},
+        "notes": call.notes,
+        "chose_scaling": call.chose_scaling,
         "index_names": [None if name is None else str(name) for name in sem.raw.index.names],
         "has_means": sem.table.meanstructure,
         "prefix": embedded.prefix,
@@ -78,6 +83,8 @@ def _row_variables(sample: Sample) -> dict[str, Any]:
     variables: dict[str, Any] = {"input_values": (("input_row", "input_variable"), sample.values)}
     by_row = {"group": sample.groups, "used": sample.used}
     by_row |= {f"index_{i}": plain_labels(sample.index.get_level_values(i)) for i in range(sample.index.nlevels)}
+    design = {"weight": sample.weights, "design_cluster": sample.design_clusters}
+    by_row |= {name: values for name, values in design.items() if values is not None}
     if sample.clusters is not None:
         by_row["cluster"] = sample.clusters
         variables["cluster_label"] = ("input_cluster", plain_labels(sample.cluster_labels))
@@ -93,7 +100,7 @@ def _summary_variables(sem: Sem) -> dict[str, Any]:
 
 def read_sem_group(group: xr.Dataset) -> Embedded:
     check_format(group)
-    saved = json.loads(group.attrs["description"])
+    saved = _SINCE_FORMAT_1 | json.loads(group.attrs["description"])
     if (sem := _RECENT.get(saved["token"])) is None:
         with collected_warnings():  # they were given when the model was first built
             sem = _remember(replace(_rebuild(saved, group), token=saved["token"]))
@@ -109,8 +116,8 @@ def _remember(sem: Sem) -> Sem:
 
 def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
     settings: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in saved["options"].items()}
-    call = Call(saved["function"], saved["syntax"], Options(**settings), saved["priors"])
-    statements, labels = parse(call.syntax), tuple(saved["group_labels"])
+    options, notes, labels = Options(**settings), tuple(saved["notes"]), tuple(saved["group_labels"])
+    call = Call(saved["function"], saved["syntax"], options, saved["priors"], notes, saved["chose_scaling"])
     names = [str(name) for name in group["input_variable"].values]
     if "moments" in group:
         summaries = {
@@ -121,7 +128,7 @@ def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
             )
             for label, count, part in zip(labels or ["1"], group["rows"].values, group["moments"].values, strict=True)
         }
-        return from_summaries(call, statements, summaries)
+        return from_summaries(call, parse(call.syntax), summaries)
 
     levels = [pd.Index(group[f"index_{i}"].values, name=name) for i, name in enumerate(saved["index_names"])]
     clustered = "cluster" in group
@@ -134,5 +141,10 @@ def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
         group["cluster"].values if clustered else None,
         pd.Index(group["cluster_label"].values, name=call.options.cluster) if clustered else None,
         np.asarray(group["used"].values, dtype=bool),
+        {name: tuple(categories) for name, categories in saved["categories"].items()},
+        group["weight"].values if "weight" in group else None,
+        group["design_cluster"].values if "design_cluster" in group else None,
+        saved["value_labels"],
+        options.group,
     )
-    return from_sample(call, build_table(statements, call.options, labels, saved["has_means"]), sample)
+    return from_saved_rows(call, sample, saved["has_means"])

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
-from pymc_inla_sem.model.graph import Piece, defined_vector, row_vectors, vine_correlations
+from pymc_inla_sem.model.graph import Piece, coordinate_vector, defined_vector, row_vectors, vine_correlations
 from pymc_inla_sem.model.observed import Binding
 from pymc_inla_sem.model.own_priors import check_own_prior, is_distribution, own_prior_variable, scale_of
 from pymc_inla_sem.model.prior_variables import Batch, find_batches, string_prior_variable
@@ -44,9 +44,13 @@ def add_to_model(sem: Sem, model: Any) -> None:
     made = [_make(sem, batch, model) for batch in find_batches(sem, model)]
     free = [variable for variable, _ in made if variable is not None]
     vectors = row_vectors(sem.coordinates, [piece for _, piece in made])
-    named = dict(zip(_names(free, vectors), free, strict=True))
     table = sem.table
     reported = {kind: [table.rows[i].name for i in rows] for kind, rows in table.free_by_kind.items()}
+    if any(table.rows[later].op == "|" for later, _ in table.wiggles):  # these stand among the ordered thresholds
+        differences = [index for index, item in enumerate(sem.coordinates.items) if item.kind == "difference"]
+        vectors["difference"] = coordinate_vector(differences, [piece for _, piece in made])
+        reported["difference"] = [sem.coordinates.name(index) for index in differences]
+    named = dict(zip(_names(free, vectors), free, strict=True))
     reported |= {"defined": [definition.name for definition in table.definitions]} if table.definitions else {}
     _check_names(model, [*named, *reported, OBSERVED], [*sem.likelihood.coords])
 
@@ -100,7 +104,7 @@ def _names(free: Sequence[_Free], vectors: dict[str, Any]) -> list[str]:
         is_alone = stems[stem] == 1
         name = (
             stem
-            if is_whole or (is_alone and stem not in KINDS)
+            if is_whole or (is_alone and stem not in (*KINDS, *vectors))
             else f"{stem}_{'free' if is_alone else item.batch.detail}"
         )
         names.append(name)

@@ -42,6 +42,13 @@ def row_vectors(coordinates: Coordinates, pieces: Sequence[Piece]) -> dict[str, 
     }
 
 
+def coordinate_vector(chosen: Sequence[int], pieces: Sequence[Piece]) -> Any:
+    """Some coordinates, from whichever variables hold them."""
+    picks = [(vector, np.equal.outer(members, chosen).astype(float)) for members, vector in pieces]
+    terms = [_times(vector, pick) for vector, pick in picks if pick.any()]
+    return sum(terms[1:], terms[0])
+
+
 def _as_covariances(coordinates: Coordinates, members: Sequence[int], vector: Any, variances: Any) -> Any:
     table = coordinates.table
     slots = {row: slot for slot, row in enumerate(table.free_by_kind.get("variance", []))}

@@ -1,7 +1,7 @@
 """Prior strings as the laws of PyMC variables: on the parameter's own scale, and truncated to its range."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,7 +39,7 @@ _KERNELS: dict[str, Callable[..., Any]] = {
 _PARTICLES = 4096
 
 
-def _kernel(prior: Prior, value: Any, math: Any) -> Any:
+def kernel(prior: Prior, value: Any, math: Any) -> Any:
     """`math` is NumPy or `pytensor.tensor`."""
     scale, described = prior.scale, value
     if scale.power != 1:
@@ -50,12 +50,17 @@ def _kernel(prior: Prior, value: Any, math: Any) -> Any:
     return sum(terms[1:], terms[0]) if terms else math.zeros_like(value)
 
 
-def _constant(prior: Prior, inside: Any) -> Any:
-    """What makes `_kernel` a density, found at any point of its support."""
-    return prior.log_density(inside) - _kernel(prior, inside, np)
+def kernel_constant(prior: Prior, inside: Any) -> Any:
+    """What makes `kernel` a density, found at any point of its support."""
+    return prior.log_density(inside) - kernel(prior, inside, np)
 
 
-def _require_mass(mass: Any, names: Any) -> None:
+def stacked(priors: Sequence[Prior]) -> Prior:
+    """Priors of one family as one, whose arguments are arrays."""
+    return replace(priors[0], arguments=tuple(np.array([prior.arguments for prior in priors]).T))
+
+
+def require_mass(mass: Any, names: Any) -> None:
     if not np.all(mass > 0):
         name = np.atleast_1d(names)[np.argmin(np.nan_to_num(mass))]
         raise SemError(f"The prior of {name} gives no probability to the values that it may take. Widen the prior.")
@@ -74,18 +79,18 @@ class IndependentPriors:
     @cached_property
     def constant(self) -> Array:
         mass = self.prior.mass(self.lower, self.upper)
-        _require_mass(mass, self.names)
-        return np.asarray(_constant(self.prior, self.start) - np.log(mass))
+        require_mass(mass, self.names)
+        return np.asarray(kernel_constant(self.prior, self.start) - np.log(mass))
 
     def log_density(self, value: Any) -> Any:
-        density = _kernel(self.prior, value, pt) + self.constant
+        density = kernel(self.prior, value, pt) + self.constant
         if np.isinf(self.lower).all() and np.isinf(self.upper).all():
             return density
         return pt.switch((value > self.lower) & (value < self.upper), density, -np.inf)
 
     def summed_log_density(self, value: Any) -> Any:
         """For a value that the transform has kept in range."""
-        return _kernel(self.prior, value, pt).sum() + self.constant.sum()
+        return kernel(self.prior, value, pt).sum() + self.constant.sum()
 
     def draw(self, rng: np.random.Generator) -> Array:
         return np.asarray(self.prior.quantile(rng.uniform(size=len(self.start)), self.lower, self.upper))
@@ -99,27 +104,56 @@ class RestrictedPriors:
     region: Region
     start: Array
     names: list[str]
+    is_order: bool = False  # of thresholds
+
+    @cached_property
+    def _crowding(self) -> list[tuple[int, int]]:
+        """For each member, how many later ones with its prior must fit below it, and how many above."""
+        members = self.region.members
+        is_below = np.zeros((len(members), len(members)), dtype=bool)
+        for form in self.region.inequalities if self.is_order else ():
+            if not form.constant and sorted(form.weights.values()) == [-1, 1]:
+                low, high = (members.index(member) for member in sorted(form.weights, key=form.weights.__getitem__))
+                is_below[low, high] = self.priors[low].arguments == self.priors[high].arguments
+        counts = []
+        for position in reversed(range(len(members))):  # Warshall's closure, over later members only
+            later = is_below[position:, position:]
+            counts.append((int(later[:, 0].sum()), int(later[0].sum())))
+            is_below |= np.outer(is_below[:, position], is_below[position])
+        return counts[::-1]
 
     def _particles(self, shares: Array) -> tuple[Array, Array]:
-        """Each member from its prior truncated by those before it; the weights undo that order (GHK)."""
+        """Each member from its prior truncated by those before it; the weights undo that order (GHK).
+
+        A member that must leave room for others is drawn as an order statistic, which keeps the weights even.
+        """
         known: dict[int, Array] = {}
         weights = np.ones(len(shares))
         for position, (member, prior) in enumerate(zip(self.region.members, self.priors, strict=True)):
             lower, upper = region_bounds(self.region, position, known, np.maximum, np.minimum)
             ends = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
-            known[member] = prior.quantile(shares[:, position], *ends)
+            share, (below, above) = shares[:, position], self._crowding[position]
+            if below or above:
+                share = scipy.special.betaincinv(below + 1, above + 1, share)
+                weights *= scipy.special.beta(below + 1, above + 1) / (share**below * (1 - share) ** above)
+            known[member] = prior.quantile(share, *ends)
             weights *= prior.mass(*ends)
         return np.column_stack(list(known.values())), np.nan_to_num(weights)
 
     @cached_property
-    def constant(self) -> float:
+    def log_mass(self) -> float:
+        """The log probability of the region under the independent priors."""
         shares = scipy.stats.qmc.Sobol(len(self.priors), rng=0).random(_PARTICLES)
         mass = self._particles(shares)[1].mean()
-        _require_mass(mass, self.names)
-        return float(sum(map(_constant, self.priors, self.start)) - np.log(mass))
+        require_mass(mass, self.names)
+        return float(np.log(mass))
+
+    @cached_property
+    def constant(self) -> float:
+        return float(sum(map(kernel_constant, self.priors, self.start)) - self.log_mass)
 
     def summed_log_density(self, value: Any) -> Any:
-        return sum((_kernel(prior, value[..., i], pt) for i, prior in enumerate(self.priors)), self.constant)
+        return sum((kernel(prior, value[..., i], pt) for i, prior in enumerate(self.priors)), self.constant)
 
     def log_density(self, value: Any) -> Any:
         known = {member: value[..., i] for i, member in enumerate(self.region.members)}

@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.table.cones import Cone
 from pymc_inla_sem.table.constraints import Region
 
 
@@ -92,6 +93,34 @@ class Nested(Transform):
             known[member], slope = _from_line(pt.as_tensor(value)[..., i] * step, *bounds)
             total += slope + pt.log(step)
         return pt.stack(list(known.values()), axis=-1), total
+
+
+class Ordered(Transform):
+    """The members of a cone: its anchors as they are, and its gaps by their logarithms."""
+
+    name = "ordered"
+    ndim_supp = 1
+
+    def __init__(self, cone: Cone, step: Array) -> None:
+        self.cone, self.step = cone, step
+        self.gaps, self.inverse = cone.is_gap.astype(float), np.linalg.inv(cone.matrix)
+        self.log_slope = float(np.log(step).sum() - np.linalg.slogdet(cone.matrix)[1])
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        parts, anchors = pt.dot(pt.as_tensor(value), self.cone.matrix.T) + self.cone.offsets, 1 - self.gaps
+        return (parts * anchors + pt.log(parts * self.gaps + anchors)) / self.step
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.backward_with_jacobian(value)[0]
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return self.backward_with_jacobian(value)[1]
+
+    def backward_with_jacobian(self, value: Any) -> tuple[Any, Any]:
+        line, anchors = pt.as_tensor(value), 1 - self.gaps
+        log_gaps = line * (self.step * self.gaps)  # 0 at an anchor, whose exp(0) is taken off again
+        parts = pt.exp(log_gaps) + line * (self.step * anchors) - (anchors + self.cone.offsets)
+        return pt.dot(parts, self.inverse.T), log_gaps.sum(axis=-1) + self.log_slope
 
 
 class Standardized(Transform):

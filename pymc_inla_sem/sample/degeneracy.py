@@ -23,7 +23,9 @@ def check_data(table: Table, sample: Sample, groups: Sequence[GroupData]) -> Non
         data, where = groups[block.group - 1], sample.in_group(block.group)
         for name in flat[block.group, block.level]:
             variance = table.rows[table.variance_of(name, block)]
-            if name not in block.fixed and not (variance.value or (variance.free and variance.free in informed)):
+            if name not in block.fixed + block.ordinal and not (
+                variance.value or (variance.free and variance.free in informed)
+            ):
                 raise _flat_error(name, block, data, where)
         if constant := [name for name in flat[block.group, block.level] if name in block.fixed]:
             warn(
@@ -55,7 +57,8 @@ def _flat_error(name: str, block: Block, data: GroupData, where: str) -> SemErro
 
 def _warn_of_unseen_pairs(table: Table, block: Block, found: Descriptives, where: str) -> None:
     place = {name: i for i, name in enumerate(block.observed)}
-    direct = [row for _, row in table.rows_of(block) if row.free and row.lhs in place and row.rhs in place]
+    free = [row for _, row in table.rows_of(block) if row.free and row.op != "|"]
+    direct = [row for row in free if row.lhs in place and row.rhs in place]
     if unseen := [row for row in direct if not found.pair_counts[place[row.lhs], place[row.rhs]]]:
         warn(
             f"{unseen[0].lhs!r} and {unseen[0].rhs!r} are never observed together{where}, so the data do not "
@@ -65,11 +68,12 @@ def _warn_of_unseen_pairs(table: Table, block: Block, found: Descriptives, where
 
 def _check_collinearity(table: Table, block: Block, data: GroupData, where: str, flat: list[str]) -> None:
     """The likelihood has no upper bound if the model can reproduce an exact dependence in the data."""
-    paths = [row for _, row in table.rows_of(block) if row.value != 0]
+    paths = [row for _, row in table.rows_of(block) if row.value != 0 and row.op != "|"]
     tolerated = []
     for names, by_chance in _dependencies(block, data, flat):
         outcomes = [name for name in names if name not in block.fixed]
-        if outcomes and _can_reproduce(names, outcomes, paths):
+        # The probability of a category is at most 1, so ordinal variables cannot make the likelihood unbounded.
+        if outcomes and set(names).isdisjoint(block.ordinal) and _can_reproduce(names, outcomes, paths):
             cause = "there are too few rows for" if by_chance else "there is an exact linear relation between"
             remedy = "Use fewer variables, or more rows." if by_chance else "Drop one of these columns."
             raise SemError(

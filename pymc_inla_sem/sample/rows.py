@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.data.frames import column, numeric_column
-from pymc_inla_sem.errors import SemError, listing, suggestion, warn
+from pymc_inla_sem.data.frames import numeric_column
+from pymc_inla_sem.errors import SemError, warn
+from pymc_inla_sem.sample.categories import category_codes
+from pymc_inla_sem.sample.labels import factorized, label_words
 from pymc_inla_sem.table.options import Options, label_text
 from pymc_inla_sem.table.rows import Block, Table
 
@@ -76,7 +78,7 @@ class Sample:
     value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by column, then by `label_text`
     group_column: str | None = None
 
-    @property
+    @cached_property
     def group_titles(self) -> tuple[str, ...]:
         """What reports call each of `group_labels`."""
         return self._titles(self.group_column, self.group_labels)
@@ -89,10 +91,20 @@ class Sample:
         labels = self.value_labels.get(name or "", {})
         return tuple(labels.get(text, text) for text in map(label_text, values))
 
+    def as_given(self) -> Array:
+        """`values`, with each category that is a number in place of its code."""
+        values = self.values.copy(order="F") if self.categories else self.values
+        for name, categories in self.categories.items():
+            if not any(isinstance(category, str) for category in categories):
+                cells = values[:, self.variables.index(name)]
+                cells[:] = np.array([*categories, np.nan])[np.nan_to_num(cells, nan=-1).astype(int)]
+        return values
+
     def rows(self, table: Table, group: int, chosen: Array | None = None) -> GroupRows:
         """The `chosen` rows of a group; by default those that the likelihood uses."""
         blocks = table.group_blocks(group)
-        positions = np.flatnonzero((self.groups == group - 1) & (self.used if chosen is None else chosen))
+        positions = self._members.get(group - 1, np.zeros(0, dtype=int))
+        positions = positions[(self.used if chosen is None else chosen)[positions]]
         columns = [self.variables.index(name) for name in group_variables(blocks)]
         is_everything = len(positions) == len(self.values) and columns == list(range(len(self.variables)))
         values = self.values if is_everything else self.values[np.ix_(positions, np.array(columns, dtype=int))]
@@ -100,64 +112,55 @@ class Sample:
         weights, design = (None if part is None else part[positions] for part in (self.weights, self.design_clusters))
         return GroupRows(blocks, positions, values, clusters, self.categories, weights, design)
 
+    @cached_property
+    def _members(self) -> dict[int, Array]:
+        """The rows of each group, found in one pass."""
+        order = np.argsort(self.groups, kind="stable")
+        numbers, firsts = np.unique(self.groups[order], return_index=True)
+        return dict(zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False))
+
     def in_group(self, group: int) -> str:
         """Words that place a message in a group, if there are several."""
-        return f" in group {self.group_labels[group - 1]!r}" if len(self.group_labels) > 1 else ""
+        return f" in group {self.group_titles[group - 1]!r}" if len(self.group_labels) > 1 else ""
 
 
-def find_group_labels(frame: pd.DataFrame, options: Options) -> tuple[str, ...]:
-    """The groups in order of appearance, or as `group_label` orders and selects them."""
-    if options.group is None:
-        if options.group_label:
-            raise SemError("group_label= needs a grouping column. Pass group='column name', or leave it out.")
-        return ()
-    found = tuple(dict.fromkeys(label_text(label) for label in _factorized(frame, options.group)[1]))
-    for label in options.group_label:
-        if label not in found or options.group_label.count(label) > 1:
-            raise SemError(
-                f"group_label must name groups of the column {options.group!r}, each once, but has {label!r}."
-                f"{suggestion(label, found)} The groups are {listing(found)}."
-            )
-    if not found:
-        raise SemError(f"The grouping column {options.group!r} is empty.")
-    return options.group_label or found
-
-
-def _factorized(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
-    labels = column(frame, name)
-    if labels.dtype.kind not in "biuf":
-        labels = labels.astype(object).mask(lambda cells: cells.isin([""]))
-    codes, uniques = pd.factorize(labels)
-    return codes, pd.Index(list(uniques), name=name)
-
-
-def read_rows(frame: pd.DataFrame, table: Table, options: Options, group_labels: tuple[str, ...]) -> Sample:
+def read_rows(
+    frame: pd.DataFrame,
+    table: Table,
+    options: Options,
+    group_labels: tuple[str, ...],
+    categories: Mapping[str, tuple[Any, ...]] | None = None,
+) -> Sample:
     """The model's variables for every row. Rows count as used if they have a group and a cluster."""
-    variables = group_variables(table.blocks)
+    variables, categories = group_variables(table.blocks), categories or {}
     values = np.empty((len(frame), len(variables)), order="F")
     for position, name in enumerate(variables):
-        factors = [name] if name in frame.columns else name.split(":")
-        values[:, position] = np.prod([numeric_column(frame, factor) for factor in factors], axis=0)
+        if name in categories:
+            values[:, position] = category_codes(frame, name, categories[name])
+        else:
+            factors = [name] if name in frame.columns else name.split(":")
+            values[:, position] = reduce(np.multiply, [numeric_column(frame, factor) for factor in factors])
 
     groups = np.zeros(len(frame), dtype=int)
     if options.group is not None:
-        codes, labels = _factorized(frame, options.group)
+        codes, labels = factorized(frame, options.group)
         numbers = {label: number for number, label in enumerate(group_labels)}
         groups = np.array([*(numbers.get(label_text(label), -1) for label in labels), -1])[codes]
     clusters, cluster_labels = None, None
-    if options.cluster is not None:
+    if options.cluster is not None and table.levels > 1:
         clusters, cluster_labels = _clusters_within_groups(frame, options.cluster, groups, group_labels)
     placed = (groups if clusters is None else clusters) >= 0
+    words = {name: found for name in (options.group, *categories) if name and (found := label_words(frame, name))}
     sample = Sample(variables, values, frame.index, groups, group_labels, clusters, cluster_labels, placed)
     if clusters is not None:
         _spread_between_values(sample, table)
-    return sample
+    return replace(sample, categories=categories, value_labels=words, group_column=options.group)
 
 
 def _clusters_within_groups(
     frame: pd.DataFrame, name: str, groups: Array, group_labels: tuple[str, ...]
 ) -> tuple[Array, pd.Index]:
-    codes, labels = _factorized(frame, name)
+    codes, labels = factorized(frame, name)
     placed = (codes >= 0) & (groups >= 0)
     clusters = np.full(len(frame), -1)
     clusters[placed], pairs = pd.factorize(groups[placed] * len(labels) + codes[placed])
@@ -191,48 +194,14 @@ def _spread_between_values(sample: Sample, table: Table) -> None:
             cells[positions] = high
 
 
-def select_rows(sample: Sample, table: Table, options: Options) -> Sample:
-    """Apply `missing=`, and tell the user what was left out."""
-    used, incomplete = sample.used.copy(), 0
-    for group in range(1, table.groups + 1):
-        rows = sample.rows(table, group)
-        required = (options.missing == "listwise") | (options.missing == "ml") & rows.is_fixed
-        has_data = rows.observed[:, : len(rows.blocks[0].observed)].any(axis=1)
-        used[rows.positions] = has_data & (rows.observed | ~required).all(axis=1)
-        incomplete += int(has_data.sum() - used[rows.positions].sum())
-        if not used[rows.positions].any():
-            empty = [name for name, seen in zip(rows.variables, rows.observed.T, strict=True) if not seen.any()]
-            cause = f"{listing(empty)} has no values" if empty else "every row has a hole: pass missing='ml'"
-            raise SemError(f"No row can be used{sample.in_group(group)}, because {cause}.")
-    _report_losses(sample, incomplete, options)
-    return replace(sample, used=used)
-
-
-def _report_losses(sample: Sample, incomplete: int, options: Options) -> None:
-    total = len(sample.values)
-    if incomplete and options.missing == "listwise":
-        warn(
-            f"{incomplete} of {total} rows have missing values and were dropped (listwise deletion). "
-            "Pass missing='ml' to keep them."
-        )
-    elif incomplete:
-        warn(
-            f"{incomplete} of {total} rows miss a fixed covariate and were dropped. "
-            "Pass missing='ml.x' or fixed_x=False to keep them."
-        )
-    unlabelled = ~sample.used & (sample.groups >= 0) if options.group_label else ~sample.used
-    if count := np.count_nonzero(~np.isnan(sample.values[unlabelled]).all(axis=1)):
-        columns = " or ".join(repr(name) for name in (options.group, options.cluster) if name)
-        warn(f"{count} of {total} rows have no label in {columns} and were dropped. Fill it in to keep them.")
-
-
 def standardized(sample: Sample, table: Table, like: Sample) -> Sample:
-    """`std_ov`: each group's outcomes in the means and SDs of the used rows of `like`."""
+    """`std_ov`: each group's continuous outcomes in the means and SDs of the used rows of `like`."""
     values = sample.values.copy()
     for group in range(1, table.groups + 1):
         rows = like.rows(table, group)
-        outcomes = rows.values[:, ~rows.is_fixed]
-        columns = [sample.variables.index(name) for name in np.array(rows.variables)[~rows.is_fixed]]
+        is_scaled = ~rows.is_fixed & np.array([name not in like.categories for name in rows.variables])
+        outcomes = rows.values[:, is_scaled]
+        columns = [sample.variables.index(name) for name in np.array(rows.variables)[is_scaled]]
         cells = np.ix_(np.flatnonzero(sample.groups == group - 1), np.array(columns, dtype=int))
         spread = pd.DataFrame(outcomes).std().to_numpy()
         values[cells] = (values[cells] - pd.DataFrame(outcomes).mean().to_numpy()) / np.where(spread > 0, spread, 1)

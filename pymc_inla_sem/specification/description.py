@@ -9,22 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.data.frames import as_frame, warn_of_missing_codes
-from pymc_inla_sem.errors import SemError, suggestion
+from pymc_inla_sem.data.frames import as_frame, known_names, warn_of_missing_codes
+from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.likelihood.choice import make_likelihood
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.sample.categories import find_categories, ordered_columns
 from pymc_inla_sem.sample.group_data import GroupData
-from pymc_inla_sem.sample.rows import Sample, find_group_labels, group_variables, read_rows, select_rows, standardized
+from pymc_inla_sem.sample.labels import find_group_labels
+from pymc_inla_sem.sample.rows import Sample, group_variables, read_rows, standardized
+from pymc_inla_sem.sample.selection import select_rows
 from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries
+from pymc_inla_sem.specification.names import check_names, require_columns, variable_names
 from pymc_inla_sem.specification.starts import with_starts
 from pymc_inla_sem.specification.units import Units, find_units, odd_variables, with_scaled_priors
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.syntax.statements import Statements
-from pymc_inla_sem.table.build import build_table
+from pymc_inla_sem.table.build import complete_table, outline_model
 from pymc_inla_sem.table.coordinates import Coordinates, find_coordinates
 from pymc_inla_sem.table.lkj import Vine, find_vines
 from pymc_inla_sem.table.mirrors import Mirror, find_mirrors
 from pymc_inla_sem.table.options import Options, resolve_options
+from pymc_inla_sem.table.ordinal import find_ordinal
 from pymc_inla_sem.table.rows import Block, Table
 
 
@@ -105,13 +110,32 @@ def describe(function: str, syntax: str, data: Any, priors: Any, given: Mapping[
         raise SemError("Pass either the data, or sample_cov= with sample_nobs=, but not both.")
     if has_summaries:
         return from_summaries(call, statements, read_summaries(given))
-    frame = as_frame(data)
-    labels = find_group_labels(frame, call.options)
-    table = build_table(statements, call.options, labels, has_means=len(labels) > 1)
-    _check_names(statements, table, frame.columns, call.options)
-    sample = select_rows(read_rows(frame, table, call.options, labels), table, call.options)
-    warn_of_missing_codes(sample.variables, sample.values)
+    return _from_data(call, statements, data)
+
+
+def _from_data(call: Call, statements: Statements, data: Any) -> Sem:
+    options, names = call.options, variable_names(statements)
+    listed = () if isinstance(options.ordered, bool) else options.ordered
+    weights = (options.sampling_weights,) if options.sampling_weights else ()
+    frame = as_frame(data, (*names, *weights), labels=(options.group, options.cluster))
+    require_columns("ordered", [name for name in listed if name not in names], known_names(frame))
+    labels = find_group_labels(frame, options)
+    ordinal = find_ordinal(statements, options, ordered_columns(frame, names))
+    options = replace(options, ordered=ordinal)
+    call, outline = replace(call, options=options), outline_model(statements, options, labels)
+    check_names(outline, known_names(frame))
+    categories = {name: find_categories(frame, name) for name in ordinal}
+    sample = read_rows(frame, outline.empty_table, options, labels, categories)
+    sample = select_rows(sample, frame, outline.empty_table, options)
+    table = complete_table(outline, len(labels) > 1 or options.cluster is not None, sample.categories)
+    warn_of_missing_codes(sample.variables, sample.as_given(), frame)
     return from_sample(call, table, sample)
+
+
+def from_saved_rows(call: Call, raw: Sample, has_means: bool) -> Sem:
+    """The model of rows that were read and selected before."""
+    outline = outline_model(parse(call.syntax), call.options, raw.group_labels)
+    return from_sample(call, complete_table(outline, has_means, raw.categories), raw)
 
 
 def from_sample(call: Call, table: Table, raw: Sample) -> Sem:
@@ -122,16 +146,23 @@ def from_sample(call: Call, table: Table, raw: Sample) -> Sem:
 
 def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, Summary]) -> Sem:
     options = call.options
-    for name in ("cluster", "missing", "group_label", "std_ov"):
+    for name in ("cluster", "missing", "group_label", "std_ov", "sampling_weights"):
         if getattr(options, name) != getattr(Options(), name):
             raise SemError(f"{name}= needs the rows of the data, and cannot be applied to sample_cov=.")
     if options.group is not None and len(summaries) < 2:
         raise SemError("With sample_cov=, groups are given as a dict or list of matrices, not by group= alone.")
     labels, first = tuple(summaries) if len(summaries) > 1 else (), next(iter(summaries.values()))
-    table = build_table(statements, options, labels, has_means=first.mean is not None)
+    if ordinal := find_ordinal(statements, options):
+        raise SemError(
+            f"Ordinal variables ({listing(ordinal)}) need the rows of the data, since a covariance or polychoric "
+            "matrix does not give their likelihood. Pass the data."
+        )
+    call = replace(call, options=replace(options, ordered=()))
+    outline = outline_model(statements, call.options, labels)
+    table = complete_table(outline, first.mean is not None, {})
     if table.meanstructure and first.mean is None:
         raise SemError("This model has a mean structure, so it needs sample_mean= as well.")
-    _check_names(statements, table, first.covariance.columns, options)
+    check_names(outline, first.covariance.columns)
     variables, nothing = group_variables(table.blocks), np.zeros(0, dtype=int)
     values = np.empty((0, len(variables)))
     sample = Sample(variables, values, pd.RangeIndex(0), nothing, labels, None, None, nothing > 0)
@@ -149,10 +180,9 @@ def with_table(sem: Sem, call: Call, table: Table) -> Sem:
 
 def revised(sem: Sem, call: Call) -> Sem:
     """The model of another call, with the same observed variables, on the same rows or summary statistics."""
-    statements, labels = parse(call.syntax), sem.raw.group_labels
     if not sem.has_rows:
-        return from_summaries(call, statements, summaries_of(sem))
-    return from_sample(call, build_table(statements, call.options, labels, sem.table.meanstructure), sem.raw)
+        return from_summaries(call, parse(call.syntax), summaries_of(sem))
+    return from_saved_rows(call, sem.raw, sem.table.meanstructure)
 
 
 def summaries_of(sem: Sem) -> dict[str, Summary]:
@@ -176,22 +206,3 @@ def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
     if call.options.scale_priors:
         coordinates = with_scaled_priors(coordinates, likelihood, units)
     return Sem(call, raw, likelihood, coordinates, units)
-
-
-def _check_names(statements: Statements, table: Table, columns: pd.Index, options: Options) -> None:
-    """Every name must be a factor or a column, and not both."""
-    known, design = set(columns), {options.group, options.cluster}
-    observed = {name for block in table.blocks for name in block.observed}
-    latent = {name for block in table.blocks for name in block.latent}
-    for formula in statements.formulas:
-        for name, place in ((formula.lhs, formula.lhs_place), (formula.rhs, formula.place)):
-            if name in latent and name in known:
-                raise place.error(f"The factor {name!r} has the name of a column of the data. Rename one of them.")
-            if name in design:
-                raise place.error(f"{name!r} names the groups or clusters, so it cannot be a variable as well.")
-            for part in name.split(":") if name in observed and name not in known else ():
-                if part in latent and ":" in name:
-                    raise place.error(f"Products with a factor, such as {name}, are not supported.")
-                if part not in known:
-                    hint = suggestion(part, known | latent - {part})
-                    raise place.error(f"{part!r} is neither a column of the data nor a factor defined here.{hint}")

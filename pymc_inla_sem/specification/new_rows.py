@@ -12,10 +12,12 @@ from pymc_inla_sem.specification.description import Sem
 
 def read_new_rows(sem: Sem, newdata: Any) -> Sample:
     """`newdata` in the model's groups, categories and units. It needs no weights and no design clusters."""
-    options, labels, frame = sem.call.options, sem.sample.group_labels, as_frame(newdata)
+    options, labels, variables = sem.call.options, sem.sample.group_labels, sem.sample.variables
+    columns = (*variables, *(part for name in variables for part in name.split(":")))
+    frame = as_frame(newdata, columns, labels=(options.group, options.cluster))
     if labels and options.group is None:
         raise SemError("To place new rows in groups, build the model with group='column name' beside sample_cov=.")
-    sample = read_rows(frame, sem.table, options, labels)
+    sample = read_rows(frame, sem.table, options, labels, sem.sample.categories)
     if labels and len(strangers := frame[options.group][sample.groups < 0].dropna()):
         raise SemError(f"newdata has the group {listing(strangers.unique())}, but the model has {listing(labels)}.")
     if not sample.used.all():

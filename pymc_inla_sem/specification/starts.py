@@ -8,7 +8,9 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.specification.locations import with_locations
 from pymc_inla_sem.specification.proxies import rough_solution
+from pymc_inla_sem.specification.responses import in_response_units
 from pymc_inla_sem.specification.units import Units
 from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors import Prior
@@ -19,14 +21,17 @@ def with_starts(coordinates: Coordinates, likelihood: Likelihood, units: Units) 
     table, hints = coordinates.table, _hints(coordinates, units)
     values = np.zeros(len(table.rows))
     for block in table.blocks:
-        rough = rough_solution(table, block, likelihood.descriptives(block), units, hints)
+        found = likelihood.descriptives(block)
+        if block.ordinal:
+            found = in_response_units(table, block, found, likelihood.data[block.group - 1].rows, units, hints)
+        rough = rough_solution(table, block, found, units, hints)
         values[list(rough)] = list(rough.values())
     values = _with_stated_starts(coordinates, values)
 
     starts = _inside_bounds(coordinates, _nearest(coordinates, values, units), units)
     starts = _feasible(coordinates, likelihood, starts, units)
     if table.meanstructure:
-        starts = _inside_bounds(coordinates, _with_means(coordinates, likelihood, starts, units), units)
+        starts = _inside_bounds(coordinates, with_locations(coordinates, likelihood, starts, units), units)
     items = (replace(item, start=float(start)) for item, start in zip(coordinates.items, starts, strict=True))
     return replace(coordinates, items=tuple(items))
 
@@ -59,7 +64,7 @@ def _hints(coordinates: Coordinates, units: Units) -> Array:
 def _with_stated_starts(coordinates: Coordinates, values: Array) -> Array:
     table, values = coordinates.table, values.copy()
     stated = {row.free: row.modifier.start for row in table.rows if row.free and row.modifier.start is not None}
-    for kind in ("loading", "regression", "intercept", "variance", "covariance"):
+    for kind in ("loading", "regression", "intercept", "variance", "covariance", "threshold"):
         for position in table.free_by_kind.get(kind, []) if stated else ():
             row = table.rows[position]
             if row.free in stated:
@@ -122,11 +127,12 @@ def _feasible(coordinates: Coordinates, likelihood: Likelihood, starts: Array, u
 
 def _indefinite_variables(likelihood: Likelihood, values: Array) -> list[str]:
     """The variables along which some implied covariance is, or nearly is, singular."""
+    point = values[likelihood.table.free_rows][None]
     table = likelihood.table
     for structure in likelihood.structures:
         block = structure.block
         try:
-            covariance = structure.moments(values[table.free_rows][None]).covariance[0]
+            covariance = structure.moments(point).covariance[0]
         except np.linalg.LinAlgError:
             return list(structure.structural)
         sd = np.sqrt(np.maximum(np.diag(covariance), likelihood.descriptives(block).sd ** 2))
@@ -138,30 +144,3 @@ def _indefinite_variables(likelihood: Likelihood, values: Array) -> list[str]:
             shares = (vectors[:, eigenvalues < 1e-13] ** 2).sum(axis=1)
             return [name for name, share in zip(block.observed, shares, strict=True) if share > 1e-3]
     return []
-
-
-def _with_means(coordinates: Coordinates, likelihood: Likelihood, starts: Array, units: Units) -> Array:
-    """Least squares for the intercepts, in which the implied means are linear."""
-    table, items = coordinates.table, coordinates.items
-    stated = {row.free for row in table.rows if row.modifier.start is not None}
-    unknown = [
-        index
-        for index, item in enumerate(items)
-        if item.kind == "intercept" and table.rows[item.row].free not in stated
-    ]
-    point = coordinates.row_values(starts)[table.free_rows]
-    sizes = units.rows[[items[index].row for index in unknown]]
-    steps = coordinates.weights[table.free_rows][:, unknown].toarray().T * sizes[:, None]
-    gaps = []
-    for group, data in enumerate(likelihood.data):
-        means, scale = np.zeros((len(unknown) + 1, len(data.rows.variables))), np.ones(len(data.rows.variables))
-        for structure in likelihood.structures[group * table.levels : (group + 1) * table.levels]:
-            block = structure.block
-            columns = data.rows.columns(block.observed)
-            means[:, columns] += structure.means(np.vstack([point, point + steps]))
-            scale[columns] = [units.of(name, block) for name in block.observed]
-        gaps.append((data.statistics.centre - means) / scale)
-    gap = np.hstack(gaps)
-    starts = starts.copy()
-    starts[unknown] += sizes * np.linalg.lstsq((gap[0] - gap[1:]).T, gap[0], rcond=1e-8)[0]
-    return starts

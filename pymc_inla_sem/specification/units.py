@@ -42,7 +42,7 @@ def find_units(likelihood: Likelihood) -> Units:
 
     def size(row: Row) -> float:
         left, right = (variables.get((row.group, row.level, name), 1.0) for name in (row.lhs, row.rhs))
-        return {"=~": right / left, "~": left / right}.get(row.op, left * right)
+        return {"=~": right / left, "~": left / right, "|": left}.get(row.op, left * right)
 
     return Units(variables, np.array([size(row) for row in table.rows]))
 
@@ -77,6 +77,8 @@ def with_scaled_priors(coordinates: Coordinates, likelihood: Likelihood, units: 
     """The default priors as they would be for standardised data, carried back to the data's own units."""
     reach = _intercept_reach(coordinates, likelihood, units) if coordinates.table.meanstructure else {}
 
+    reach |= _threshold_reach(coordinates, likelihood, units) if coordinates.table.thresholds else {}
+
     def scaled(item: Coordinate) -> Coordinate:
         if item.origin != "default" or item.kind == "covariance" or not isinstance(item.prior, Prior):
             return item
@@ -86,7 +88,7 @@ def with_scaled_priors(coordinates: Coordinates, likelihood: Likelihood, units: 
         elif item.kind == "intercept":
             arguments, suffix = (item.start, second * reach[item.row]), ""
         else:
-            arguments, suffix = (first, second * unit), ""
+            arguments, suffix = (first, second * reach.get(item.row, unit)), ""
         text = f"{item.prior.family}({arguments[0]:.4g},{arguments[1]:.4g}){suffix}"
         return replace(item, prior=replace(item.prior, arguments=arguments, text=text))
 
@@ -105,6 +107,25 @@ def _intercept_reach(coordinates: Coordinates, likelihood: Likelihood, units: Un
             lever = means[row.cause] / units.of(row.cause, block) if row.is_path and row.free else 0.0
             variances[row.effect] = variances.get(row.effect, 1.0) + lever**2
         reach |= {i: units.rows[i] * variances[r.lhs] ** 0.5 for i, r in table.rows_of(block) if r.op == "~1"}
+    return reach
+
+
+def _threshold_reach(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> dict[int, float]:
+    """Thresholds stand in for every intercept on the way from a cause, however remote, that is far from zero."""
+    table = coordinates.table
+    point = coordinates.start_values[table.free_rows][None]
+    reach: dict[int, float] = {}
+    for block, structure in zip(table.blocks, likelihood.structures, strict=True):
+        means = dict(zip(block.variables, structure.moments(point, latent=True).mean[0], strict=True))
+        causes: dict[str, list[str]] = {name: [] for name in block.variables}
+        for row in (row for _, row in table.rows_of(block) if row.is_path):
+            causes[row.effect].append(row.cause)
+        for name in block.ordinal:
+            sources = [name]
+            for source in sources:
+                sources += [cause for cause in causes[source] if cause not in sources]
+            levers = [means[source] / units.of(source, block) for source in sources[1:]]
+            reach |= dict.fromkeys(table.thresholds[block.group, name], float(np.hypot.reduce([1.0, *levers])))
     return reach
 
 

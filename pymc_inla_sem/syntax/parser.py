@@ -2,12 +2,13 @@
 
 statement  = header | formula | definition | constraint
 header     = ("group" | "level") ":" label
-formula    = name {"+" name} ("=~" | "~" | "~~") term {"+" term}
+formula    = name {"+" name} ("=~" | "~" | "~~" | "|") term {"+" term}
 term       = {modifier ("*" | "?")} (name {":" name} | "1" | "0")
 definition = name ":=" expression
 constraint = expression ("==" | "<" | ">") expression
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -18,10 +19,13 @@ from pymc_inla_sem.syntax.modifiers import Modifier, read_modifier, refuse_unsup
 from pymc_inla_sem.syntax.statements import Constraint, Definition, Formula, Statements
 from pymc_inla_sem.syntax.tokens import RELATIONS, Cursor, Token, tokenize
 
-ORDINAL_REFUSAL = "are not supported. To treat the items as continuous, give them as numbers and leave this out."
+DELTA_ADVICE = (
+    "Ordinal variables are fitted in the theta parameterization, with residual variances of 1. In one group, "
+    "parameter_estimates(fit, standardized='all') gives the values that users of the delta form report."
+)
 _REFUSED_OPERATORS = {
-    "|": f"Thresholds ('|') for ordinal indicators {ORDINAL_REFUSAL}",
-    "~*~": f"Scale factors ('~*~') for ordinal indicators {ORDINAL_REFUSAL}",
+    "~*~": f"Scale factors ('~*~') of ordinal variables are not supported. {DELTA_ADVICE} To let a variable's "
+    "scale differ between groups or occasions, free its residual variance, as in 'y ~~ c(1, NA)*y'.",
     "<~": "Composites ('<~') are not supported. Regress a phantom factor (f =~ 0) on the variables instead.",
     "|~": "Instruments ('|~') are not supported. Write the first-stage regression instead.",
 }
@@ -39,7 +43,7 @@ def parse(syntax: str) -> Statements:
         relation = _relation(tokens)
         if relation == ":=":
             definitions.append(_definition(Cursor(tokens)))
-        elif relation in ("=~", "~", "~~"):
+        elif relation in ("=~", "~", "~~", "|"):
             for formula in _formulas(Cursor(tokens)):
                 formulas.append(replace(formula, group=block.get("group"), level=block.get("level")))
                 limits.require_within(len(formulas), limits.TABLE_ROWS, "terms, or more")
@@ -150,6 +154,10 @@ def _variable(cursor: Cursor, first: Expression) -> Expression:
 
 def _formula(lhs: Expression, op: str, target: Expression, modifiers: tuple[tuple[Modifier, ...], ...]) -> Formula:
     formula = Formula(lhs.value, op, target.value, modifiers, lhs.place, target.place)
+    if op == "|":
+        if target.kind != "name" or not re.fullmatch("t[1-9][0-9]{0,5}", target.value):
+            raise target.place.error("The thresholds of an ordinal variable are t1, t2 and so on, as in 'y | 0.5*t1'.")
+        return formula
     if target.kind == "name":
         if op != "~~" and target.value == lhs.value:
             fault = "is listed among its own indicators" if op == "=~" else "is regressed on itself"

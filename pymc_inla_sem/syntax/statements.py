@@ -23,6 +23,12 @@ class Formula:
     group: str | None = None
     level: str | None = None
 
+    @property
+    def variables(self) -> tuple[tuple[str, Place], ...]:
+        """The variables that it names, each with its place."""
+        sides = ((self.lhs, self.lhs_place), (self.rhs, self.place))
+        return sides[:1] if self.op in ("~1", "|") else sides
+
 
 @dataclass(frozen=True)
 class Definition:

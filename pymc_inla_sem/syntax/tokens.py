@@ -26,7 +26,7 @@ _TOKEN = re.compile(
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     |(?P<name>(?:[^\W\d]|\.){_NAME_TAIL}|`[^`]+`)
     |(?P<text>"[^"]*"|'[^']*')
-    |(?P<symbol>~\*~|=\ *~|~~|<~|\|~|:=|==|<=|>=|\*\*|[-+*/^~<>|(),:;?])""",
+    |(?P<symbol>~\*~|=\ *~|~\ *~|<~|\|~|:=|==|<=|>=|\*\*|[-+*/^~<>|(),:;?])""",
     re.VERBOSE,
 )
 _HINTS = {
@@ -79,6 +79,12 @@ def tokenize(syntax: str) -> list[list[Token]]:
             else:
                 statements[-1].append(token)
     return [statement for statement in statements if statement]
+
+
+def needs_backticks(name: str) -> bool:
+    """Whether a column's name, written bare, would be read as anything but that name."""
+    match = _TOKEN.fullmatch(name)
+    return match is None or match.lastgroup != "name"
 
 
 def _line_tokens(line: str, number: int) -> Iterator[Token]:

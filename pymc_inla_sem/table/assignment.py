@@ -17,8 +17,10 @@ DEFAULT_PRIORS = {
     "residual_variance": "gamma(1,.5)[sd]",
     "latent_variance": "gamma(1,.5)[sd]",
     "correlation": "beta(1,1)",
+    "threshold": "normal(0,3)",
 }
-_BLAVAAN = dict(zip(("nu", "alpha", "lambda", "beta", "theta", "psi", "rho"), DEFAULT_PRIORS, strict=True))
+_ORDINAL_LOADING = "normal(0,3)"  # a wider one lets an item's loading and thresholds run off together
+_BLAVAAN = dict(zip(("nu", "alpha", "lambda", "beta", "theta", "psi", "rho", "tau"), DEFAULT_PRIORS, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +76,14 @@ def assign_priors(table: Table, priors: Mapping[str, Any]) -> list[Parameter]:
             raise SemError(f"{row.name} is one parameter, but is given different priors: {texts}. Keep one.")
         cls = prior_class(table, row)
         origin = "single" if singles else "class" if cls in by_class else "default"
-        prior = singles[0] if singles else _as_prior(by_class.get(cls, DEFAULT_PRIORS[cls]), row)
+        prior = singles[0] if singles else _as_prior(by_class.get(cls, _default_prior(table, row, cls)), row)
         parameters.append(Parameter(leader, tuple(positions), prior, origin))
     return parameters
+
+
+def _default_prior(table: Table, row: Row, cls: str) -> str:
+    is_ordinal = row.op == "=~" and (row.group, row.rhs) in table.thresholds
+    return _ORDINAL_LOADING if is_ordinal else DEFAULT_PRIORS[cls]
 
 
 def same_prior(first: Prior | OwnPrior, second: Prior | OwnPrior) -> bool:
@@ -101,6 +108,8 @@ def _sort_priors(table: Table, priors: Mapping[str, Any]) -> tuple[dict[str, Any
     for written, value in priors.items():
         key, source = _entry(written, value)
         cls = _BLAVAAN.get(key, key)
+        if cls == "threshold" and key in named and not table.thresholds:  # `tau` is a common label
+            cls = ""
         if cls in DEFAULT_PRIORS and key in named:
             raise SemError(
                 f"The key {key!r} in priors= is both a class of parameters and a label. "

@@ -10,14 +10,14 @@ from pymc_inla_sem.table.rows import Row, RowKey
 
 
 def written_rows(
-    formulas: Sequence[Formula], group_labels: Sequence[str], clustered: bool
+    formulas: Sequence[Formula], group_labels: Sequence[str], has_clusters: bool
 ) -> dict[tuple[int, int], list[Row]]:
     """The rows that the user wrote, for each group and level in order."""
     groups = _group_numbers(formulas, group_labels)
-    levels = _level_numbers(formulas, clustered)
+    levels = _level_numbers(formulas, has_clusters)
     count = max(len(group_labels), 1)
     blocks: dict[tuple[int, int], dict[RowKey, Row]] = {
-        (group, level): {} for group in range(1, count + 1) for level in range(1, 2 + clustered)
+        (group, level): {} for group in range(1, count + 1) for level in range(1, 2 + (len(levels) > 1))
     }
     for formula in formulas:
         numbers = groups[formula.group]
@@ -96,8 +96,6 @@ def _level_numbers(formulas: Sequence[Formula], clustered: bool) -> dict[str | N
     blocks = _block_labels(formulas, "level")
     if blocks and not clustered:
         raise SemError("The syntax has 'level:' blocks, but no clusters were given. Pass cluster='column name'.")
-    if clustered and not blocks:
-        raise SemError("cluster= needs a model for each level. Write 'level: 1' and 'level: 2' blocks.")
     known = {"1": 1, "within": 1, "2": 2, "between": 2}
     numbers = [known.get(block.lower(), position) for position, block in enumerate(blocks, start=1)]
     if max(numbers, default=1) > 2 or any(block.isdigit() and block not in known for block in blocks):

@@ -1,7 +1,7 @@
 """From statements to the parameter table."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
 from pymc_inla_sem import limits
@@ -10,37 +10,68 @@ from pymc_inla_sem.syntax.statements import Definition, Statements
 from pymc_inla_sem.table.blocks import written_rows
 from pymc_inla_sem.table.defaults import Defaults
 from pymc_inla_sem.table.options import Options
+from pymc_inla_sem.table.ordinal import check_ordinal, check_thresholds
 from pymc_inla_sem.table.roles import Roles, find_roles
 from pymc_inla_sem.table.rows import Block, Row, Table
 from pymc_inla_sem.table.ties import tie_rows
 
 
-def build_table(statements: Statements, options: Options, group_labels: Sequence[str], has_means: bool) -> Table:
-    """lavaan's table for these statements. `has_means` says that the input asks for a mean structure."""
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What the syntax and the options settle before the rows are read, and so before categories are counted."""
+
+    statements: Statements
+    options: Options
+    written: dict[tuple[int, int], list[Row]]
+    roles: dict[tuple[int, int], Roles]
+    blocks: tuple[Block, ...]
+
+    @property
+    def empty_table(self) -> Table:
+        """The blocks alone, which is all that reading the data needs."""
+        return Table((), self.blocks, False, (), (), (), ())
+
+
+def outline_model(statements: Statements, options: Options, group_labels: Sequence[str]) -> Outline:
+    """`options.ordered` must list all the ordinal variables."""
     _check_group_options(options, group_labels)
-    written = written_rows(statements.formulas, group_labels, clustered=options.cluster is not None)
+    if statements.formulas[0].group is None:
+        limits.require_within(len(statements.formulas) * len(group_labels), limits.TABLE_ROWS, "terms in all groups")
+    written = written_rows(statements.formulas, group_labels, has_clusters=options.cluster is not None)
     roles = {position: find_roles(rows) for position, rows in written.items()}
     _check_size(list(roles.values()))
-    split = {group: _split_variables(roles, group) for group, _ in roles}
-    fixed_x = _conditions_on_covariates(roles, split, options)
-    meanstructure = _has_meanstructure(statements, options, has_means)
-    shared_syntax = statements.formulas[0].group is None
+    fixed_x = _conditions_on_covariates(roles, options)
+    assert not isinstance(options.ordered, bool)
+    blocks = []
+    for (group, level), found in roles.items():
+        fixed, ordinal = found.covariates if fixed_x else (), tuple(n for n in found.observed if n in options.ordered)
+        blocks.append(Block(group, level, found.observed, found.latent, found.covariates, fixed, ordinal))
+    if options.ordered:
+        check_ordinal(blocks, options.ordered)
+    return Outline(statements, options, written, roles, tuple(blocks))
 
-    blocks: list[Block] = []
+
+def complete_table(outline: Outline, has_means: bool, categories: Mapping[str, Sequence[object]]) -> Table:
+    """lavaan's table. `has_means` says that the input asks for a mean structure."""
+    statements, options = outline.statements, outline.options
+    check_thresholds(statements, categories)
+    counts = {name: len(found) - 1 for name, found in categories.items()}
+    meanstructure = bool(counts) or _has_meanstructure(outline, has_means)
+    shared_syntax = statements.formulas[0].group is None
     rows: list[Row] = []
     sums = []
-    for (group, level), found in roles.items():
-        fixed = found.covariates if fixed_x else ()
-        blocks.append(Block(group, level, found.observed, found.latent, found.covariates, fixed))
-        rules = Defaults(blocks[-1], found, options, meanstructure, split[group], shared_syntax and group > 1)
+    for block in outline.blocks:
+        position, split = (block.group, block.level), _split_variables(outline.roles, block.group)
+        follows = shared_syntax and block.group > 1
+        rules = Defaults(block, outline.roles[position], options, meanstructure, split, follows, counts)
         first = len(rows)
-        rows += rules.complete(written[group, level])
+        rows += rules.complete(outline.written[position])
         sums += list(_effect_coding(rows, first, rules))
-    rows, wiggles = tie_rows(rows, blocks, options)
+    rows, wiggles = tie_rows(rows, outline.blocks, options)
     _check_rows(rows)
     definitions = _ordered_definitions(statements, {row.label for row in rows})
     return Table(
-        tuple(rows), tuple(blocks), meanstructure, definitions, statements.constraints, tuple(sums), tuple(wiggles)
+        tuple(rows), outline.blocks, meanstructure, definitions, statements.constraints, tuple(sums), tuple(wiggles)
     )
 
 
@@ -65,10 +96,9 @@ def _split_variables(roles: dict[tuple[int, int], Roles], group: int) -> frozens
     return frozenset(roles[group, 1].observed) & frozenset(roles[group, 2].observed)
 
 
-def _conditions_on_covariates(
-    roles: dict[tuple[int, int], Roles], split: dict[int, frozenset[str]], options: Options
-) -> bool:
+def _conditions_on_covariates(roles: dict[tuple[int, int], Roles], options: Options) -> bool:
     """A covariate named at both levels has two latent parts, and one cannot condition on what is latent."""
+    split = {group: _split_variables(roles, group) for group, _ in roles}
     both = sorted({name for (group, _), found in roles.items() for name in split[group] & set(found.covariates)})
     if not both or options.fixed_x is False:
         return options.fixed_x is not False
@@ -80,11 +110,12 @@ def _conditions_on_covariates(
     return False
 
 
-def _has_meanstructure(statements: Statements, options: Options, has_means: bool) -> bool:
+def _has_meanstructure(outline: Outline, has_means: bool) -> bool:
+    statements, options = outline.statements, outline.options
     needs = {
         "an intercept ('~ 1') in the syntax": any(formula.op == "~1" for formula in statements.formulas),
         f"missing={options.missing!r}": options.missing != "listwise",
-        "cluster=": options.cluster is not None,
+        "cluster=": outline.blocks[-1].level > 1,
         "equal intercepts or means": bool({"intercepts", "means"} & {*options.group_equal, *options.wiggle}),
     }
     reasons = [reason for reason, holds in needs.items() if holds]

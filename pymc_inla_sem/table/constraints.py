@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from pymc_inla_sem.errors import SemError, listing
@@ -19,6 +20,7 @@ class Condition:
     form: Affine
     text: str
     is_strict: bool = False
+    is_order: bool = False  # of two thresholds
 
 
 def stated_conditions(table: Table, forms: Sequence[Affine]) -> tuple[list[Condition], list[Condition]]:
@@ -30,7 +32,7 @@ def stated_conditions(table: Table, forms: Sequence[Affine]) -> tuple[list[Condi
         Condition(sum((forms[i] for i in rows), Affine({}, -total)), f"effect coding of {table.rows[rows[0]].name}")
         for rows, total in table.sums
     ]
-    inequalities = list(_modifier_bounds(table, forms))
+    inequalities = [*_modifier_bounds(table, forms), *_threshold_orders(table, forms)]
     for constraint in table.constraints:
         left, right = linear_form(constraint.left, known), linear_form(constraint.right, known)
         if left is None or right is None:
@@ -51,6 +53,13 @@ def _modifier_bounds(table: Table, forms: Sequence[Affine]) -> Iterator[Conditio
             yield Condition(form - Affine({}, lower), f"{row.name}>{lower:g}")
         if (upper := row.modifier.upper) is not None:
             yield Condition(Affine({}, upper) - form, f"{row.name}<{upper:g}")
+
+
+def _threshold_orders(table: Table, forms: Sequence[Affine]) -> Iterator[Condition]:
+    for positions in table.thresholds.values():
+        for low, high in pairwise(positions):
+            text = f"{table.rows[low].name}<{table.rows[high].name} (thresholds must rise)"
+            yield Condition(forms[high] - forms[low], text, is_strict=True, is_order=True)
 
 
 def solve_equalities(equalities: Sequence[Condition], reluctance: Callable[[int], Any]) -> dict[int, Affine]:
@@ -82,6 +91,7 @@ class Region:
     members: tuple[int, ...]
     lower: tuple[tuple[Affine, ...], ...]
     upper: tuple[tuple[Affine, ...], ...]
+    inequalities: tuple[Affine, ...]  # what the bounds come from: each is positive, and the ranges are among them
 
 
 def nest_bounds(inequalities: Sequence[Condition], ranges: Mapping[int, tuple[float, float]]) -> Region:
@@ -93,6 +103,7 @@ def nest_bounds(inequalities: Sequence[Condition], ranges: Mapping[int, tuple[fl
         low, high = ranges[unknown]
         ends = [Affine({unknown: 1.0}, -low), Affine({unknown: -1.0}, high)]
         forms += [end for end in ends if abs(end.constant) < float("inf")]
+    stated = tuple(forms)
     lower: list[tuple[Affine, ...]] = []
     upper: list[tuple[Affine, ...]] = []
     for unknown in reversed(members):
@@ -105,7 +116,7 @@ def nest_bounds(inequalities: Sequence[Condition], ranges: Mapping[int, tuple[fl
             raise SemError(f"The constraints {listing(texts)} are too entangled to impose. Remove some.")
     if any(form.constant <= 0 for form in forms):
         raise contradiction(texts)
-    return Region(tuple(members), tuple(lower), tuple(upper))
+    return Region(tuple(members), tuple(lower), tuple(upper), stated)
 
 
 def _outward_order(forms: Sequence[Affine]) -> list[int]:

@@ -140,7 +140,7 @@ def _with_differences(table: Table, items: list[Coordinate], forms: list[Affine]
         if row.op == "~~":
             raise SemError(
                 f"wiggle cannot apply to {row.name}: a normal difference could make a variance negative or a "
-                "correlation exceed 1. Use it for loadings, intercepts, means and regressions."
+                "correlation exceed 1. Use it for loadings, intercepts, thresholds, means and regressions."
             )
         twin = table.rows[first].free
         if items[index].origin == "single" and not (twin and same_prior(items[index].prior, items[twin - 1].prior)):
@@ -200,11 +200,13 @@ def _warn_of_idle_correlations(free: Coordinates) -> None:
 
 def _bounded(free: Coordinates, conditions: Sequence[Condition]) -> Coordinates:
     """Narrow the range of single coordinates, and gather those that bound each other into regions."""
-    items, linked = list(free.items), []
+    items, linked = list(free.items), {}
     for condition in conditions:
         form = _on_correlations(free, condition)
         if len(form.weights) > 1:
-            linked.append(Condition(form, condition.text))
+            # Tied thresholds state one order many times.
+            key = (frozenset(form.weights.items()), form.constant) if condition.is_order else len(linked)
+            linked.setdefault(key, Condition(form, condition.text))
         elif form.weights:
             ((index, weight),) = form.weights.items()
             item, bound = items[index], -form.constant / weight + 0.0
@@ -215,14 +217,18 @@ def _bounded(free: Coordinates, conditions: Sequence[Condition]) -> Coordinates:
         elif form.constant < 0 or (form.constant == 0 and condition.is_strict):
             raise contradiction([condition.text])
 
-    links = [(min(c.form.weights), index) for c in linked for index in c.form.weights]
+    return replace(free, items=tuple(items), regions=_regions(items, list(linked.values())))
+
+
+def _regions(items: Sequence[Coordinate], linked: Sequence[Condition]) -> tuple[Region, ...]:
+    links = [(min(condition.form.weights), index) for condition in linked for index in condition.form.weights]
+    sets = connected_sets(len(items), links) if links else []
+    first = {member: members[0] for members in sets for member in members}
+    gathered: dict[int, list[Condition]] = {}
+    for condition in linked:
+        gathered.setdefault(first[min(condition.form.weights)], []).append(condition)
     ranges = {index: (item.lower, item.upper) for index, item in enumerate(items)}
-    regions = [
-        nest_bounds([c for c in linked if min(c.form.weights) in members], ranges)
-        for members in (connected_sets(len(items), links) if links else [])
-        if len(members) > 1
-    ]
-    return replace(free, items=tuple(items), regions=tuple(regions))
+    return tuple(nest_bounds(gathered[member], ranges) for member in sorted(gathered))
 
 
 def _on_correlations(free: Coordinates, condition: Condition) -> Affine:

@@ -1,7 +1,7 @@
 """lavaan's defaults for one block: which rows are added, and which are fixed."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
@@ -22,6 +22,7 @@ class Defaults:
     meanstructure: bool
     split: frozenset[str]  # observed variables named at both levels
     follows_first_group: bool  # a later group that shares the first group's syntax
+    threshold_counts: Mapping[str, int]  # of each ordinal variable
 
     def complete(self, written: Sequence[Row]) -> list[Row]:
         """The written rows and the automatic ones, each marked as fixed or not."""
@@ -34,6 +35,8 @@ class Defaults:
 
     def _automatic(self) -> Iterator[tuple[str, str, str]]:
         roles, options = self.roles, self.options
+        for name in self.block.ordinal:
+            yield from ((name, "|", f"t{number + 1}") for number in range(self.threshold_counts[name]))
         variances = [name for name in self.block.variables if name not in roles.covariates]
         pairs = [(name, name) for name in variances]
         pairs += combinations(roles.exogenous_factors, 2) if options.auto_cov_lv_x else []
@@ -61,12 +64,18 @@ class Defaults:
     def _regression(self, row: Row) -> None:
         return None
 
+    def _threshold(self, row: Row) -> None:
+        return None
+
     def _variance(self, row: Row) -> float | None:
         if self.options.std_lv and row.lhs in self.roles.latent:
             freed = not row.written and self._inherits("loadings", unless="lv.variances")
             return None if freed else 1.0
         if row.written:
             return None
+        if row.lhs in self.threshold_counts:  # it takes two tied thresholds to give a scale
+            freed = self.threshold_counts[row.lhs] > 1 and self._inherits_thresholds(row, unless="residuals")
+            return None if freed else 1.0
         is_exact = self.options.auto_fix_single and row.lhs in self._lone_indicators
         return None if self.options.auto_var and not is_exact else 0.0
 
@@ -81,6 +90,9 @@ class Defaults:
     def _intercept(self, row: Row) -> float | None:
         if row.written:
             return None
+        if row.lhs in self.threshold_counts:  # free latent means, as in a growth model, leave no room for it
+            freed = not self.options.int_lv_free and self._inherits_thresholds(row, unless="intercepts")
+            return None if freed else 0.0
         if row.lhs not in self.roles.latent:
             belongs_to_level_2 = row.level == 1 and row.lhs in self.split
             return None if self.options.int_ov_free and not belongs_to_level_2 else 0.0
@@ -92,6 +104,11 @@ class Defaults:
         """Whether ties to the first group already give the factors of this one a scale, or an origin."""
         equal = self.options.group_equal + self.options.wiggle
         return self.follows_first_group and tied in equal and unless not in equal
+
+    def _inherits_thresholds(self, row: Row, unless: str) -> bool:
+        """The same for an ordinal variable, whose tied thresholds do it (Wu and Estabrook 2016)."""
+        is_exempt = any(name.replace(" ", "") == f"{row.lhs}{row.op}{row.rhs}" for name in self.options.group_partial)
+        return self._inherits("thresholds", unless="" if is_exempt else unless)
 
     @cached_property
     def _lone_indicators(self) -> set[str]:

@@ -24,7 +24,10 @@ def find_mirrors(coordinates: Coordinates) -> list[Mirror]:
     table = coordinates.table
     factors = [(block.group, block.level, name) for block in table.blocks for name in block.latent]
     bits = {factor: 1 << position for position, factor in enumerate(factors)}
-    masks = [bits.get((r.group, r.level, r.lhs), 0) ^ bits.get((r.group, r.level, r.rhs), 0) for r in table.rows]
+    masks = [
+        0 if r.op == "|" else bits.get((r.group, r.level, r.lhs), 0) ^ bits.get((r.group, r.level, r.rhs), 0)
+        for r in table.rows
+    ]
 
     basis = list(bits.values())
     for condition in set(_even_sets(coordinates, masks)):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.errors import SemError, require_choice, suggestion
-from pymc_inla_sem.syntax.parser import ORDINAL_REFUSAL
 
 EQUALITY_CLASSES = (
     "loadings",
     "intercepts",
+    "thresholds",
     "means",
     "regressions",
     "residuals",
@@ -60,16 +60,13 @@ class Options:
     ordered: tuple[str, ...] | bool = ()  # True stands for all outcomes; once the data are seen, every ordinal name
     robust: bool = False  # the draws get sandwich spread
     sampling_weights: str | None = None
-    sampling_weights_normalization: str = "total"
+    sampling_weights_normalization: str = "group"
     scale_priors: bool | None = False  # None stands for "auto" until the data are seen
 
 
 def resolve_options(function: str, given: Mapping[str, Any], other_names: Iterable[str] = ()) -> Options:
     """Check the caller's options, and fill in the defaults of `function`."""
     given = {name: value for name, value in given.items() if value is not None}
-    ordered = given.pop("ordered", False)
-    if ordered is not False and np.size(ordered):
-        raise SemError(f"Ordinal indicators (ordered=) {ORDINAL_REFUSAL}")
     types = {field.name: field.type for field in fields(Options)}
     for name in given.keys() - types.keys():
         hint = " Use priors=." if name == "dp" else suggestion(name, [*types, *other_names])
@@ -97,9 +94,11 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
         return None
     if name == "effect_coding" and isinstance(value, bool):
         return ("loadings", "intercepts") if value else ()
+    if name == "ordered":
+        return (bool(value) or ()) if isinstance(value, bool | np.bool_) else _names(name, value)
     if kind == tuple[str, ...]:
         return _names(name, value)
-    if name in ("group", "cluster"):
+    if name in ("group", "cluster", "sampling_weights"):
         if not isinstance(value, str):
             raise SemError(f"{name} must be the name of one column of the data, not {value!r}.")
         return value

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from pymc_inla_sem.syntax.statements import Formula
 from pymc_inla_sem.table.rows import Row
 
 
@@ -18,7 +19,7 @@ class Roles:
     indicators: dict[str, list[str]]
 
 
-def find_roles(rows: Sequence[Row]) -> Roles:
+def find_roles(rows: Sequence[Row] | Sequence[Formula]) -> Roles:
     """Classify the variables named in the written rows of one block."""
     indicators: dict[str, list[str]] = {}
     for row in rows:
@@ -28,7 +29,12 @@ def find_roles(rows: Sequence[Row]) -> Roles:
     measured = [row.rhs for row in rows if row.op == "=~"]
     outcomes = [row.lhs for row in rows if row.op == "~"]
     predictors = [row.rhs for row in rows if row.op == "~"]
-    with_moments = [name for row in rows if row.op in ("~~", "~1") for name in (row.lhs, row.rhs) if name]
+    with_moments = [
+        name
+        for row in rows
+        if row.op in ("~~", "~1", "|")
+        for name in ((row.lhs, row.rhs) if row.op == "~~" else (row.lhs,))
+    ]
 
     covariates = _without(predictors, latent, measured, outcomes, with_moments)
     covariates = tuple(name for name in covariates if set(name.split(":")).isdisjoint(outcomes + measured))

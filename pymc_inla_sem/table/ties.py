@@ -93,7 +93,7 @@ def _equality_classes(rows: Sequence[Row], blocks: Sequence[Block], options: Opt
 
     def classify(row: Row) -> str | None:
         left, right = ((row.group, row.level, name) in latent for name in (row.lhs, row.rhs or row.lhs))
-        if row.op in ("=~", "~"):
+        if row.op in ("=~", "~", "|"):
             return f"{row.kind}s"
         if left != right or (row.group, row.level, row.lhs) in covariates:
             return None

@@ -1,0 +1,73 @@
+"""Starting values for intercepts and thresholds, by least squares, since the data's locations are linear in them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.specification.responses import standard_thresholds
+from pymc_inla_sem.specification.units import Units
+from pymc_inla_sem.table.coordinates import Coordinates
+from pymc_inla_sem.table.ties import connected_sets
+
+
+@dataclass(frozen=True, eq=False)
+class _Equations:
+    """One group's gaps between the data and the model, and how much a step in each of its unknowns closes."""
+
+    unknown: Array
+    slopes: Array
+    gaps: Array
+
+
+def with_locations(coordinates: Coordinates, likelihood: Likelihood, starts: Array, units: Units) -> Array:
+    """The starts, with those of the intercepts and thresholds moved to where the data are."""
+    table, items = coordinates.table, coordinates.items
+    stated = {row.free for row in table.rows if row.modifier.start is not None}
+    is_unknown = [item.kind in ("intercept", "threshold") and table.rows[item.row].free not in stated for item in items]
+    sizes = units.rows[[item.row for item in items]] * np.array(is_unknown)
+    values = coordinates.row_values(starts)
+    groups = [_equations(coordinates, likelihood, group, values, sizes, units) for group in range(table.groups)]
+
+    first: dict[int, int] = {}
+    links = [(number, first.setdefault(i, number)) for number, group in enumerate(groups) for i in group.unknown]
+    starts = starts.copy()
+    for members in connected_sets(len(groups), links):  # groups that share no unknown are solved apart
+        parts = [groups[number] for number in members]
+        unknown = np.unique(np.concatenate([part.unknown for part in parts]))
+        gaps = np.concatenate([part.gaps for part in parts])
+        slopes, row = np.zeros((len(gaps), len(unknown))), 0
+        for part in parts:
+            slopes[row : (row := row + len(part.gaps)), np.searchsorted(unknown, part.unknown)] = part.slopes
+        starts[unknown] += sizes[unknown] * np.linalg.lstsq(slopes, gaps, rcond=1e-8)[0]
+    return starts
+
+
+def _equations(
+    coordinates: Coordinates, likelihood: Likelihood, group: int, values: Array, sizes: Array, units: Units
+) -> _Equations:
+    table, data = coordinates.table, likelihood.data[group]
+    positions = [position for block in data.blocks for position, _ in table.rows_of(block)]
+    cells = [(row, i, weight) for row in positions for i, weight in coordinates.forms[row].weights.items() if sizes[i]]
+    unknown = sorted({index for _, index, _ in cells})
+    trial_of = {index: trial for trial, index in enumerate(unknown, start=1)}
+    trials = np.tile(values, (len(unknown) + 1, 1))  # as it is, and then with a step in each unknown
+    for row, index, weight in cells:
+        trials[trial_of[index], row] += weight * sizes[index]
+
+    points, variables = trials[:, table.free_rows], data.rows.variables
+    means, scale = np.zeros((len(trials), len(variables))), np.ones(len(variables))
+    structures = likelihood.structures[group * table.levels : (group + 1) * table.levels]
+    for structure in structures:
+        columns = data.rows.columns(structure.block.observed)
+        means[:, columns] += structure.means(points)
+        scale[columns] = [units.of(name, structure.block) for name in structure.block.observed]
+    ordinal = data.blocks[0].ordinal
+    gaps = [((data.statistics.centre - means) / scale)[:, [name not in ordinal for name in variables]]]
+    spread = np.sqrt(structures[0].variances(points[:1])[0]) if ordinal else scale
+    for name, column in zip(ordinal, data.rows.columns(ordinal), strict=True):
+        cuts = trials[:, list(table.thresholds[group + 1, name])] - means[:, [column]]
+        gaps.append(standard_thresholds(data.rows, name) - cuts / spread[column])
+    gap = np.hstack(gaps)
+    return _Equations(np.array(unknown, dtype=int), (gap[0] - gap[1:]).T, gap[0])

@@ -1,0 +1,81 @@
+"""Holding the names in the syntax against the data's columns."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pymc_inla_sem.errors import SemError, suggestion, warn
+from pymc_inla_sem.syntax.statements import Formula, Statements
+from pymc_inla_sem.syntax.tokens import Place, needs_backticks
+from pymc_inla_sem.table.build import Outline
+
+
+def variable_names(statements: Statements) -> tuple[str, ...]:
+    """Every name that could be a column: factors too, and each product with its parts."""
+    names = [name for formula in statements.formulas for name, _ in formula.variables]
+    return tuple(dict.fromkeys(part for name in dict.fromkeys(names) for part in (name, *name.split(":"))))
+
+
+def require_columns(option: str, names: Iterable[str], columns: Sequence[Any]) -> None:
+    for name in (name for name in names if name not in columns):
+        raise SemError(f"{option}= names {name!r}, which is not a column of the data.{suggestion(name, columns)}")
+
+
+def check_names(outline: Outline, columns: Iterable[Any]) -> None:
+    """Every name must be a factor or a column, and not both."""
+    known, design = set(columns), {outline.options.group, outline.options.cluster}
+    observed = {name for block in outline.blocks for name in block.observed}
+    latent = {name for block in outline.blocks for name in block.latent}
+    for formula in outline.statements.formulas:
+        for name, place in formula.variables:
+            if name in latent and name in known:
+                raise place.error(f"The factor {name!r} has the name of a column of the data. Rename one of them.")
+            if name in design:
+                raise place.error(f"{name!r} names the groups or clusters, so it cannot be a variable as well.")
+            for part in name.split(":") if name in observed and name not in known else ():
+                if part in latent and ":" in name:
+                    raise place.error(f"Products with a factor, such as {name}, are not supported.")
+                if part not in known:
+                    hint = suggestion(part, known | latent - {part})
+                    raise place.error(f"{part!r} is neither a column of the data nor a factor defined here.{hint}")
+
+
+def check_ranges(statements: Statements, columns: Sequence[Any]) -> None:
+    """`q1:q4` is a product, but in R's data frames and in many other programs it is a range of columns."""
+    sides = [(formula, *side) for formula in statements.formulas for side in formula.variables]
+    alone = {name for _, name, _ in sides}
+    products: dict[str, tuple[Formula, Place]] = {name: (f, place) for f, name, place in reversed(sides) if ":" in name}
+    for name, (formula, place) in products.items():
+        first, *rest = name.split(":")
+        if name in columns or len(rest) > 1 or {first, *rest} <= alone:
+            continue
+        numbered = _numbered_range(first, rest[0], columns)
+        is_indicator = formula.op == "=~" and alone.isdisjoint((first, *rest))
+        if not (numbered or is_indicator):
+            continue
+        meant = " + ".join(numbered if 0 < len(numbered) <= 12 else (first, "...", rest[0]))
+        message = f"{name} is the product of two columns, not a range. For a range, write out {meant}."
+        if numbered and is_indicator:
+            raise place.error(f"{message} If you do mean the product, add it to the data as a column.")
+        warn(f"{message} If you do mean the product, give its parts their own terms too.")
+
+
+def _numbered_range(first: str, last: str, columns: Sequence[Any]) -> list[str]:
+    """The columns from `first` to `last`, if the two differ only in a rising number."""
+    ends = [re.fullmatch(r"(.*?)([0-9]{1,9})(\D*)", str(name)) for name in (first, last)]
+    if ends[0] is None or ends[1] is None or ends[0].group(1, 3) != ends[1].group(1, 3):
+        return []
+    pattern = re.compile(f"{re.escape(ends[0][1])}([0-9]{{1,9}}){re.escape(ends[0][3])}")
+    numbers = sorted((int(match[1]), match[0]) for name in columns if (match := pattern.fullmatch(str(name))))
+    between = [name for number, name in numbers if int(ends[0][2]) <= number <= int(ends[1][2])]
+    return between if len(between) > 2 else []
+
+
+def backtick_hint(syntax: str, columns: Iterable[Any]) -> str:
+    """A sentence on a column that the syntax names bare, although its name is not a plain word; or nothing."""
+    bare = re.sub("`[^`\n]*`", "``", syntax)
+    odd = [name for name in columns if isinstance(name, str) and re.search(r"[^\W\d]", name) and needs_backticks(name)]
+    found = [name for name in odd if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare)]
+    if not found:
+        return ""
+    return f"\nA column whose name is not a plain word goes in backticks. Write `{max(found, key=len)}`."
