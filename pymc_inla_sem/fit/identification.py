@@ -7,13 +7,12 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.coordinates import Coordinate
 from pymc_inla_sem.table.priors import Prior
 
-_STEP, _FLAT = 1e-5, 3e-8
+_FLAT = 3e-8
 
 
 def unidentified(sem: Sem) -> list[int]:
@@ -62,9 +61,6 @@ def _information(sem: Sem, steps: Array) -> Array | None:
     means = {i: sem.units.rows[i] for i, row in enumerate(sem.table.rows) if row.exo and row.op == "~1"}
     likelihood = replace(sem.likelihood, table=sem.table.with_values(means)) if means else sem.likelihood
     for boldness in (0.3, 0.1, 0.01):
-        point = _generic_point(sem, boldness)
-        values, gradients = run_plan(likelihood.perfect_fit_plan(point), point + _STEP * np.vstack([steps, -steps]))
-        if np.isfinite(values).all():
-            information = (gradients[len(steps) :] - gradients[: len(steps)]) @ steps.T / (2 * _STEP)
-            return np.asarray(information + information.T) / 2
+        if (information := likelihood.information(_generic_point(sem, boldness), steps)) is not None:
+            return information
     return None

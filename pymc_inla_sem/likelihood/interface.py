@@ -1,7 +1,7 @@
 """All that the model and the analyses ask of a likelihood. Another kind of variable is another subclass."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self
@@ -18,13 +18,16 @@ from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import GroupRows, Sample
 from pymc_inla_sem.table.rows import Block, Table
 
+ALL = slice(None)
+_CHUNK_ELEMENTS = 2**22
+
 
 class Predictor(Protocol):
     """One kind of prediction for some rows of one group."""
 
     @property
-    def names(self) -> tuple[str, ...]:
-        """What is predicted for each row or cluster."""
+    def names(self) -> tuple[Any, ...]:
+        """What is predicted for each row or cluster: names, or for probabilities pairs of a name and a category."""
 
     @property
     def elements_per_draw(self) -> int:
@@ -46,6 +49,8 @@ class Likelihood(ABC):
     sample: Sample
     data: tuple[GroupData, ...]
     has_rows: ClassVar[bool] = True
+    ppp_name: ClassVar[str] = "Chi-square"
+    has_quick_scores: ClassVar[bool] = False  # whether every fit can afford `unit_scores`
 
     # What each kind of variable has of its own
 
@@ -59,8 +64,11 @@ class Likelihood(ABC):
         """lavaan's log-likelihood: means that are not modelled stand at the sample means."""
 
     @abstractmethod
-    def pointwise(self, points: Array, leave_out: bool = False) -> Array:
-        """The log-likelihood of each unit at each point; with `leave_out`, given the other units."""
+    def pointwise(self, points: Array, leave_out: bool = False, units: slice = ALL) -> Array:
+        """Over point and unit: the log-likelihood, times any sampling weight; with `leave_out`, given the others.
+
+        `units` is a stretch of `unit[1]`. The cost follows its length, so many rows can be taken in chunks.
+        """
 
     @abstractmethod
     def weighted_gradient(self, points: Array, weights: Array) -> Array:
@@ -98,8 +106,8 @@ class Likelihood(ABC):
         """How many free parameters the saturated model has."""
 
     @abstractmethod
-    def perfect_fit_plan(self, point: Array) -> Plan:
-        """A log-likelihood whose curvature at `point` is flat only where the data cannot tell parameters apart."""
+    def information(self, point: Array, steps: Array) -> Array | None:
+        """Along the rows of `steps`: singular only where the data cannot tell them apart. None if infeasible."""
 
     @abstractmethod
     def predictive_p_value(self, points: Array, deviances: Array, rng: np.random.Generator, progressbar: bool) -> float:
@@ -108,6 +116,44 @@ class Likelihood(ABC):
     @abstractmethod
     def predictor(self, rows: GroupRows, kind: str, level: int) -> Predictor:
         """For `predict`: draws from the conditional distribution of what these rows leave open."""
+
+    # What a kind may do otherwise
+
+    @property
+    def stand_in(self) -> Plan | None:
+        """A plan that is near `plan` and far cheaper, if `plan` is a dear numerical integral."""
+        return None
+
+    def plan_at(self, effort: float, variant: int = 0) -> Plan:
+        """`plan` with `effort` times its nodes. The errors of different variants are independent."""
+        return self.plan
+
+    def deviances(self, points: Array) -> Array:
+        """For DIC, at thousands of draws."""
+        return -2 * self.lavaan_value(points)
+
+    @property
+    def without_saturated(self) -> str:
+        """Why `saturated_value` is NaN, if it is."""
+        return "the saturated model has no maximum on these data: there are too few rows, or collinear columns"
+
+    def replicated_chi_squares(self, draws: int, rng: np.random.Generator) -> Array:
+        """Likelihood ratios of replicates, with the parameters that made them against the saturated model."""
+        return rng.chisquare(self.moment_count, draws)
+
+    def score_covariance(self, block: Block, points: Array, items: Array, covariance: Array) -> Array:
+        """Of the observed scores of `items` (places in `block.observed`), given a part of that of their responses."""
+        return covariance
+
+    def item_curves(self, block: Block, points: Array, factor: str, grid: Array) -> dict[str, tuple[Array, Array]]:
+        """For `plot_items`: each ordinal item's category probabilities and information along a factor."""
+        return {}
+
+    def unit_scores(self, point: Array, units: slice = ALL) -> Array:
+        """Over unit and free row: the gradient of each of the `pointwise` terms at one point."""
+        steps = 1e-5 * np.maximum(np.abs(point), 1e-2)
+        ahead, behind = (self.pointwise(point + sign * np.diag(steps), units=units) for sign in (1, -1))
+        return np.asarray((ahead - behind).T / (2 * steps))
 
     # What all kinds share
 
@@ -176,6 +222,19 @@ class Likelihood(ABC):
         ]
         ordered = np.sort(np.concatenate(codes))
         return [np.searchsorted(ordered, group_codes) for group_codes in codes]
+
+    def unit_chunks(self, elements_each: int) -> list[slice]:
+        """Stretches of the units, short enough to hold that many numbers for each unit."""
+        step, count = max(1, _CHUNK_ELEMENTS // max(elements_each, 1)), len(self.unit[1])
+        return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+    def units_by_group(self, units: slice) -> Iterator[tuple[int, slice, Array]]:
+        """For each group that has some of these units: its position, which of its own they are, and their places."""
+        first, last, _ = units.indices(len(self.unit[1]))
+        for position, places in enumerate(self.unit_places):
+            own = slice(*np.searchsorted(places, [first, last]).tolist())
+            if own.stop > own.start:
+                yield position, own, places[own] - first
 
     def observing(self, value: Array) -> Self:
         if value is self.observed or np.array_equal(value, self.observed, equal_nan=True):

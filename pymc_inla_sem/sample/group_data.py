@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.sample.descriptives import Descriptives, describe_levels, describe_rows
+from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics, cluster_statistics
+from pymc_inla_sem.sample.descriptives import Descriptives, describe_levels
 from pymc_inla_sem.sample.rows import GroupRows
-from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics, cluster_statistics, row_statistics
+from pymc_inla_sem.sample.statistics import RowStatistics, row_statistics
 from pymc_inla_sem.table.rows import Block
 
 
@@ -29,11 +30,16 @@ class GroupData:
     def count(self) -> int:
         return self.summary.count if self.summary else len(self.rows.values)
 
+    @property
+    def weight(self) -> float:
+        """Of all the rows; without sampling weights, their number."""
+        return self.count if self.rows.weights is None else float(self.rows.weights.sum())
+
     @cached_property
     def statistics(self) -> RowStatistics | ClusterStatistics:
         if self.rows.clusters is not None:
             return cluster_statistics(self.rows)
-        return self.summary or row_statistics(self.rows.values)
+        return self.summary or row_statistics(self.rows.values, self.rows.weights)
 
     @property
     def is_plain(self) -> bool:
@@ -43,12 +49,15 @@ class GroupData:
     @cached_property
     def descriptives(self) -> Sequence[Descriptives]:
         if isinstance(self.statistics, RowStatistics):
-            return [describe_rows(self.statistics)]
+            found, totals = self.statistics, self.statistics.pair_weights
+            return [Descriptives(found.centre, found.scatter / np.where(totals > 0, totals, 1), found.pair_counts)]
         return describe_levels(self.rows)
 
     @cached_property
-    def cell_count(self) -> int:
-        """The number of observed values; between-only ones count once for each cluster."""
+    def cell_count(self) -> float:
+        """The number of observed values, each by its row's weight; between-only ones count once for each cluster."""
+        if isinstance(self.statistics, RowStatistics):
+            return float(np.trace(self.statistics.pair_weights))
         between_only = ~np.isin(self.blocks[-1].observed, self.blocks[0].observed)
         counts = [np.diag(level.pair_counts) for level in self.descriptives]
         return int(counts[0].sum() + counts[-1][between_only].sum())
@@ -69,5 +78,22 @@ class GroupData:
 
     def covariate_values(self, block: Block) -> Array:
         """The fixed covariates of a level, for each of its rows or clusters."""
-        values = self.rows.values[:, self.rows.columns(block.fixed)]
-        return values if block.level == 1 else values[self.rows.first_rows]
+        return covariate_values(self.rows, block)
+
+
+def covariate_values(rows: GroupRows, block: Block) -> Array:
+    values = rows.values[:, rows.columns(block.fixed)]
+    return values if block.level == 1 else values[rows.first_rows]
+
+
+def unit_rows(rows: GroupRows, units: slice | Array) -> GroupRows:
+    """The rows of some of a group's units: rows, or clusters by their rising numbers."""
+    if isinstance(units, slice) and units.indices(len(rows.values))[:2] == (0, len(rows.values)):
+        return rows
+    chosen, clusters = units, None
+    if rows.clusters is not None:
+        numbers = np.arange(len(rows.first_rows))[units]
+        chosen = np.flatnonzero(np.isin(rows.clusters, numbers))
+        clusters = np.searchsorted(numbers, rows.clusters[chosen])
+    each = {name: getattr(rows, name) for name in ("positions", "values", "weights", "design_clusters")}
+    return replace(rows, clusters=clusters, **{name: part[chosen] for name, part in each.items() if part is not None})

@@ -1,14 +1,29 @@
 """Draws of all that is unobserved, latent variables and holes alike, from its exact conditional distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.normal.rowwise import Clusters, pattern_precisions
+from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
+from pymc_inla_sem.likelihood.normal.rowwise import inverted
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.sample.rows import GroupRows
-from pymc_inla_sem.sample.statistics import ClusterLayout, equal_rows, matrix_root
+from pymc_inla_sem.sample.statistics import equal_rows, matrix_root
+
+
+def regressions(joint: Moments, observed: Array, wanted: Array) -> Iterator[tuple[Array, Array, Moments]]:
+    """For each pattern of holes: its rows, the slopes of `wanted` on the values, and their moments if those are 0."""
+    size, prior = observed.shape[1], joint.select(wanted)
+    precision, crossed = np.linalg.inv(joint.covariance[:, :size, :size]), joint.covariance[:, :size][..., wanted]
+    complete = precision @ crossed
+    left = prior.covariance - crossed.mT @ complete
+    for positions in equal_rows(observed):
+        missing, slopes, covariance = np.flatnonzero(~observed[positions[0]]), complete, left
+        if len(missing):
+            lost = inverted(precision[:, missing[:, None], missing])[0] @ complete[:, missing]
+            slopes, covariance = complete - precision[:, missing].mT @ lost, left + complete[:, missing].mT @ lost
+            slopes[:, missing] = 0.0
+        yield positions, slopes, Moments(prior.mean - np.vecmat(joint.mean[:, :size], slopes), covariance)
 
 
 def draw_given_rows(joint: Moments, values: Array, observed: Array, wanted: Array, rng: np.random.Generator) -> Array:
@@ -16,37 +31,30 @@ def draw_given_rows(joint: Moments, values: Array, observed: Array, wanted: Arra
 
     `joint` covers the observed variables and then the latent ones. `values` may differ between draws.
     """
-    size, members = observed.shape[1], equal_rows(observed)
-    masks = observed[[positions[0] for positions in members]]
-    values = np.where(observed, values, 0.0)
+    size, values = observed.shape[1], np.where(observed, values, 0.0)
     result = np.empty((len(joint.mean), len(observed), len(wanted)))
     result[..., wanted < size] = values[..., wanted[wanted < size]]
-    precisions = pattern_precisions(joint.covariance[:, :size, :size], masks)
-    for positions, mask, (precision, _) in zip(members, masks, precisions, strict=True):
-        unknown = np.flatnonzero(~np.isin(wanted, np.flatnonzero(mask)))
-        prior, crossed = joint.select(wanted[unknown]), joint.covariance[:, :size][..., wanted[unknown]]
-        slopes = precision @ crossed
-        intercepts = prior.mean[:, None] - joint.mean[:, None, :size] @ slopes
-        noise = _noise(prior.covariance - crossed.mT @ slopes, len(positions), rng)
-        result[:, positions[:, None], unknown] = intercepts + values[..., positions, :] @ slopes + noise
+    for positions, slopes, rest in regressions(joint, observed, wanted):
+        unknown = np.flatnonzero(~np.isin(wanted, np.flatnonzero(observed[positions[0]])))
+        rest = rest.select(unknown)
+        noise = rng.standard_normal((len(slopes), len(positions), len(unknown))) @ matrix_root(rest.covariance).mT
+        means = rest.mean[:, None] + values[..., positions, :] @ slopes[..., unknown]
+        result[:, positions[:, None], unknown] = means + noise
     return result
 
 
-def _noise(covariance: Array, count: int, rng: np.random.Generator) -> Array:
-    return np.asarray(rng.standard_normal((len(covariance), count, covariance.shape[-1])) @ matrix_root(covariance).mT)
+def clusters_under(levels: Sequence[Moments], nesting: Nesting) -> Clusters:
+    """From moments that cover the latent variables too."""
+    return Clusters(levels[0].select(slice(nesting.size)), levels[1].select(slice(len(nesting.columns))), nesting)
 
 
-def draw_given_clusters(
-    levels: Sequence[Moments], rows: GroupRows, layout: ClusterLayout, rng: np.random.Generator
-) -> Array:
+def draw_given_clusters(levels: Sequence[Moments], nesting: Nesting, rng: np.random.Generator) -> Array:
     """All level-2 variables, observed and then latent, for each draw and cluster, given the whole cluster."""
-    within, between = (moments.select(slice(len(b.observed))) for moments, b in zip(levels, rows.blocks, strict=True))
-    joint = levels[1]
-    result = np.empty((len(joint.mean), len(rows.first_rows), joint.mean.shape[1]))
-    for found in Clusters(within, between, rows, layout, rows.values).measurements():
-        kind, crossed = found.kind, joint.covariance[:, found.kind.seen]
-        noise = _noise(joint.covariance - crossed.mT @ found.precision @ crossed, len(kind.clusters), rng)
-        result[:, kind.clusters] = joint.mean[:, None] + found.scores @ crossed + noise
-        known = rows.values[rows.first_rows[kind.clusters]][:, kind.extra]
-        result[:, kind.clusters[:, None], kind.seen[len(kind.split) :]] = known  # exactly, not within rounding
-    return result
+    clusters, joint, rows = clusters_under(levels, nesting), levels[1], nesting.rows
+    crossed = joint.covariance[:, : len(nesting.columns)]
+    result = joint.mean[:, None] + clusters.measure(rows.values).scores @ crossed
+    roots = matrix_root(joint.covariance[:, None] - crossed[:, None].mT @ clusters.precision @ crossed[:, None])
+    result += np.matvec(roots[:, nesting.cells.kinds], rng.standard_normal(result.shape))
+    tops = np.where(nesting.is_split, np.nan, rows.values[rows.first_rows[:, None], nesting.columns])
+    np.copyto(result[..., : len(nesting.columns)], tops, where=~np.isnan(tops))  # exactly, not within rounding
+    return np.asarray(result)

@@ -1,19 +1,24 @@
 """The normal-theory likelihood of one group."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
+from pymc_inla_sem.likelihood.normal.gradients import find_slopes, unit_gradients
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.plans import LOG_2PI, Section, cluster_section, row_section
+from pymc_inla_sem.likelihood.normal.ratio_law import effective_counts, replicated_ratios
 from pymc_inla_sem.likelihood.normal.replicates import draw_given_covariates
-from pymc_inla_sem.likelihood.normal.rowwise import Clusters, row_scores
+from pymc_inla_sem.likelihood.normal.rowwise import Patterns, log_densities
 from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure
-from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics
+from pymc_inla_sem.progress import over_draws
+from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
+from pymc_inla_sem.sample.group_data import covariate_values, unit_rows
+from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.table.rows import Block, Table, row_key
 
 
@@ -49,28 +54,41 @@ class GroupLikelihood:
             count += np.count_nonzero(np.tril(found.pair_counts)[:, : len(block.observed) - len(block.fixed)])
         return int(count)
 
+    @cached_property
+    def ratio_counts(self) -> Array | None:
+        """What sets the law of a replicate's likelihood ratio; None if that law is not known."""
+        if self.data.is_plain:
+            return np.full(np.count_nonzero(~self.data.rows.is_fixed), self.data.count)
+        return effective_counts(self.data.rows)
+
+    def replicated_ratios(self, draws: int, rng: np.random.Generator) -> Array:
+        """From their limit in large samples, if their law is not known."""
+        if self.ratio_counts is None:
+            return rng.chisquare(self.moment_count, draws)
+        return replicated_ratios(self.ratio_counts, int(self.data.rows.is_fixed.sum()), self.has_means, draws, rng)
+
     def mean_errors(self, observed: Moments, rng: np.random.Generator) -> Array:
         """Draws of means that were integrated out, less the sample means: N(0, Σ/n) given the covariates."""
         is_fixed = self.data.rows.is_fixed
         centred = Moments(np.zeros_like(observed.mean), observed.covariance / self.data.count)
         return draw_given_covariates(centred, np.zeros((1, len(is_fixed))), is_fixed, rng)[:, 0]
 
-    def _covariate_densities(self) -> list[Array]:
-        """The log density of the fixed covariates: for each row, and then for each cluster."""
-        values = [self.data.covariate_values(block) for block in self.data.blocks]
-        return [
-            row_scores(moments, x, ~np.isnan(x)).log_density[0] if x.size else np.zeros(len(x))
-            for moments, x in zip(self.covariates, values, strict=True)
-        ]
+    def _covariate_density(self, rows: GroupRows) -> Array:
+        """The log density of each unit's fixed covariates."""
+        levels = []
+        for moments, block in zip(self.covariates, rows.blocks, strict=True):
+            x = covariate_values(rows, block)
+            levels.append(log_densities(moments, x, Patterns(~np.isnan(x)))[0] if x.size else np.zeros(len(x)))
+        return levels[0] if rows.clusters is None else np.bincount(rows.clusters, levels[0]) + levels[1]
 
     @cached_property
     def constant(self) -> float:
         """What lavaan's log-likelihood adds to the kernel's: the 2π terms, less the density of the covariates."""
-        summary, fixed = self.data.summary, self.data.rows.is_fixed
+        summary, fixed, weights = self.data.summary, self.data.rows.is_fixed, self.data.rows.weights
         if not fixed.any():
             covariates = 0.0
         elif summary is None:
-            covariates = sum(level.sum() for level in self._covariate_densities())
+            covariates = np.sum(self._covariate_density(self.data.rows) * (1.0 if weights is None else weights))
         else:
             covariance = self.covariates[0].covariance[0]
             quadratic = np.trace(np.linalg.solve(covariance, summary.scatter[fixed][:, fixed]))
@@ -89,41 +107,46 @@ class GroupLikelihood:
         statistics, integrate = self.data.statistics, integrate_means and not self.has_means
         if isinstance(statistics, ClusterStatistics):
             return cluster_section(self.structures, statistics), self.constant
-        section = row_section(self.structures[0], statistics, self.has_means, statistics.count - integrate)
-        return section, self.constant + (self._integration_constant if integrate else 0.0)
+        lost = integrate * statistics.mean_weight  # the means use up one row's worth of the data
+        section = row_section(self.structures[0], statistics, self.has_means, statistics.weight - lost)
+        return section, self.constant + (lost * self._integration_constant if lost else 0.0)
 
-    def pointwise(self, points: Array, leave_out: bool) -> Array:
-        """The log-likelihood of each row or cluster.
+    def pointwise(self, points: Array, leave_out: bool, units: slice) -> Array:
+        """The log-likelihood of some rows or clusters.
 
         With the means integrated out, rows are not independent. Each then gets an equal share of the integration
         term, so that they add up; or, with `leave_out`, its exact density given the other rows.
         """
-        rows, statistics, levels = self.data.rows, self.data.statistics, self.moments(points)
-        covariates = self._covariate_densities()
-        if isinstance(statistics, ClusterStatistics):
-            assert rows.clusters is not None
-            joint = Clusters(levels[0], levels[1], rows, statistics.layout, rows.values).log_density()
-            return np.asarray(joint - np.bincount(rows.clusters, covariates[0]) - covariates[1])
-        density = row_scores(levels[0], rows.values, rows.observed).log_density - covariates[0]
-        if self.has_means:
-            return np.asarray(density)
-        count, outcomes = self.data.count, np.count_nonzero(~rows.is_fixed)
-        share = (np.linalg.slogdet(levels[0].covariance)[1][:, None] / 2 + self._integration_constant) / count
-        if not leave_out:
-            return np.asarray(density + share)
-        return np.asarray((density + share) * count / (count - 1) + outcomes / 2 * _leave_out_constant(count))
+        rows = unit_rows(self.data.rows, units)
+        layout = Patterns(rows.observed) if rows.clusters is None else Nesting(rows)
+        covariates = self._covariate_density(rows)
 
-    def section_of(self, units: Array) -> Section:
-        """A section whose gradient is that of the `pointwise` terms of some rows or clusters."""
-        rows = self.data.rows
-        chosen = units if rows.clusters is None else units[rows.clusters]
-        clusters = None if rows.clusters is None else pd.factorize(rows.clusters[chosen])[0]
-        part = replace(rows, positions=rows.positions[chosen], values=rows.values[chosen], clusters=clusters)
-        if self.has_means:
-            return replace(self, data=NormalData(part)).section(integrate_means=False)[0]
-        centre, count = self.data.statistics.centre, len(part.values)
-        about_centre = RowStatistics(count, centre, (part.values - centre).T @ (part.values - centre))
-        return row_section(self.structures[0], about_centre, False, count * (1 - 1 / self.data.count))
+        def terms(part: slice) -> Array:
+            levels = self.moments(points[part])
+            if isinstance(layout, Nesting):
+                return np.asarray(Clusters(levels[0], levels[1], layout).log_density(rows.values) - covariates)
+            density = log_densities(levels[0], rows.values, layout)
+            density -= covariates
+            return density if self.has_means else self._with_integration(density, levels[0], leave_out)
+
+        elements = layout.elements_per_draw + len(covariates) + 4 * len(rows.variables) ** 2
+        result = np.concatenate(over_draws(terms, len(points), elements // (4 if rows.clusters is None else 1)))
+        return result if rows.weights is None else np.asarray(result * rows.weights)
+
+    def _with_integration(self, density: Array, moments: Moments, leave_out: bool) -> Array:
+        count, outcomes = self.data.count, np.count_nonzero(~self.data.rows.is_fixed)
+        density += (np.linalg.slogdet(moments.covariance)[1][:, None] / 2 + self._integration_constant) / count
+        if leave_out:
+            density *= count / (count - 1)
+            density += outcomes / 2 * _leave_out_constant(count)
+        return density
+
+    def unit_gradients(self, point: Array, units: slice) -> tuple[Array, Array]:
+        """The elements of a point that this group has, and the gradient of some `pointwise` terms by those."""
+        slopes = [find_slopes(structure, point, self.has_means) for structure in self.structures]
+        rows, share = unit_rows(self.data.rows, units), 1.0 if self.has_means else 1 - 1 / self.data.count
+        gradients = unit_gradients(self.moments(point[None]), slopes, rows, share)
+        return np.concatenate([level.slots for level in slopes]), gradients
 
 
 def group_likelihood(table: Table, data: NormalData) -> GroupLikelihood:

@@ -1,29 +1,30 @@
 """The normal-theory likelihood of all groups, given as rows or as summary statistics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.interface import Likelihood, Predictor
+from pymc_inla_sem.likelihood.curvature import curvature
+from pymc_inla_sem.likelihood.interface import ALL, Likelihood, Predictor
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood, group_likelihood
 from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
 from pymc_inla_sem.likelihood.normal.information import perfect_fit_section
-from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, Section, make_plan
+from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, Section, make_plan, row_section
 from pymc_inla_sem.likelihood.normal.prediction import NormalPredictor
-from pymc_inla_sem.likelihood.normal.predictive_check import p_value_by_ratio, p_value_by_scores
+from pymc_inla_sem.likelihood.normal.predictive_check import p_value_by_scores
 from pymc_inla_sem.likelihood.normal.replicates import replicate_rows, replicate_summary
 from pymc_inla_sem.likelihood.structure import Moments, Structure
 from pymc_inla_sem.sample.degeneracy import check_data
 from pymc_inla_sem.sample.descriptives import Descriptives
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import GroupRows, Sample
-from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics
+from pymc_inla_sem.sample.statistics import RowStatistics
 from pymc_inla_sem.table.rows import Block, Table
 
 
@@ -32,6 +33,7 @@ class RowLikelihood(Likelihood):
     """Of rows, which may have holes or come in clusters."""
 
     data: tuple[NormalData, ...]
+    has_quick_scores = True
 
     @cached_property
     def groups(self) -> list[GroupLikelihood]:
@@ -55,32 +57,43 @@ class RowLikelihood(Likelihood):
         kernel = ONE_LEVEL if self.table.levels == 1 else TWO_LEVEL
         return make_plan(kernel, len(self.table.free_rows), sections, sum(constants))
 
-    @cached_property
+    @property
     def elements_per_draw(self) -> int:
-        patterns = [
-            len(d.statistics.layout.masks) if isinstance(d.statistics, ClusterStatistics) else 1 for d in self.data
-        ]
-        return self.sample.values.size + max(patterns) * len(self.sample.variables) ** 2
+        return self.sample.values.size + len(self.sample.variables) ** 2
 
-    def pointwise(self, points: Array, leave_out: bool = False) -> Array:
-        feasible = np.isfinite(run_plan(self.plan, points)[0])
-        result = np.full((len(points), len(self.unit[1])), -np.inf)
-        for group, places in zip(self.groups, self.unit_places, strict=True) if feasible.any() else ():
-            result[np.ix_(feasible, places)] = group.pointwise(points[feasible], leave_out)
+    @cached_property
+    def _checking_plan(self) -> Plan:
+        """Finite wherever `plan` is. For rows it leaves out the holes, so that its cost does not grow with them."""
+        if self.table.levels > 1:
+            return self.plan
+        bare = [replace(data.statistics, holes=()) for data in self.data]  # type: ignore[call-arg]
+        return self._plan([(row_section(s, b, False, 1.0), 0.0) for s, b in zip(self.structures, bare, strict=True)])
+
+    def pointwise(self, points: Array, leave_out: bool = False, units: slice = ALL) -> Array:
+        feasible = np.isfinite(run_plan(self._checking_plan, points)[0])
+        result = np.full((len(points), len(range(len(self.unit[1]))[units])), -np.inf)
+        for position, own, places in self.units_by_group(units) if feasible.any() else ():
+            terms = self.groups[position].pointwise(points[feasible], leave_out, own)
+            if terms.shape == result.shape:
+                return terms
+            result[np.ix_(feasible, places)] = terms
         return result
 
-    def weighted_gradient(self, points: Array, weights: Array) -> Array:
-        if (weights == weights[0]).all():
-            return np.asarray(weights[0] * run_plan(self.plan, points)[1])
-        gradient = np.zeros_like(points)
-        for group, places in zip(self.groups, self.unit_places, strict=True):
-            for weight in set(weights[places]) - {0.0}:
-                plan = self._plan([(self._section_of(group, weights[places] == weight), 0.0)])
-                gradient += weight * run_plan(plan, points)[1]
-        return gradient
+    def unit_scores(self, point: Array, units: slice = ALL) -> Array:
+        result = np.zeros((len(point), len(range(len(self.unit[1]))[units])))
+        for position, own, places in self.units_by_group(units):
+            slots, gradients = self.groups[position].unit_gradients(point, own)
+            result[slots if len(places) == result.shape[1] else np.ix_(slots, places)] = gradients.T
+        return result.T
 
-    def _section_of(self, group: GroupLikelihood, units: Array) -> Section:
-        return group.section(integrate_means=True)[0] if units.all() else group.section_of(units)
+    def weighted_gradient(self, points: Array, weights: Array) -> Array:
+        values, gradients = run_plan(self.plan, points)
+        if (weights == weights[0]).all():
+            return np.asarray(weights[0] * gradients)
+        for position in np.flatnonzero(np.isfinite(values)):
+            chunks = self.unit_chunks(points.shape[1])
+            gradients[position] = sum(weights[units] @ self.unit_scores(points[position], units) for units in chunks)
+        return gradients
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Array:
         return self._assemble(
@@ -104,15 +117,20 @@ class RowLikelihood(Likelihood):
     def moment_count(self) -> int:
         return sum(group.moment_count for group in self.groups)
 
-    def perfect_fit_plan(self, point: Array) -> Plan:
-        return self._plan([(perfect_fit_section(group, point), 0.0) for group in self.groups])
+    def information(self, point: Array, steps: Array) -> Array | None:
+        return curvature(self._plan([(perfect_fit_section(g, point), 0.0) for g in self.groups]), point, steps)
+
+    def replicated_chi_squares(self, draws: int, rng: np.random.Generator) -> Array:
+        return np.asarray(np.sum([group.replicated_ratios(draws, rng) for group in self.groups], axis=0))
 
     def predictive_p_value(self, points: Array, deviances: Array, rng: np.random.Generator, progressbar: bool) -> float:
-        if all(data.is_plain for data in self.data) and np.isfinite(deviances + self.saturated_value).all():
-            return p_value_by_ratio(self.groups, deviances + 2 * self.saturated_value, rng)
-        if not self.has_rows:
+        if self.sample.weights is not None:
             return np.nan
-        return p_value_by_scores(self.groups, points, self.elements_per_draw, rng, progressbar)
+        if all(group.ratio_counts is not None for group in self.groups):
+            chi_squares = deviances + 2 * self.saturated_value
+            if np.isfinite(chi_squares).all():
+                return float(np.mean(self.replicated_chi_squares(len(points), rng) > chi_squares))
+        return p_value_by_scores(self.groups, points, rng, progressbar) if self.has_rows else np.nan
 
     def predictor(self, rows: GroupRows, kind: str, level: int) -> Predictor:
         return NormalPredictor(self.table, self.groups[rows.blocks[0].group - 1], rows, kind, level)
@@ -121,7 +139,7 @@ class RowLikelihood(Likelihood):
 class SummaryLikelihood(RowLikelihood):
     """The observed variable holds each group's means, and below them its covariances; the units are groups."""
 
-    has_rows = False
+    has_rows = has_quick_scores = False
 
     def _summary_cells(self, data: NormalData) -> tuple[Array, ...]:
         columns = np.array([self.sample.variables.index(name) for name in data.rows.variables])
@@ -152,9 +170,14 @@ class SummaryLikelihood(RowLikelihood):
     def unit_places(self) -> list[Array]:
         return [np.array([position]) for position in range(len(self.data))]
 
-    def pointwise(self, points: Array, leave_out: bool = False) -> Array:
-        plans = [self._plan([group.section(integrate_means=True)]) for group in self.groups]
-        return np.column_stack([run_plan(plan, points)[0] for plan in plans])
+    def _run_groups(self, points: Array, units: slice) -> list[tuple[Array, Array]]:
+        return [run_plan(self._plan([group.section(integrate_means=True)]), points) for group in self.groups[units]]
+
+    def pointwise(self, points: Array, leave_out: bool = False, units: slice = ALL) -> Array:
+        return np.column_stack([values for values, _ in self._run_groups(points, units)])
+
+    def unit_scores(self, point: Array, units: slice = ALL) -> Array:
+        return np.vstack([gradients for _, gradients in self._run_groups(point[None], units)])
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Array:
         return self._stack(

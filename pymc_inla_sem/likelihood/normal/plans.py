@@ -8,8 +8,9 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.kernels.plan import Plan, integers, joined, reals
 from pymc_inla_sem.likelihood.structure import Structure
+from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
 from pymc_inla_sem.sample.rows import group_variables
-from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics
+from pymc_inla_sem.sample.statistics import RowStatistics
 
 ONE_LEVEL, TWO_LEVEL = "normal.kernels.one_level", "normal.kernels.two_level"
 LOG_2PI = float(np.log(2 * np.pi))
@@ -47,11 +48,11 @@ def row_section(structure: Structure, statistics: RowStatistics, has_means: bool
     """A group for the `one_level` kernel, in which log|Σ| counts `weight` times."""
     p, _, r = structure.sizes
     low_rank = not statistics.holes and structure.has_diagonal_residuals and 0 < 3 * r <= p
-    tables = [integers([low_rank, len(statistics.holes)]), reals([statistics.count, weight])]
+    tables = [integers([low_rank, len(statistics.holes)]), reals([statistics.weight, weight])]
     tables.append(reals(statistics.scatter, p))
     flops = 2 * p * p * r + 12 * p * r * r if low_rank else 5 * p**3 + 4 * p * p * r
     for pattern in statistics.holes:
-        tables += [integers(pattern.missing), reals([pattern.count]), reals(pattern.rows, p + 1)]
+        tables += [integers(pattern.missing), reals([pattern.weight]), reals(pattern.rows, p + 1)]
         flops += len(pattern.missing) ** 3 + 4 * pattern.rows.size * len(pattern.missing)
     scratch = 5 * p * p + 8 * p * r + 6 * r * r + 10 * p
     return _level(structure, statistics.centre if has_means else None) + Section(tables, scratch, flops)

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.normal.clusterwise import Nesting
 from pymc_inla_sem.likelihood.normal.conditional import draw_given_clusters, draw_given_rows
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.rows import GroupRows
-from pymc_inla_sem.sample.statistics import ClusterLayout, cluster_layout, matrix_root
+from pymc_inla_sem.sample.statistics import matrix_root
 from pymc_inla_sem.table.admissibility import residual_covariance
 from pymc_inla_sem.table.rows import Block, Table
 
@@ -33,16 +34,20 @@ class NormalPredictor:
     def names(self) -> tuple[str, ...]:
         if self.kind == "lv":
             return self.block.latent
+        if self.kind == "probability":
+            return ()
         return self.rows.variables if self.level == 1 else self.block.observed
 
     @property
     def elements_per_draw(self) -> int:
-        width = len(self.names) if self.kind == "lv" and self.rows.clusters is None else len(self.rows.variables)
+        if self.rows.clusters is not None and len(self.rows.values):
+            return self.nesting.elements_per_draw
+        width = len(self.names) if self.kind == "lv" else len(self.rows.variables)
         return len(self.rows.values) * width + 4 * len(self.rows.variables) ** 2
 
     @cached_property
-    def layout(self) -> ClusterLayout:
-        return cluster_layout(self.rows)
+    def nesting(self) -> Nesting:
+        return Nesting(self.rows)
 
     def draw(self, values: Array, rng: np.random.Generator) -> Array:
         """For some draws of all rows of the table."""
@@ -52,7 +57,7 @@ class NormalPredictor:
             levels[0].mean[:, :size] += self.group.mean_errors(levels[0].select(slice(size)), rng)
         if rows.clusters is None:
             return self._at_level_1(levels[0], rows.values, values, rng)
-        above = draw_given_clusters(levels, rows, self.layout, rng)
+        above = draw_given_clusters(levels, self.nesting, rng)
         if self.level == 2:
             return self._finish(rows.blocks[1], levels[1], above, values, rng)
 

@@ -1,142 +1,142 @@
-"""The normal density row by row, or cluster by cluster, for many draws at once.
+"""The normal density of rows with holes, for many draws at once.
 
-A *score* is the inverse covariance times the residual, with zeros in the holes. Densities, conditional means
-and the discrepancy of the posterior predictive check are all made from scores.
+A *score* is the inverse covariance times the residual, with zeros in the holes. Densities, conditional means,
+gradients and the discrepancy of the posterior predictive check are all made from scores. The covariance is
+inverted once; a pattern of holes then costs only an inverse the size of its missing part.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.normal.plans import LOG_2PI
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.sample.rows import GroupRows
-from pymc_inla_sem.sample.statistics import ClusterKind, ClusterLayout, as_slice, equal_rows, summed_by
+from pymc_inla_sem.sample.statistics import row_codes
+
+_TINY_MATRIX, _LONG_STACK, _ROWS_AT_ONCE = 8, 200, 2048
+
+
+def inverted(matrices: Array) -> tuple[Array, Array]:
+    """The inverse and the log determinant of each positive definite matrix in a stack."""
+    size = matrices.shape[-1]
+    if size > _TINY_MATRIX or matrices.size < _LONG_STACK * size**2:
+        return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
+    # LAPACK's overhead for each matrix would be most of the cost, so eliminate in the whole stack at once.
+    work, log_determinant = np.moveaxis(matrices, (-2, -1), (0, 1)).copy(), np.zeros(matrices.shape[:-2])
+    for k in range(size):
+        column = work[:, k].copy()
+        log_determinant += np.log(np.abs(column[k]))
+        work[:, k], work[k, k] = 0.0, 1.0
+        row = work[k] / column[k]
+        work -= column[:, None] * row
+        work[k] = row
+    return np.ascontiguousarray(np.moveaxis(work, (0, 1), (-2, -1))), log_determinant
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
-    """Scores (draw, unit, variable), and the scatter that the model expects of them."""
+class Gaps:
+    """The patterns that have one number of holes, and their rows."""
 
-    scores: Array
-    expected: Array
-    residuals: Array
-    constants: Array
+    patterns: Array
+    missing: Array  # over pattern and hole
+    rows: Array
+    own: Array  # each row's place among `patterns`
+
+
+class Patterns:
+    """Which cells of some rows are observed: `masks` has each pattern once, and `codes` each row's pattern."""
+
+    def __init__(self, observed: Array) -> None:
+        self.observed = observed
+        self.codes, first_rows = row_codes(observed)
+        self.masks = observed[first_rows]
+        sizes = np.count_nonzero(~self.masks, axis=1)
+        self.gaps = [self._gaps(sizes == size, size) for size in np.unique(sizes[sizes > 0])]
+        self.elements_per_draw = sum(len(gaps.rows) * gaps.missing.shape[1] ** 2 for gaps in self.gaps)
+
+    def _gaps(self, chosen: Array, size: int) -> Gaps:
+        patterns, rows = np.flatnonzero(chosen), np.flatnonzero(chosen[self.codes])
+        missing = np.nonzero(~self.masks[patterns])[1].reshape(-1, size)
+        return Gaps(patterns, missing, rows, np.searchsorted(patterns, self.codes[rows]))
+
+
+class Precisions:
+    """For each draw of a covariance, its inverse on the observed cells of each pattern."""
+
+    def __init__(self, covariance: Array, patterns: Patterns) -> None:
+        self.patterns, self.corners = patterns, []
+        self.whole, log_determinant = inverted(covariance)
+        self._constants = log_determinant[:, None] + LOG_2PI * patterns.masks.sum(axis=1)
+        for gaps in patterns.gaps:
+            corner, log_determinant = inverted(self.whole[:, gaps.missing[:, :, None], gaps.missing[:, None]])
+            self.corners.append(corner)
+            self._constants[:, gaps.patterns] += log_determinant
 
     @property
-    def log_density(self) -> Array:
-        """Of each unit."""
-        return np.asarray(-0.5 * (self.constants + np.einsum("...i,...i", self.scores, self.residuals)))
+    def constants(self) -> Array:
+        """Over draw and row: minus twice the log density at the mean."""
+        return self._constants[:, self.patterns.codes]
+
+    @cached_property
+    def by_pattern(self) -> Array:
+        """Over draw and pattern, padded with zeros."""
+        masks = self.patterns.masks
+        result = np.repeat(self.whole[:, None], len(masks), axis=1)
+        for gaps, corner in zip(self.patterns.gaps, self.corners, strict=True):
+            crossed = self.whole[:, gaps.missing]
+            result[:, gaps.patterns] -= crossed.mT @ (corner @ crossed)
+        result *= masks[:, :, None] & masks[:, None]
+        return result
+
+    def scores(self, residuals: Array) -> Array:
+        """Over any leading axes, then draw, row and variable. The holes of `residuals` may hold any finite number."""
+        scores = residuals @ self.whole
+        if not self.corners:
+            return np.asarray(scores)
+        completed = residuals.copy()
+        for gaps, corner in zip(self.patterns.gaps, self.corners, strict=True):
+            holes = (..., gaps.rows[:, None], gaps.missing[gaps.own])
+            completed[holes] -= np.matvec(corner[:, gaps.own], scores[holes])
+        np.matmul(completed, self.whole, out=scores)
+        scores *= self.patterns.observed
+        return np.asarray(scores)
 
 
-def pattern_precisions(covariance: Array, masks: Array) -> Iterator[tuple[Array, Array]]:
-    """For each mask of observed variables: their precision, padded with zeros, and their log determinant."""
-    precision, log_determinant = np.linalg.inv(covariance), np.linalg.slogdet(covariance)[1]
-    for mask in masks:
-        if mask.all():
-            yield precision, log_determinant
-            continue
-        crossed = precision[:, ~mask]  # a downdate costs far less than a new inverse when holes are few
-        corner = crossed[:, :, ~mask]
-        reduced = (precision - crossed.mT @ (np.linalg.inv(corner) @ crossed)) * np.outer(mask, mask)
-        yield reduced, log_determinant + np.linalg.slogdet(corner)[1]
+def residuals_of(values: Array, mean: Array, observed: Array) -> Array:
+    """Over draw, row and variable, with zeros in the holes."""
+    residuals = values - mean[:, None]
+    return np.asarray(residuals if observed.all() else np.where(observed, residuals, 0.0))
 
 
-def row_scores(moments: Moments, values: Array, observed: Array) -> Scores:
-    """Independent rows. `values` may have leading axes, of which the last is that of the draws."""
-    members = equal_rows(observed)
-    masks = observed[[positions[0] for positions in members]]
-    return _by_pattern(moments, values, observed, members, pattern_precisions(moments.covariance, masks))
+def log_densities(moments: Moments, values: Array, patterns: Patterns) -> Array:
+    """Over draw and row. Nothing is held for each draw, row and variable, which would be most of the time."""
+    precisions, origin = Precisions(moments.covariance, patterns), moments.mean[0]
+    rows = np.column_stack([np.where(patterns.observed, values - origin, 0.0), np.ones(len(values))])
+    shifts = (origin - moments.mean)[..., None]
+    to_scores = np.concatenate([precisions.whole, precisions.whole @ shifts], axis=2)
+    deviances = _quadratic_forms(np.concatenate([to_scores, shifts.mT @ to_scores], axis=1), rows)
+    for gaps, corner in zip(patterns.gaps, precisions.corners, strict=True):
+        missing = gaps.missing[gaps.own]
+        pulls = np.empty((len(shifts), *missing.shape))
+        for variable in np.unique(gaps.missing):
+            chosen, hole = np.nonzero(missing == variable)
+            pulls[:, chosen, hole] = to_scores[:, variable] @ rows[gaps.rows[chosen]].T
+        deviances[:, gaps.rows] -= np.einsum("dri,drij,drj->dr", pulls, corner[:, gaps.own], pulls)
+    deviances += precisions.constants
+    return np.multiply(deviances, -0.5, out=deviances)
 
 
-def _by_pattern(
-    moments: Moments, values: Array, observed: Array, members: list[Array], precisions: Iterator[tuple[Array, Array]]
-) -> Scores:
-    residuals = values - moments.mean[:, None]
-    residuals[..., ~observed] = 0.0
-    scores, expected = np.empty_like(residuals), np.zeros_like(moments.covariance)
-    constants = np.empty((len(moments.mean), len(observed)))
-    for positions, (precision, log_determinant) in zip(members, precisions, strict=True):
-        chosen = as_slice(positions)
-        scores[..., chosen, :] = residuals[..., chosen, :] @ precision
-        constants[:, chosen] = log_determinant[:, None] + LOG_2PI * observed[positions[0]].sum()
-        expected += len(positions) * precision
-    return Scores(scores, expected, residuals, constants)
-
-
-@dataclass(frozen=True, eq=False)
-class Measurement:
-    """What clusters of one kind say about the level-2 variables `kind.seen`.
-
-    `noise` is the error covariance of the measured random effects, and `precision` the inverse of that plus the
-    level-2 covariance.
-    """
-
-    kind: ClusterKind
-    noise: Array
-    precision: Array
-    scores: Array
-    effects: Array  # posterior means of the random effects
-    log_density: Array  # beyond that of independent rows
-
-
-class Clusters:
-    """Clustered rows under some draws of the moments at both levels."""
-
-    def __init__(
-        self, within: Moments, between: Moments, rows: GroupRows, layout: ClusterLayout, values: Array
-    ) -> None:
-        assert rows.clusters is not None
-        size = within.mean.shape[1]
-        self._between, self._clusters, self._layout = between, rows.clusters, layout
-        self._precisions = list(pattern_precisions(within.covariance, layout.masks))
-        self._rows = _by_pattern(
-            within, values[..., :size], rows.observed[:, :size], layout.members, iter(self._precisions)
-        )
-        self._pulls = summed_by(rows.clusters, self._rows.scores, len(rows.first_rows))
-        self._tops = np.broadcast_to(values[..., rows.first_rows, :], (*self._pulls.shape[:-1], values.shape[-1]))
-
-    def measurements(self) -> Iterator[Measurement]:
-        for kind in self._layout.kinds:
-            information: Any = sum(count * self._precisions[pattern][0] for pattern, count in kind.cells)
-            information, split = information[:, kind.split][:, :, kind.split], len(kind.split)
-            noise, pulls = np.linalg.inv(information), self._pulls[..., kind.clusters, :][..., kind.split]
-            measured, seen = pulls @ noise, self._between.select(kind.seen)
-            centred = np.concatenate([measured, self._tops[..., kind.clusters, :][..., kind.extra]], axis=-1)
-            centred -= seen.mean[:, None]
-            seen.covariance[:, :split, :split] += noise
-            precision = np.linalg.inv(seen.covariance)
-            scores = centred @ precision
-            constant = np.linalg.slogdet(information)[1] + np.linalg.slogdet(seen.covariance)[1]
-            quadratic = np.einsum("...i,...i", scores, centred) - np.einsum("...i,...i", pulls, measured)
-            log_density = -0.5 * (constant[:, None] + LOG_2PI * len(kind.extra) + quadratic)
-            yield Measurement(kind, noise, precision, scores, measured - scores[..., :split] @ noise, log_density)
-
-    def log_density(self) -> Array:
-        """Of each cluster."""
-        total = summed_by(self._clusters, self._rows.log_density[..., None], self._pulls.shape[-2])[..., 0]
-        for found in self.measurements():
-            total[..., found.kind.clusters] += found.log_density
-        return total
-
-    def scores(self) -> list[tuple[Array, Array]]:
-        """For the rows and for the clusters: their scores, and the scatter that the model expects of those."""
-        above = np.zeros((*self._pulls.shape[:-1], self._between.mean.shape[1]))
-        expected_above = np.zeros_like(self._between.covariance)
-        effects, spreads = np.zeros_like(self._pulls), [np.zeros_like(p) for p, _ in self._precisions]
-        for found in self.measurements():
-            kind, split = found.kind, len(found.kind.split)
-            above[..., kind.clusters[:, None], kind.seen] = found.scores
-            expected_above[:, kind.seen[:, None], kind.seen] += len(kind.clusters) * found.precision
-            effects[..., kind.clusters[:, None], kind.split] = found.effects
-            posterior = found.noise - found.noise @ found.precision[:, :split, :split] @ found.noise
-            for pattern, count in kind.cells:
-                spreads[pattern][:, kind.split[:, None], kind.split] += count * len(kind.clusters) * posterior
-        below, expected = self._rows.scores.copy(), self._rows.expected.copy()
-        for positions, (precision, _), spread in zip(self._layout.members, self._precisions, spreads, strict=True):
-            below[..., as_slice(positions), :] -= effects.take(self._clusters[positions], axis=-2) @ precision
-            expected -= precision @ spread @ precision
-        return [(below, expected), (above, expected_above)]
+def _quadratic_forms(matrices: Array, rows: Array) -> Array:
+    """Over matrix and row. For many matrices that is one large product, with each row's own cross products."""
+    result, (first, second) = np.empty((len(matrices), len(rows))), np.triu_indices(rows.shape[1])
+    triangles = matrices[:, first, second] * np.where(first == second, 1.0, 2.0)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        part = np.ascontiguousarray(rows[start : start + _ROWS_AT_ONCE].T)
+        if len(matrices) < len(part) / 2:
+            found = np.einsum("dir,ir->dr", matrices @ part, part)
+        else:
+            found = triangles @ (part[first] * part[second])
+        result[:, start : start + _ROWS_AT_ONCE] = found
+    return result

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy
@@ -10,11 +11,13 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, cluster_section, make_plan, row_section
-from pymc_inla_sem.likelihood.structure import Structure
+from pymc_inla_sem.likelihood.structure import Moments, Structure
+from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
 from pymc_inla_sem.sample.descriptives import Descriptives
-from pymc_inla_sem.sample.statistics import ClusterStatistics, RowStatistics
+from pymc_inla_sem.sample.statistics import RowStatistics
 from pymc_inla_sem.table.rows import Block
 
+Statistics: TypeAlias = RowStatistics | ClusterStatistics
 _SINGULAR = 1e-9
 
 
@@ -27,20 +30,31 @@ class Saturated:
     value: float
 
 
-def fit_saturated(
-    blocks: Sequence[Block], statistics: RowStatistics | ClusterStatistics, rough: Sequence[Descriptives]
-) -> Saturated:
+def fit_saturated(blocks: Sequence[Block], statistics: Statistics, rough: Sequence[Descriptives]) -> Saturated:
     if isinstance(statistics, RowStatistics) and not statistics.holes:
-        means, covariances = [statistics.centre], [statistics.scatter / statistics.count]
-        value = -statistics.count / 2 * (np.linalg.slogdet(covariances[0])[1] + len(means[0]))
+        means, covariances = [statistics.centre], [statistics.scatter / statistics.weight]
+        value = -statistics.weight / 2 * (np.linalg.slogdet(covariances[0])[1] + len(means[0]))
     else:
-        means, covariances, value = _maximize(_plan(blocks, statistics), blocks, rough)
+        means, covariances, value = _maximize(moment_plan(blocks, statistics), blocks, rough)
     scaled = covariances[0] / np.outer(rough[0].sd, rough[0].sd)
     return Saturated(means, covariances, value if np.linalg.eigvalsh(scaled)[0] > _SINGULAR else np.nan)
 
 
-def _plan(blocks: Sequence[Block], statistics: RowStatistics | ClusterStatistics) -> Plan:
-    """A point holds, level by level, the means and then the whole covariance matrix."""
+def moment_points(levels: Sequence[Moments]) -> Array:
+    """Level by level, the means and then the whole covariance matrix."""
+    return np.hstack([part.reshape(len(part), -1) for level in levels for part in (level.mean, level.covariance)])
+
+
+def split_moments(points: Array, blocks: Sequence[Block]) -> list[Moments]:
+    """The reverse of `moment_points`."""
+    sizes = np.array([len(block.observed) for block in blocks])
+    parts = np.split(points, np.cumsum(sizes * (sizes + 1))[:-1], axis=1)
+    stacks = [part.reshape(len(points), -1, size) for part, size in zip(parts, sizes, strict=True)]
+    return [Moments(stack[:, 0], stack[:, 1:]) for stack in stacks]
+
+
+def moment_plan(blocks: Sequence[Block], statistics: Statistics) -> Plan:
+    """The log-likelihood of `moment_points`."""
     structures, first = [], 0
     for block in blocks:
         size = len(block.observed)
@@ -51,7 +65,7 @@ def _plan(blocks: Sequence[Block], statistics: RowStatistics | ClusterStatistics
         first += len(slots)
     if isinstance(statistics, ClusterStatistics):
         return make_plan(TWO_LEVEL, first, [cluster_section(structures, statistics)], 0.0)
-    return make_plan(ONE_LEVEL, first, [row_section(structures[0], statistics, True, statistics.count)], 0.0)
+    return make_plan(ONE_LEVEL, first, [row_section(structures[0], statistics, True, statistics.weight)], 0.0)
 
 
 def _maximize(
