@@ -87,3 +87,16 @@ def made_up_fit(syntax, function="sem", **options):
     draws = support.constant_draws(model, support.random_values(model, rng), 40)["posterior"].to_dataset()
     draws = draws.map(lambda values: values + 0.05 * rng.normal(size=values.shape))
     return {"idata": xr.DataTree.from_dict({"posterior": draws}), "model": model}
+
+
+def random_syntax(rng):
+    """Factors and observed variables with random paths, and a stray loading and covariance."""
+    names = list(rng.permutation(list("ABCD"[: rng.integers(1, 5)] + "uvw"[: rng.integers(4)])))
+    counts = {name: rng.integers(2, 6) for name in names if name.isupper()}
+    items = [f"{name.lower()}{i + 1}" for name, count in counts.items() for i in range(count)]
+    lines = [factor(name, name.lower(), count) for name, count in counts.items()]
+    lines += [f"{y} ~ {x}" for i, x in enumerate(names) for y in names[i + 1 :] if rng.uniform() < 0.45]
+    lines.append("{} ~~ {}".format(*rng.choice(items, 2, replace=False)))
+    if not (item := rng.choice(items)).startswith("a"):
+        lines.append(f"A =~ {item}")
+    return "\n".join(lines)

@@ -129,7 +129,7 @@ class Placer:
         run, row = reading_direction(side), set(unit.row)
         box, label = (2 * extent(size, run) for size in (self.sizes.nodes[self.index[unit.row[0]]], self.sizes.label))
         residual = 2 * extent(self.sizes.residual, run)
-        pitch = max(box + 6, 1.5 * label + 3, residual + 3) * (1 + 0.45 * min(len(unit.heads[1:]), 2))
+        pitch = max(box + 6, 1.85 * label, residual + 3) * (1 + 0.45 * min(len(unit.heads[1:]), 2))
         if residual and any(row.intersection(targets) for targets in self._targets.values()):
             pitch = max(pitch, box + residual + STUB + 5)  # the far side is taken, so residuals go between the boxes
         if any({link.source, link.target} <= row for link in self._paths):
@@ -142,11 +142,8 @@ class Placer:
         span = max(self._pitch(unit, side) * (len(unit.row) - 1) for unit in units)
         inner = [k.target for k in self._paths if k.target in self._in_rows and k.source not in self._targets]
         extra = min(14 * (len(inner) - len(set(inner))), 42)
-        return float(
-            extent(self._head, side)
-            + max(self._path_gap(side), (0.44 if side.real else 0.3) * span * self.room)
-            + extra
-        )
+        fan = (0.44 if side.real else 0.3) * span * self.room  # wide numbers need flatter lines in a column
+        return float(extent(self._head, side) + max(self._path_gap(side), fan) + extra)
 
     def _template(self, number: int, side: complex) -> _Template:
         unit = self.parts.units[number]
@@ -182,9 +179,8 @@ class Placer:
             by_side.setdefault(side, []).append(((run.min() + run.max()) / 2, depth, own))
         for side, found in by_side.items():
             run, (wanted, depths, nodes) = reading_direction(side), map(np.array, zip(*sorted(found), strict=True))
-            steps = np.arange(len(nodes)) * (
-                2 * extent(halves[nodes], run).max() + (36 if self._is_round[nodes].any() else 4)
-            )
+            gap = self._path_gap(run) if self._is_round[nodes].any() else 4
+            steps = np.arange(len(nodes)) * (2 * extent(halves[nodes], run).max() + gap)
             places = np.maximum.accumulate(wanted - steps) + steps
             centres[nodes] = (places - (places - wanted).mean()) * run + depths.max() * side
 

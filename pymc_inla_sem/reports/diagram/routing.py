@@ -84,8 +84,14 @@ class Router:
         middles, half = courses[:, courses.shape[1] // 2], label_half(link.text, self._width)
         is_cramped = overlaps(middles, np.full(len(courses), half), self._centres, self._halves).any(axis=1)
         outwardness = np.abs(middles - self._shapes.centres.mean())
-        liking = np.arange(len(courses)) % len(_BENDS) // 2
-        cost = 30 * struck.any(axis=1).sum(axis=1) + crossed.sum(axis=1) + 3 * is_cramped + 0.45 * liking
+        liking = np.arange(len(_BENDS)) // 2
+        cost = (
+            30 * struck.any(axis=1).sum(axis=1)
+            + crossed.sum(axis=1)
+            + 3 * is_cramped
+            + 0.45 * liking
+            + 3 * np.maximum(np.abs(_BENDS) - 0.5, 0)
+        )
         tips = np.array([line.points[end] for line in self._lines if line.link.is_path for end in (0, -1)])
         cost += 0.8 * (np.abs(courses[:, [0, -1], None] - tips) < 6).any(axis=2).sum(axis=1)
         self._add(Line(link, curve(controls[np.argmin(cost - 1e-4 * outwardness)], 81)))
@@ -141,11 +147,8 @@ class Router:
         crowded = cuts(self._starts, self._ends, places, halves + (8 + 8j)).any(axis=0)
         neighbours = overlaps(places, halves + (14 + 34j), self._centres, self._halves)
         neighbours[:, node] = False
-        liking = (
-            0.1 * (_COMPASS != 1j)
-            + 0.01 * np.arange(len(_COMPASS))
-            + (crowded + neighbours.any(axis=1)) * (outward == 0)
-        )
+        liking = 0.1 * (_COMPASS != 1j) + 0.01 * np.arange(len(_COMPASS))
+        liking += (0.3 * crowded + 0.5 * neighbours.any(axis=1)) * (outward == 0)
         away = np.exp(-1j * np.angle(centre - self._shapes.centres.mean()))
         liking -= 0.08 * (_COMPASS * away).real + 3 * np.isclose(_COMPASS, self._usual_side(node))
         best = np.argmin(30 * clashes.sum(axis=1) + 6 * near + liking)

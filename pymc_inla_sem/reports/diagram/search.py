@@ -37,11 +37,12 @@ class _Judge:
     def __call__(self, plan: Arrangement) -> float:
         if plan not in self._known:
             placed = self.placer.place(plan)
-            tangle = self._path_cost(placed) + self._arc_cost(placed)
+            tangle = self._tangle_cost(placed) + self._slant_cost(placed) + self._arc_cost(placed)
             self._known[plan] = self._habit + tangle + self._room_cost(placed) + self._order_cost(plan)
         return self._known[plan]
 
-    def _path_cost(self, placed: Placed) -> float:
+    def _tangle_cost(self, placed: Placed) -> float:
+        """Paths that cross, that run through a node, or that graze a node or its residual."""
         shapes, (sources, targets) = placed.shapes, self._paths
         starts, ends = shapes.attach(sources, shapes.centres[targets]), shapes.attach(targets, shapes.centres[sources])
         is_inner = placed.outward[targets] == 0
@@ -49,24 +50,23 @@ class _Judge:
         stubs = placed.outward * (STUB / 2 + extent(self.placer.sizes.residual, placed.outward))
         margins = np.abs(stubs.real) + 1j * np.abs(stubs.imag) + (6 + 9j)
         grazed = cuts(starts[is_inner], ends[is_inner], shapes.centres + stubs, shapes.halves + margins)
-        steps = (shapes.centres[targets] - shapes.centres[sources])[is_inner]
-        is_level = np.minimum(np.abs(steps.real), np.abs(steps.imag)) < 1
-        # A path that is alone between its two ranks should run level; several should fan out evenly.
-        first, last = ((shapes.centres[nodes[is_inner]] / self.placer.flow).real.round() for nodes in self._paths)
-        is_alone = ((first[:, None] == first) & (last[:, None] == last)).sum(axis=0) == 1
-        lengths = np.abs(last - first)
         return float(
             3 * struck.any(axis=1).sum()
             + struck.sum()
             + 1.5 * (grazed & self._is_other[is_inner]).sum()
             + 0.5 * crossings(starts, ends, starts, ends).sum()
-            + 0.25 * np.sum(((steps / self.placer.across).real / 100) ** 2) / max(len(steps) / 6, 1)
-            + 0.3
-            * np.sum((is_alone & ~is_level) * lengths)
-            / max(lengths.mean() if len(steps) else 1, 1)
-            / max(len(steps) / 4, 1)
             + 0.001 * np.abs(ends - starts)[~is_inner].sum() / max(np.sum(~is_inner) / 8, 1)
         )
+
+    def _slant_cost(self, placed: Placed) -> float:
+        """A structural path that is alone between its two ranks should run level; several should fan out evenly."""
+        first, last = placed.shapes.centres[self._paths[:, placed.outward[self._paths[1]] == 0]] / self.placer.flow
+        if not len(first):
+            return 0.0
+        lengths, rises = np.abs((last - first).real), np.abs((last - first).imag)
+        is_alone = (np.abs(first.real[:, None] - first.real) + np.abs(last.real[:, None] - last.real) < 1).sum(0) == 1
+        askew = np.sum(lengths * (is_alone & (rises > 1))) / max(lengths.mean(), 1)
+        return float(0.25 * np.sum((rises / 100) ** 2) / max(len(first) / 6, 1) + 0.3 * askew / max(len(first) / 4, 1))
 
     def _arc_cost(self, placed: Placed) -> float:
         """A covariance is a short arc only if its two ends are in line."""

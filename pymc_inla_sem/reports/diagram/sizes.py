@@ -12,6 +12,8 @@ from pymc_inla_sem.reports.diagram.graph import Graph, Node
 
 NAME_SIZE, NUMBER_SIZE, DETAIL_SIZE, LEADING = 9.0, 7.5, 6.5, 1.2
 STUB = 11.0  # the length of a residual's arrow
+# For factors, indicators and other variables: the growth and margin around the text, and the least half size.
+_FAMILIES = ((1.3, 4 + 3j, 26 + 17j), (1.04, 4 + 3j, 12 + 9j), (1.04, 7 + 5j, 18 + 12j))
 Width: TypeAlias = Callable[[str], float]  # of one line of text, at a font size of 1
 
 
@@ -55,9 +57,7 @@ def find_sizes(graph: Graph, width: Width) -> Sizes:
     indicators = {link.target for link in graph.of_kind("loading")}
     families = np.array([0 if node.is_latent else 1 if node.name in indicators else 2 for node in graph.nodes])
     halves = np.array([content_size(node, width) / 2 for node in graph.nodes])
-    for family, (growth, margin, least) in enumerate(
-        [(1.3, 4 + 3j, 26 + 17j), (1.04, 4 + 3j, 12 + 9j), (1.04, 7 + 5j, 18 + 12j)]
-    ):
+    for family, (growth, margin, least) in enumerate(_FAMILIES):
         halves[families == family] = _largest([*(growth * halves[families == family] + margin), least])
     paths, residuals = graph.of_kind("loading", "regression"), graph.of_kind("residual")
     return Sizes(halves, *(_largest([label_half(link.text, width) for link in links]) for links in (paths, residuals)))

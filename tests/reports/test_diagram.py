@@ -1,0 +1,178 @@
+"""The path diagram, judged from what Matplotlib really draws."""
+
+import io
+from functools import cache
+from itertools import combinations
+from xml.etree import ElementTree
+
+import diagram_models
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.patches import Ellipse, Polygon
+from matplotlib.text import Text
+
+import pymc_inla_sem as isem
+
+import support
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@cache
+def fit_of(name):
+    syntax, options = diagram_models.MODELS[name]
+    return diagram_models.made_up_fit(syntax, **options)
+
+
+def drawn(name, **keywords):
+    return isem.plot_diagram(**fit_of(name), **keywords)
+
+
+def nodes(axes):
+    return {patch.get_label(): patch for patch in axes.patches if not isinstance(patch, Polygon)}
+
+
+def centres(axes):
+    return {name: np.array(patch.get_center()) for name, patch in nodes(axes).items()}
+
+
+def numbers(axes):
+    return [text for text in axes.texts if text.get_bbox_patch()]
+
+
+def outline(patch):
+    return patch.get_path().transformed(patch.get_transform())
+
+
+def faults(figure):
+    figure.set_dpi(200)
+    figure.draw_without_rendering()
+    found = []
+    for axes in figure.axes:
+        shapes = {name: outline(patch) for name, patch in nodes(axes).items()}
+        boxes = [(text.get_text(), Text.get_window_extent(text)) for text in numbers(axes)]
+        names = [(text.get_text(), text.get_window_extent()) for text in axes.texts if not text.get_bbox_patch()]
+        lines = [line.get_path().transformed(line.get_transform()).interpolated(20).vertices for line in axes.lines]
+        found += [f"{a} on {b}" for (a, one), (b, other) in combinations(boxes, 2) if one.overlaps(other)]
+        found += [f"{a} on {b}" for a, box in boxes for b, shape in shapes.items() if shape.intersects_bbox(box)]
+        found += [f"{a} on {b}" for a, b in combinations(shapes, 2) if shapes[a].intersects_path(shapes[b])]
+        found += [f"a line in {name}" for name, s in shapes.items() for k in lines if s.contains_points(k[3:-3]).any()]
+        found += [f"{a} is cut off" for a, box in boxes + names if axes.bbox.count_contains(box.corners()) < 4]
+        for name, box in names[: len(names) - (axes.texts[-1].get_weight() == "bold")]:
+            if not any(shape.contains_points(box.padded(-1).corners()).all() for shape in shapes.values()):
+                found.append(f"{name} spills")
+    return found
+
+
+@pytest.mark.parametrize("name", diagram_models.MODELS)
+def test_nothing_lies_on_anything(name):
+    assert faults(drawn(name, standardized=True)) == []
+
+
+@pytest.mark.parametrize("name", ["political_democracy", "growth", "bifactor", "two_groups", "many_covariates"])
+def test_nothing_lies_on_anything_with_intervals(name):
+    assert faults(drawn(name, intervals=True)) == []
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_nothing_lies_on_anything_in_random_models(seed):
+    syntax = diagram_models.random_syntax(np.random.default_rng(seed))
+    assert faults(isem.plot_diagram(**diagram_models.made_up_fit(syntax))) == []
+
+
+def test_the_diagram_shows_every_estimate():
+    (axes,) = drawn("political_democracy", standardized="all").axes
+    table = isem.parameter_estimates(**fit_of("political_democracy"), standardized="all")
+    shown = table[(table.lhs != "ind60") | (table.op != "~~")]
+    expected = sorted(f"{mean:z.2f}".replace("-", "−") for mean in shown["mean"])
+    assert sorted(text.get_text() for text in numbers(axes)) == expected
+    assert {name for name, patch in nodes(axes).items() if isinstance(patch, Ellipse)} == {"ind60", "dem60", "dem65"}
+    assert sum(line.is_dashed() for line in axes.lines) == 3
+
+
+def test_an_arrow_runs_from_cause_to_effect_under_its_own_number():
+    (axes,) = drawn("mediation", intervals=True, ci_prob=0.8, variances=False).axes
+    at = centres(axes)
+    rows = support.estimates(**fit_of("mediation"), ci_prob=0.8)
+    heads = [patch.get_xy()[0] for patch in axes.patches if isinstance(patch, Polygon)]
+    for line, head, number in zip(axes.lines, heads, numbers(axes), strict=True):
+        cause, effect = (min(at, key=lambda k: np.hypot(*(at[k] - end))) for end in (line.get_xydata()[0], head))
+        row = rows.loc[f"{effect}~{cause}"]
+        assert number.get_text().replace("−", "-") == f"{row['mean']:z.2f}\n[{row.lower:z.2f}, {row.upper:z.2f}]"
+        assert np.hypot(*(number.get_position() - line.get_xydata().mean(axis=0))) < 0.2
+    assert len(heads) == 3
+    assert at["x"][0] < at["m"][0] < at["y"][0]
+    assert at["x"][1] == at["y"][1] < at["m"][1]
+
+
+@pytest.mark.parametrize(("name", "stem", "count"), [("political_democracy", "y", 8), ("bifactor", "x", 9)])
+def test_indicators_stand_in_line_in_the_models_order(name, stem, count):
+    at = centres(drawn(name).axes[0])
+    steps = np.diff([at[f"{stem}{i}"] for i in range(1, count + 1)], axis=0) * [1, -1]
+    assert {tuple(step) for step in np.sign(steps.round(6))} in ({(0, 1)}, {(1, 0)})
+
+
+def test_groups_share_a_layout_and_keep_their_order():
+    first, second = drawn("two_groups").axes
+    assert [axes.texts[-1].get_text() for axes in (first, second)] == ["Pasteur", "Grant-White"]
+    np.testing.assert_equal(centres(first), centres(second))
+    for choice in ("Grant-White", 2):
+        (alone,) = drawn("two_groups", group=choice).axes
+        assert [text.get_text() for text in alone.texts] == [text.get_text() for text in second.texts]
+
+
+def test_choosing_a_level_or_the_structural_part():
+    assert [axes.texts[-1].get_text() for axes in drawn("two_levels").axes] == ["Between", "Within"]
+    assert set(nodes(drawn("two_levels", level="between", structural=True).axes[0])) == {"fb", "w"}
+
+
+def test_a_moved_factor_takes_its_indicators_and_nothing_else():
+    before = centres(drawn("latent_mediation").axes[0])
+    figure = drawn("latent_mediation", positions={"B": before["B"] + [0.2, 1]}, labels={"B": "Self-esteem"})
+    after = centres(drawn("latent_mediation", positions={"B": before["B"] + [0.2, 1]}).axes[0])
+    for name in before:
+        np.testing.assert_allclose(after[name] - before[name], [0.2, 1] if name[0] in "Bb" else 0, atol=1e-9)
+    assert "Self-esteem" in [text.get_text() for text in figure.axes[0].texts]
+    assert faults(figure) == []
+
+
+def test_a_diagram_shrinks_into_given_axes():
+    figure, axes = plt.subplots(figsize=(4, 3))
+    assert drawn("political_democracy", ax=axes) is figure
+    assert faults(figure) == []
+
+
+def test_labels_stay_text():
+    odd = {"x": "<b>x&y", "m": "$a_{1$", "y": 'q"\\N'}
+    with plt.rc_context({"svg.fonttype": "none"}):
+        drawn("mediation", labels=odd).savefig(picture := io.StringIO(), format="svg")
+    assert set(odd.values()) <= set(ElementTree.fromstring(picture.getvalue()).itertext())
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"group": "pasteur"}, "Did you mean 'Pasteur'"),
+        ({"group": 3}, "The groups are Pasteur, Grant-White"),
+        ({"level": 2}, "level cannot be 2"),
+        ({"positions": {"visal": (0, 0)}}, "Did you mean 'visual'"),
+        ({"positions": {"visual": (1, np.nan)}}, "in inches"),
+        ({"labels": ["a"]}, "must be a dict"),
+        ({"standardized": "std"}, "standardized cannot be"),
+        ({"ax": "left"}, "one Matplotlib Axes"),
+    ],
+)
+def test_bad_options_are_named(keywords, message):
+    with pytest.raises(isem.SemError, match=message):
+        drawn("two_groups", **keywords)
+    assert plt.get_fignums() == []
+
+
+def test_one_axes_cannot_hold_two_groups():
+    with pytest.raises(isem.SemError, match="Choose one with group="):
+        drawn("two_groups", ax=plt.subplots()[1])
