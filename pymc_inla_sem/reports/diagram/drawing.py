@@ -82,7 +82,8 @@ def draw_scene(axes: Axes, title: str, scene: Scene, width: Width) -> None:
         _draw_node(axes, zoom, node, centre, half)
     for line, centre in zip(scene.lines, scene.labels, strict=True):
         _draw_line(axes, zoom, line)
-        backing = {"boxstyle": "square,pad=0.1", "facecolor": "white", "linewidth": 0}
+        pad = 0.1 if len(line.link.text) > 1 else 0.25  # or a lone 1 looks like a dash of its line
+        backing = {"boxstyle": f"square,pad={pad}", "facecolor": "white", "linewidth": 0}
         _write(axes, zoom, line.link.text, centre, NUMBER_SIZE, bbox=backing)
     if title:
         _write(

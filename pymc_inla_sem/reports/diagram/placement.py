@@ -174,7 +174,7 @@ class Placer:
             rows, own = [self.index[target] for target in targets], self.index[name]
             side = axes[own] = outward[rows[0]]
             run = (centres[rows] / reading_direction(side)).real
-            gap = max(self._path_gap(side), min(0.14 + 0.02 * len(rows), 0.36) * np.ptp(run) * self.room)
+            gap = max(self._path_gap(side), min(0.19 + 0.015 * len(rows), 0.36) * np.ptp(run) * self.room)
             depth = (centres[rows] / side).real.max() + extent(halves[rows[0]] + halves[own], side) + gap
             by_side.setdefault(side, []).append(((run.min() + run.max()) / 2, depth, own))
         for side, found in by_side.items():

@@ -1,6 +1,7 @@
 """The course of every line: straight where it can be, and around the nodes where it cannot."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pymc_inla_sem.reports.diagram.graph import Graph, Link
 from pymc_inla_sem.reports.diagram.placement import Placed
 from pymc_inla_sem.reports.diagram.sizes import STUB, Width, label_half
 
+_STRUCK = 30.0  # the cost of running into a node, in crossings
 _BENDS = np.outer([0.26, 0.17, 0.36, 0.1, 0.48, 0.62, 0.8, 1.0, 1.3, 1.7], [1, -1]).ravel()  # the best liked first
 _COMPASS = np.exp(1j * np.pi / 4 * np.array([2, 0, 6, 4, 1, 3, 7, 5, 1.5, 2.5, 6.5, 5.5])).round(9)
 
@@ -44,8 +46,8 @@ class Router:
             self._add_residual(link)
         arcs = blocked + graph.of_kind("covariance")
         for link in sorted(arcs, key=lambda k: round(abs(centres[index[k.source]] - centres[index[k.target]]))):
-            one, other = (self._outward[index[name]] for name in (link.source, link.target))
-            (self._add_bow if link.kind == "covariance" and one == other != 0 else self._add_arc)(link)
+            if not self._add_bow(link):
+                self._add_arc(link)
         for link in (link for link in residuals if not self._outward[index[link.target]]):
             self._add_residual(link)
         return self._lines
@@ -73,28 +75,44 @@ class Router:
     def _add_arc(self, link: Link) -> None:
         ends = np.array([self._index[link.source], self._index[link.target]])
         controls = self._arc_controls(ends)
-        courses = curve(controls, 25)
-        starts, stops = courses[:, :-1].ravel(), courses[:, 1:].ravel()
-        struck = cuts(starts, stops, self._centres, self._halves + (2 + 2j)).reshape(
-            len(courses), -1, len(self._centres)
-        )
-        struck[:, :3, ends[0]] = struck[:, -3:, ends[1]] = False
-        struck[:, :, ends] &= ~self._shapes.is_round[ends]
-        crossed = (crossings(starts, stops, self._starts, self._ends) @ self._weights).reshape(len(courses), -1)
-        middles, half = courses[:, courses.shape[1] // 2], label_half(link.text, self._width)
+        costs = self._arc_costs(link, ends, controls)
+        costs += 0.45 * (np.arange(len(_BENDS)) // 2) + 3 * np.maximum(np.abs(_BENDS) - 0.5, 0)
+        if costs.min() >= _STRUCK:
+            controls = self._detour_controls(link, ends)
+            costs = self._arc_costs(link, ends, controls) + np.abs(np.diff(controls)).sum(axis=1) / 150
+        self._add(Line(link, curve(controls[costs.argmin()], 81)))
+
+    def _strikes(self, courses: Array, ends: Array) -> Array:
+        """How many nodes and residuals each course runs into, apart from leaving its own two ends."""
+        struck = cuts(courses[:, :-1].ravel(), courses[:, 1:].ravel(), self._centres, self._halves + (2 + 2j))
+        struck = struck.reshape(len(courses), -1, len(self._centres))
+        for end, near in zip(ends, (np.s_[:3], np.s_[-3:]), strict=True):
+            struck[:, near, end] = False
+        return np.asarray(struck.any(axis=1).sum(axis=1))
+
+    def _arc_costs(self, link: Link, ends: Array, controls: Array) -> Array:
+        courses, half = curve(controls, 25), label_half(link.text, self._width)
+        crossed = crossings(courses[:, :-1].ravel(), courses[:, 1:].ravel(), self._starts, self._ends) @ self._weights
+        middles = courses[:, 12]
         is_cramped = overlaps(middles, np.full(len(courses), half), self._centres, self._halves).any(axis=1)
-        outwardness = np.abs(middles - self._shapes.centres.mean())
-        liking = np.arange(len(_BENDS)) // 2
-        cost = (
-            30 * struck.any(axis=1).sum(axis=1)
-            + crossed.sum(axis=1)
-            + 3 * is_cramped
-            + 0.45 * liking
-            + 3 * np.maximum(np.abs(_BENDS) - 0.5, 0)
-        )
         tips = np.array([line.points[end] for line in self._lines if line.link.is_path for end in (0, -1)])
-        cost += 0.8 * (np.abs(courses[:, [0, -1], None] - tips) < 6).any(axis=2).sum(axis=1)
-        self._add(Line(link, curve(controls[np.argmin(cost - 1e-4 * outwardness)], 81)))
+        return np.asarray(
+            _STRUCK * self._strikes(courses, ends)
+            + crossed.reshape(len(courses), -1).sum(axis=1)
+            + 3 * is_cramped
+            + 0.8 * (np.abs(courses[:, [0, -1], None] - tips) < 6).any(axis=2).sum(axis=1)
+            + 1 / (100 + np.abs(middles - self._shapes.centres.mean()))  # all else being equal, outwards
+        )
+
+    def _detour_controls(self, link: Link, ends: Array) -> Array:
+        """Curves that leave each end in any direction, for when no plain arc gets through."""
+        centres, outward = self._shapes.centres[ends], self._outward[ends]
+        directions = np.array(list(product(_COMPASS[:8], repeat=2)))
+        tips = self._shapes.outline(ends, centres + directions)
+        if link.kind == "covariance":
+            tips = np.where(np.isclose(directions, outward), centres + outward * (self._reach[ends] + 2.5), tips)
+        lengths = np.array([0.25, 0.55, 1.0]) * (abs(centres[1] - centres[0]) + 40)
+        return np.vstack([np.column_stack([tips[:, 0], tips + k * directions, tips[:, 1]]) for k in lengths])
 
     def _arc_controls(self, ends: Array) -> Array:
         """The curves to choose from. Longer ones leave more steeply, which keeps their heads apart."""
@@ -106,22 +124,28 @@ class Router:
         tips = self._shapes.outline(ends, handles)
         return np.column_stack([tips[:, 0], handles, tips[:, 1]])
 
-    def _add_bow(self, link: Link) -> None:
+    def _add_bow(self, link: Link) -> bool:
         """A covariance between the residuals in a row. Bows that span the same stretch differ in height."""
         ends = np.array([self._index[link.source], self._index[link.target]])
         centres, outward = self._shapes.centres[ends], self._outward[ends[0]]
-        run = reading_direction(outward)
+        run, is_one_side = reading_direction(outward), outward == self._outward[ends[1]] != 0
+        if link.is_path or not is_one_side or extent(centres[1] - centres[0], outward) > 1:
+            return False
         low, high = np.sort((centres / run).real)
         taken = {track for side, start, end, track in self._bows if side == outward and start < high and low < end}
         track = min(set(range(len(taken) + 1)) - taken)
-        self._bows.append((outward, low, high, track))
         inward = np.array([1, -1]) * np.sign(((centres[1] - centres[0]) / run).real) * run
         tips = centres + outward * (self._reach[ends] + 1.5) + inward * max(5 - 1.5 * track, 1)
         room = extent(label_half(link.text, self._width), outward)
         height = 12 + room + track * (1.5 * room + 7)
         turn = np.exp(1j * np.linspace(0, np.pi, 61))  # half an ellipse, squared a little to keep its top free
         shares = (1 - np.sign(turn.real) * np.abs(turn.real) ** 0.85) / 2
-        self._add(Line(link, tips[0] + shares * (tips[1] - tips[0]) + height * np.abs(turn.imag) ** 0.85 * outward))
+        points = tips[0] + shares * (tips[1] - tips[0]) + height * np.abs(turn.imag) ** 0.85 * outward
+        if self._strikes(points[None, 2:-2], ends)[0]:
+            return False
+        self._bows.append((outward, low, high, track))
+        self._add(Line(link, points))
+        return True
 
     def _usual_side(self, node: int) -> complex:
         """An indicator's residual is opposite its factor or, if a path comes in there, between it and the next box."""
@@ -151,7 +175,7 @@ class Router:
         liking += (0.3 * crowded + 0.5 * neighbours.any(axis=1)) * (outward == 0)
         away = np.exp(-1j * np.angle(centre - self._shapes.centres.mean()))
         liking -= 0.08 * (_COMPASS * away).real + 3 * np.isclose(_COMPASS, self._usual_side(node))
-        best = np.argmin(30 * clashes.sum(axis=1) + 6 * near + liking)
+        best = np.argmin(_STRUCK * clashes.sum(axis=1) + 6 * near + liking)
         if np.isclose(_COMPASS[best], outward):
             self._reach[node] += STUB + 2 * extent(half, outward)
         self._centres, self._halves = np.append(self._centres, places[best]), np.append(self._halves, half)
