@@ -1,0 +1,1 @@
+"""The full likelihood of ordinal variables, alone or beside continuous ones."""

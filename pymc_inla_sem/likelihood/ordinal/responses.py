@@ -1,0 +1,75 @@
+"""The normal responses of one group, with the thresholds that cut some of them into categories."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.structure import Moments, Structure
+from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.table.rows import Table
+
+FAR = 12.0  # SDs: as good as infinite, without the NaN of infinity times zero
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """Draws of the moments of the observed variables, and perhaps after them of the factors.
+
+    `thresholds` holds, by the place of each ordinal variable, an array over draw and threshold.
+    """
+
+    moments: Moments
+    thresholds: dict[int, Array]
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(np.diagonal(self.moments.covariance, axis1=1, axis2=2).clip(1e-100))
+
+    def standardized_thresholds(self) -> dict[int, Array]:
+        mean, sd = self.moments.mean, self.sd
+        return {j: ((cuts - mean[:, j, None]) / sd[:, j, None]).clip(-FAR, FAR) for j, cuts in self.thresholds.items()}
+
+    def cut(self, values: Array) -> Array:
+        """Responses over draw, row and variable, with the ordinal ones turned into codes. Holes stay holes."""
+        codes = values.copy()
+        for j, cuts in self.thresholds.items():
+            counts = sum(values[..., j] > cut[:, None] for cut in cuts.T)
+            codes[..., j] = np.where(np.isnan(values[..., j]), np.nan, counts)
+        return codes
+
+
+def implied_responses(table: Table, structure: Structure, points: Array, latent: bool = False) -> Responses:
+    block, values = structure.block, table.row_values(points)
+    thresholds = {block.observed.index(name): values[:, table.thresholds[block.group, name]] for name in block.ordinal}
+    return Responses(structure.moments(points, latent), thresholds)
+
+
+def category_counts(rows: GroupRows) -> dict[int, int]:
+    """The number of categories of each ordinal variable, by its place."""
+    return {rows.variables.index(name): len(rows.categories[name]) for name in rows.blocks[0].ordinal}
+
+
+def category_values(categories: Sequence[Any]) -> Array:
+    """The number that stands for each category in results: the category itself, or for text its place from 0."""
+    if all(isinstance(category, Real | np.bool_) for category in categories):
+        return np.array(categories, dtype=float)
+    return np.arange(len(categories), dtype=float)
+
+
+def decoded(codes: Array, rows: GroupRows) -> Array:
+    """Values with the variables of `rows` along the last axis, with each code replaced by its category's value."""
+    values = codes.copy()
+    for j, count in category_counts(rows).items():
+        lookup = np.append(category_values(rows.categories[rows.variables[j]]), np.nan)
+        values[..., j] = lookup[np.nan_to_num(codes[..., j], nan=count).astype(int)]
+    return values
+
+
+def with_ends(cuts: Array, end: float = FAR) -> Array:
+    """The walls of all categories, from the thresholds along the last axis."""
+    outer = np.full((*cuts.shape[:-1], 1), end)
+    return np.concatenate([-outer, cuts, outer], axis=-1)
