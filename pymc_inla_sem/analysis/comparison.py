@@ -9,8 +9,9 @@ import scipy
 
 from pymc_inla_sem.analysis.comparability import have_same_units, require_same_data, require_same_means
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.analysis.indices import INDICES, find_indices
 from pymc_inla_sem.analysis.marginal_likelihood import evidence_figures, truncation_loss, truncation_message
-from pymc_inla_sem.analysis.measures import INDICES, absolute_measures, index_draws
+from pymc_inla_sem.analysis.measures import absolute_measures
 from pymc_inla_sem.errors import SemError, listing, require_choice, warn
 from pymc_inla_sem.fit.draw_groups import unit_log_likelihood
 from pymc_inla_sem.fit.keywords import generator
@@ -99,7 +100,7 @@ def _row(
     row |= absolute if evidence else {"ppp": absolute["ppp"]}
     names = ("elpd_loo", "elpd_loo_se", "p_loo", "pareto_k_bad", "elpd_waic", "p_waic")
     row.update(zip(names, _cross_validation(fitted) if pointwise else [np.nan] * len(names), strict=True))
-    draws = index_draws(fitted, deviance, None, rng) if indices else {}
+    draws = find_indices(fitted, rng, deviance=deviance).draws if indices else {}
     return row | {index: draws[index].mean() for index in indices}
 
 

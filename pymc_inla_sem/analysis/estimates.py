@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.analysis.product_terms import standardization_cautions
 from pymc_inla_sem.analysis.standardization import standardize
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing, require_choice, warn
@@ -25,7 +26,8 @@ def parameter_estimates(
         Draws from `fit_inla_sem` or `pm.sample`.
     standardized : {None, "all", "lv", "nox"}
         Standardise each draw by the implied SDs of all variables, of the factors, or of all but the covariates.
-        `:=` parameters are then computed from the standardised values.
+        `:=` parameters are then computed from the standardised values. The effect of a product `x:z` is scaled by
+        the SDs of `x` and `z`, so that it does not depend on where they have their zero.
     ci_prob : float, default 0.95
         The probability of the equal-tailed interval from `lower` to `upper`.
     model : pymc.Model, optional
@@ -42,6 +44,8 @@ def parameter_estimates(
 def row_draws(fitted: Fitted, standardized: str | None = None) -> Array:
     """Draws of every row of the table, and after them of the `:=` parameters."""
     require_choice("standardized", standardized, (None, "all", "lv", "nox"))
+    for caution in standardization_cautions(fitted) if standardized in ("all", "nox") else ():
+        warn(caution)
     values = standardize(fitted.sem.likelihood, fitted.values, standardized) if standardized else fitted.values
     return np.hstack([values, fitted.table.defined_values(values)])
 
@@ -57,7 +61,7 @@ def estimates_frame(fitted: Fitted, standardized: str | None, ci_prob: float) ->
     if not (isinstance(ci_prob, Real) and 0 < ci_prob < 1):
         raise SemError(f"ci_prob must lie between 0 and 1, such as 0.95, not {ci_prob!r}.")
     frame, draws = table_frame(fitted.sem), row_draws(fitted, standardized)
-    figures = _figures(draws, ci_prob)
+    figures = summarize(draws, ci_prob)
     if len(undefined := np.flatnonzero(~np.isfinite(draws).all(axis=0))):
         shares = (f"{frame.lhs[i]} ({np.mean(~np.isfinite(draws[:, i])):.1%})" for i in undefined)
         warn(
@@ -66,14 +70,18 @@ def estimates_frame(fitted: Fitted, standardized: str | None, ci_prob: float) ->
         )
         for column in undefined:
             finite = draws[np.isfinite(draws[:, column]), column, None]
-            figures[:, column] = _figures(finite, ci_prob)[:, 0] if len(finite) else np.nan
+            figures[:, column] = summarize(finite, ci_prob)[:, 0] if len(finite) else np.nan
     frame[["mean", "sd", "lower", "upper"]] = figures.T
     return frame[["lhs", "op", "rhs", "group", "level", "label", "free", "mean", "sd", "lower", "upper", "prior"]]
 
 
-def _figures(draws: Array, ci_prob: float) -> Array:
+def summarize(draws: Array, ci_prob: float) -> Array:
+    """The mean, SD and interval ends of each column."""
     with np.errstate(invalid="ignore"):
-        ordered, places = np.sort(draws.T, axis=1).T, np.array([1 - ci_prob, 1 + ci_prob]) / 2 * (len(draws) - 1)
+        ordered, places = (
+            np.sort(np.ascontiguousarray(draws.T)).T,
+            np.array([1 - ci_prob, 1 + ci_prob]) / 2 * (len(draws) - 1),
+        )
         below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
         ends = below + places[:, None] % 1 * (above - below)  # np.quantile, which is far slower on many columns
         shifted = draws - draws[0]  # so that a fixed value comes out exactly, with an SD of 0

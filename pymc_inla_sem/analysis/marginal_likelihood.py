@@ -21,6 +21,9 @@ _PRIOR_DRAWS, _LEAST_DRAWS = 2000, 100
 
 def evidence_figures(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]:
     """As stored by our fit; for MCMC draws, by bridge sampling."""
+    if evidence_fault(fitted.sem):
+        record = read_record(fitted.groups, "overall") or {"npar": len(fitted.sem.coordinates.items)}
+        return dict.fromkeys(_FIGURES, np.nan) | {"npar": record["npar"]}
     if (overall := read_record(fitted.groups, "overall")) is not None:
         return {name: overall[name] for name in _FIGURES}
     subject, posterior = (Subject(fitted.require_model("The evidence of MCMC draws")), fitted.groups["posterior"])
@@ -35,6 +38,22 @@ def evidence_figures(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]
         evidence = bridge_evidence(subject.posterior, draws, laplace, rng)
         figures[1:3] = evidence.log_value, evidence.standard_error
     return dict(zip(_FIGURES, figures, strict=True))
+
+
+def evidence_fault(sem: Sem) -> str | None:
+    """Why the likelihood is not the probability of the data, so that it gives no evidence."""
+    if sem.sample.weights is not None:
+        cause = "a likelihood with sampling weights is not the probability of the data"
+    elif sem.sample.design_clusters is not None:
+        cause = "the likelihood treats the rows of a cluster as independent, which overstates what they tell"
+    else:
+        return None
+    return f"The evidence and Bayes factors are NaN, because {cause}. Judge the model by its intervals and indices."
+
+
+def evidence_notes(sem: Sem) -> list[str]:
+    note = evidence_fault(sem) or truncation_message(truncation_loss(sem))
+    return [note] if note else []
 
 
 def truncation_loss(sem: Sem) -> float:

@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.analysis.product_terms import variance_cautions
+from pymc_inla_sem.analysis.srmr import correlations
 from pymc_inla_sem.analysis.standardization import total_variances
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import SemError, require_choice
+from pymc_inla_sem.errors import SemError, require_choice, warn
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.rows import Block
@@ -95,15 +97,10 @@ def residuals(idata: InferenceResult, kind: str = "raw", *, model: Any = None) -
         gap = Moments(sample.mean - implied.mean, sample.covariance - implied.covariance)
         if kind != "raw":
             scaled_mean = gap.mean / np.sqrt(np.diagonal(sample.covariance, axis1=1, axis2=2).clip(1e-100))
-            gap = Moments(scaled_mean, _correlation(sample.covariance) - _correlation(implied.covariance))
+            gap = Moments(scaled_mean, correlations(sample.covariance) - correlations(implied.covariance))
         gap.covariance[:, likelihood.descriptives(block).pair_counts == 0] = np.nan
         found.append((block.observed, gap))
     return _dataset(fitted, found, "covariance" if kind == "raw" else "correlation")
-
-
-def _correlation(covariance: Array) -> Array:
-    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1).clip(1e-100))
-    return np.asarray(covariance / sd[..., None] / sd[..., None, :])
 
 
 def _share(part: Array, whole: Array) -> Array:
@@ -125,14 +122,22 @@ def r_squared(idata: InferenceResult, *, model: Any = None) -> xr.DataArray:
     xarray.DataArray
         One less the residual variance over the implied variance, over `variable` (and `group` and `level`).
     """
-    fitted, parts = require_fitted(idata, model), []
+    fitted = require_fitted(idata, model)
+    for caution in variance_cautions(fitted):
+        warn(caution)
+    return _gathered(fitted, explained_shares(fitted), "variable", "r_squared")
+
+
+def explained_shares(fitted: Fitted) -> list[_Part]:
+    """For each block, its indicators and outcomes with the draws of their R²."""
     table, values = fitted.table, fitted.values
+    parts: list[_Part] = []
     for block, variances in zip(table.blocks, total_variances(fitted.sem.likelihood, values), strict=True):
         explained = {row.effect for _, row in table.rows_of(block) if row.is_path}
         names = [name for name in block.variables if name in explained]
         total = variances[:, np.isin(block.variables, names)]
         parts.append((names, _share(total - values[:, [table.variance_of(name, block) for name in names]], total)))
-    return _gathered(fitted, parts, "variable", "r_squared")
+    return parts
 
 
 def reliability(idata: InferenceResult, *, model: Any = None) -> xr.DataArray:

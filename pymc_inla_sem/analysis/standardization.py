@@ -1,7 +1,10 @@
 """The standardised solution of each draw, by lavaan's formulas."""
 
+from math import prod
+
 import numpy as np
 
+from pymc_inla_sem.analysis.product_terms import parts_of
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.structure import Structure
@@ -31,7 +34,8 @@ def standardize(likelihood: Likelihood, values: Array, kind: str) -> Array:
         for position, row in table.rows_of(block):
             above, below = values[:, position], sd[row.effect]
             if row.op in ("=~", "~"):
-                above = above * sd[row.cause]
+                # The SD of a product depends on the origin of its parts; the product of their SDs does not.
+                above = above * prod(sd[part] for part in parts_of(row.cause, block) or [row.cause])
             elif row.kind == "variance":
                 below = below**2
             elif row.kind == "covariance":  # a correlation between residuals

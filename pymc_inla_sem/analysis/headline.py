@@ -1,0 +1,85 @@
+"""The figures that a results section needs, from one pass over the draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_inla_sem.analysis.deviance import find_deviance
+from pymc_inla_sem.analysis.estimates import summarize
+from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.analysis.indices import Indices, find_indices
+from pymc_inla_sem.analysis.measures import ROBUST_NOTE, predictive_p_value
+from pymc_inla_sem.analysis.moments import explained_shares
+from pymc_inla_sem.analysis.product_terms import fit_cautions, variance_cautions
+from pymc_inla_sem.analysis.srmr import srmr_draws
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.threads import single_threaded_blas
+
+Key = TypeVar("Key")
+_SHOWN = ("brmsea", "bcfi", "btli", "bsrmr")
+_NO_PPP = "The posterior predictive p-value needs the rows of the data when their covariance matrix is singular."
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A posterior mean with its interval, if it has one. `reason` says why the mean is NaN."""
+
+    mean: float
+    lower: float = np.nan
+    upper: float = np.nan
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Headline:
+    """`levels` is empty unless there are two. `r_squared` is by group, level and variable."""
+
+    indices: dict[str, Figure]
+    levels: dict[int, dict[str, Figure]]
+    ppp: Figure
+    dic: Figure
+    p_d: Figure
+    r_squared: dict[tuple[int, int, str], Figure]
+    notes: tuple[str, ...]
+
+
+def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
+    """The same figures as `fit_measures` and `r_squared` give by default. It gives no warning."""
+    table, likelihood, rng = fitted.table, fitted.sem.likelihood, np.random.default_rng(0)
+    with single_threaded_blas():
+        deviance, srmr = find_deviance(likelihood, fitted.points), srmr_draws(likelihood, fitted.points)
+        overall = find_indices(fitted, rng, deviance=deviance, srmr=srmr)
+        ppp = predictive_p_value(fitted, deviance, rng, progressbar=False)
+        levels = {
+            level: _shown(find_indices(fitted, np.random.default_rng(0), level, srmr=srmr), ci_prob)
+            for level in ((1, 2) if table.levels > 1 else ())
+        }
+        shares = {
+            (block.group, block.level, name): column
+            for block, (names, draws) in zip(table.blocks, explained_shares(fitted), strict=True)
+            for name, column in zip(names, draws.T, strict=True)
+        }
+    is_corrected = fitted.sem.call.options.robust and "bcfi" not in overall.reasons
+    return Headline(
+        indices=_shown(overall, ci_prob),
+        levels=levels,
+        ppp=Figure(ppp, reason=_NO_PPP if np.isnan(ppp) else ""),
+        dic=Figure(deviance.dic),
+        p_d=Figure(deviance.p_d),
+        r_squared=_figures(shares, ci_prob),
+        notes=(*[ROBUST_NOTE] * is_corrected, *dict.fromkeys(variance_cautions(fitted) + fit_cautions(fitted))),
+    )
+
+
+def _shown(found: Indices, ci_prob: float) -> dict[str, Figure]:
+    figures = _figures({name: found.draws[name] for name in _SHOWN}, ci_prob)
+    return figures | {name: Figure(np.nan, reason=found.reasons[name]) for name in _SHOWN if name in found.reasons}
+
+
+def _figures(draws: Mapping[Key, Array], ci_prob: float) -> dict[Key, Figure]:
+    if not draws:
+        return {}
+    means, _, lowers, uppers = summarize(np.column_stack(list(draws.values())), ci_prob).tolist()
+    return dict(zip(draws, map(Figure, means, lowers, uppers), strict=True))
