@@ -3,22 +3,24 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.data.request import Request
+from pymc_inla_sem.errors import SemError, warn
 
 # "None" is left out: it is a common group label.
 USUAL_MISSING = frozenset(
     {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL"}
     | {"#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?"}
+    | {f".{letter}" for letter in ascii_lowercase}  # Stata's
 )
 # A float cannot tell all longer integers apart.
 MOST_DIGITS = 15
 
-_MOST_GROUP_LABELS = 20
+_REGIONS = re.compile(r"EU|EUR|EMEA|APAC|LATAM|ASIA|EUROPE|AFRICA|OCEANIA", re.IGNORECASE)
 _OTHER_MARK = {".": ",", ",": "."}
 _TO_ASCII = str.maketrans("０１２３４５６７８９．，－＋−\u00a0\u202f’", "0123456789.,-+-  '")
 _NUMBER = {
@@ -32,30 +34,12 @@ _NUMBER = {
 _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 
 
-@dataclass(frozen=True)
-class Missing:
-    """The cells that stand for a missing value."""
-
-    texts: frozenset[str]
-    numbers: frozenset[float]
-
-    @classmethod
-    def of(cls, codes: Iterable[str | float], usual: frozenset[str] = USUAL_MISSING) -> "Missing":
-        """The `usual` spellings and the user's `codes`, of which numbers match in any spelling."""
-        texts = {clean(cell_text(code)) for code in codes}
-        numbers = {float(text) for text in texts if _is_float(text)}
-        return cls(usual | texts, frozenset(numbers))
-
-    @property
-    def words(self) -> list[str]:
-        """The spellings that are not numbers."""
-        return [text for text in self.texts if not _is_float(text)]
-
-    def blank_numbers(self, column: pd.Series) -> pd.Series:
-        """The column with the numeric codes made missing."""
-        if not self.numbers or column.dtype.kind not in "iuf":
-            return column
-        return column.mask(column.isin(self.numbers))
+def missing_texts(request: Request, name: str | None = None, usual: frozenset[str] = USUAL_MISSING) -> frozenset[str]:
+    """The cells that stand for a missing value in one column, or in all."""
+    own = {clean(cell_text(code)) for code in request.codes_of(name)}
+    if request.names:
+        own.add("*")  # Mplus writes it.
+    return usual.difference(request.recode_of(name)) | own
 
 
 def clean(text: str) -> str:
@@ -74,43 +58,60 @@ def is_number(text: str, marks: str = ".,") -> bool:
     return any(_NUMBER[mark].fullmatch(text) for mark in marks)
 
 
+def is_float(text: str) -> bool:
+    """Whether `text` is a number as Python spells one."""
+    return is_number(text, ".") and text.isascii() and not set(text) & set(", '")
+
+
 def proven_mark(values: Iterable[str]) -> str | None:
     """The decimal mark of a column that is numbers under that mark alone."""
     values = list(values)
     fitting = [mark for mark in ".," if all(is_number(value, mark) for value in values)]
-    return fitting[0] if len(fitting) == 1 else None
+    return fitting[0] if len(fitting) == 1 and not _are_choices(values) else None
+
+
+def is_dotted(text: str) -> bool:
+    """Whether `text` could be an id in two parts, such as class 10 of school 1."""
+    return re.fullmatch(r"\d+[.,](0|[1-9]\d{0,2})", text) is not None
 
 
 def typed_columns(
-    columns: Mapping[str, pd.Series], missing: Missing, decimal: str | None, apparent: str | None = None
+    columns: Mapping[str, pd.Series], request: Request, apparent: str | None = None, marks_na: bool = False
 ) -> dict[str, pd.Series]:
-    """Text columns converted. `decimal` is the user's mark, `apparent` the one seen elsewhere in the file."""
-    factored = {name: _distinct(column, missing) for name, column in columns.items()}
+    """Text columns converted. The rest of the file shows the `apparent` decimal mark, and whether it `marks_na`."""
+    factored = {name: _distinct(name, column, request, marks_na) for name, column in columns.items()}
     present = {name: [text for text in texts if text is not None] for name, (_, texts) in factored.items()}
-    mark = decimal or _decimal_mark(present, apparent)
-    result = {}
-    for name, (codes, texts) in factored.items():
-        values = _convert(texts, present[name], mark)
-        result[name] = values.take(codes).set_axis(columns[name].index)
-        if values.dtype.kind == "O":
-            _warn_of_stray_text(name, codes, texts, mark)
-            _warn_of_near_labels(name, present[name], len(codes))
-    return result
-
-
-def _is_float(text: str) -> bool:
-    return is_number(text, ".") and text.isascii() and not set(text) & set(", '")
+    # Some of 1, 2 and "1,2" are options ticked, unless the comma is known to be the decimal mark.
+    as_typed = {name for name in columns if (request.decimal or apparent) != "," and _are_choices(present[name])}
+    as_typed |= {name for name in columns if _are_identifiers(present[name], name in request.labels, apparent)}
+    mark = request.decimal or _decimal_mark({name: present[name] for name in columns if name not in as_typed}, apparent)
+    return {
+        name: _convert(texts, present[name], None if name in as_typed else mark)
+        .take(codes)
+        .set_axis(columns[name].index)
+        for name, (codes, texts) in factored.items()
+    }
 
 
 def _ascii(text: str) -> str:
     return text if text.isascii() else text.translate(_TO_ASCII)
 
 
-def _distinct(column: pd.Series, missing: Missing) -> tuple[np.ndarray, list[str | None]]:
+def _distinct(name: str, column: pd.Series, request: Request, marks_na: bool) -> tuple[np.ndarray, list[str | None]]:
     """Each cell's position among the distinct texts, so that each is looked at once."""
     codes, distinct = pd.factorize(column.fillna(""))
-    texts = map(clean, distinct.tolist())
-    return codes, [None if text in missing.texts else text for text in texts]
+    texts, missing = list(map(clean, distinct.tolist())), missing_texts(request, name)
+    if "NA" in texts and "NA" in missing and "NA" not in request.codes_of(name) and not marks_na:
+        others = set(texts) - missing
+        if any(map(_REGIONS.fullmatch, others)):
+            missing -= {"NA"}
+        elif others and all(re.fullmatch("[A-Z]{2}", text) for text in others):
+            missing -= {"NA"}
+            warn(
+                f"'NA' in column {name!r} is read as a name, like {min(others)!r}. If it means missing, "
+                f"read the file with read_data(path, missing_values={{{name!r}: 'NA'}})."
+            )
+    return codes, [None if text in missing else text for text in texts]
 
 
 def _decimal_mark(columns: Mapping[str, list[str]], apparent: str | None) -> str:
@@ -135,8 +136,8 @@ def _decimal_mark(columns: Mapping[str, list[str]], apparent: str | None) -> str
     return mark or "."
 
 
-def _convert(texts: list[str | None], present: list[str], mark: str) -> pd.Series:
-    if all(is_number(text, mark) for text in present) and not _are_identifiers(present):
+def _convert(texts: list[str | None], present: list[str], mark: str | None) -> pd.Series:
+    if mark and all(is_number(text, mark) for text in present):
         plain = str.maketrans(mark, ".", _OTHER_MARK[mark] + " '")
         spelled = [np.nan if text is None else _ascii(text).translate(plain) for text in texts]
         numbers = pd.to_numeric(pd.Series(spelled, dtype=object))
@@ -147,36 +148,26 @@ def _convert(texts: list[str | None], present: list[str], mark: str) -> pd.Serie
     return pd.Series([np.nan if text is None else text for text in texts])
 
 
-def _are_identifiers(values: list[str]) -> bool:
-    """Whether these are runs of digits that would lose something as numbers."""
-    return all(map(str.isdigit, values)) and any(
-        len(value) > MOST_DIGITS or (len(value) > 1 and value[0] == "0") for value in values
-    )
+def _are_identifiers(values: list[str], is_label: bool, mark: str | None) -> bool:
+    """Whether the values would lose something as numbers: a leading zero, digits, or 1.10 beside 1.1."""
+    if all(map(str.isdigit, values)):
+        return any(len(value) > MOST_DIGITS or (len(value) > 1 and value[0] == "0") for value in values)
+    if is_label:
+        plain = re.compile(rf"-?(0|[1-9]\d{{0,14}})([{mark or '.'}](0+|\d*[1-9]))?")
+        return not all(map(plain.fullmatch, values))
+    if not all(map(is_dotted, values)) or len({value.rstrip("0") for value in values}) == len(set(values)):
+        return False
+    # The second parts of ids count up from the start, unlike decimals that were typed as 2.5 and 2.50.
+    seconds = {int(re.split("[.,]", value)[1]) for value in values}
+    return max(seconds) <= max(30, 2 * len(seconds))
 
 
-def _warn_of_stray_text(name: str, codes: np.ndarray, texts: list[str | None], mark: str) -> None:
-    if not any(is_number(text, mark) for text in texts[:100] if text):
-        return
-    counts = np.bincount(codes)
-    stray = {text: count for text, count in zip(texts, counts, strict=True) if text and not is_number(text, mark)}
-    filled = sum(count for text, count in zip(texts, counts, strict=True) if text)
-    if 0 < sum(stray.values()) <= filled / 4:
-        warn(
-            f"Column {name!r} is mostly numbers but stays text because of {listing(map(repr, stray), 3)}. "
-            "Correct those cells, or list them in missing_values= if they stand for missing."
-        )
-
-
-def _warn_of_near_labels(name: str, labels: list[str], rows: int) -> None:
-    """Point out a likely slip in what looks like a grouping column; ids and free text are left in peace."""
-    if len(labels) > min(_MOST_GROUP_LABELS, rows / 5):
-        return
-    seen: dict[str, str] = {}
-    for label in labels:
-        other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
-        if other != label:
-            warn(
-                f"Column {name!r} has both {other!r} and {label!r}, which stay different labels. "
-                "If they mean the same, spell them alike."
-            )
-            return
+def _are_choices(values: list[str]) -> bool:
+    """Whether the values are single options and rising pairs, from a list of options with few gaps."""
+    if not all(re.fullmatch(r"\d\d?(,[1-9]\d?)?", value) for value in values):
+        return False
+    ticked = [[int(option) for option in value.split(",")] for value in values]
+    pairs, options = [pair for pair in ticked if len(pair) > 1], {option for each in ticked for option in each}
+    are_rising = all(first < second for first, second in pairs)
+    are_halves = all(second == 5 for _, second in pairs)
+    return are_rising and not are_halves and len(pairs) < len(ticked) and len(options) > 0.6 * max(options)

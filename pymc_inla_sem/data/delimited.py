@@ -2,54 +2,80 @@
 
 import csv
 import io
-import os
 import re
 from collections import Counter
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.data.cells import MOST_DIGITS, Missing, proven_mark, typed_columns
+from pymc_inla_sem.data.cells import (
+    MOST_DIGITS,
+    is_dotted,
+    is_float,
+    is_number,
+    missing_texts,
+    proven_mark,
+    typed_columns,
+)
 from pymc_inla_sem.data.encoding import as_utf8
-from pymc_inla_sem.data.headers import SAMPLE_ROWS, Row, column_labels, counts_rows, finish_table, split_header
-from pymc_inla_sem.data.records import WHITESPACE, detect_separator, rows_of, split_separator_line
+from pymc_inla_sem.data.footers import rows_above_footer
+from pymc_inla_sem.data.headers import (
+    SAMPLE_ROWS,
+    Row,
+    column_labels,
+    counts_rows,
+    finish_table,
+    labels_to_read,
+    split_header,
+)
+from pymc_inla_sem.data.records import WHITESPACE, detect_separator, mender, rows_of, split_separator_line
+from pymc_inla_sem.data.request import Request
 from pymc_inla_sem.errors import SemError, warn
 
 _BLOCK_BYTES = 1 << 18
-_PIECE_BYTES = 1 << 24
-_MOST_THREADS = 4
+_PIECE_ROWS = 50_000
+_UNREADABLE = "\ufffd"
 
 
-def read_delimited(
-    content: bytes,
-    missing: Missing,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    header_row: int | None = None,
-) -> pd.DataFrame:
-    """The table in the bytes of a CSV, TSV or similar file."""
-    content, separator = split_separator_line(as_utf8(content, encoding), separator)
+def read_delimited(content: bytes, request: Request) -> pd.DataFrame:
+    """The table in the bytes of a CSV, TSV or similar file. The code page matters only to the columns asked for."""
+    table = _read(as_utf8(content, request.encoding, "replace" if request.columns else "strict"), request)
+    if request.columns:
+        absent = [name for name in request.columns if name not in table and not name.isascii()]
+        texts = [table[name].unique() for name in table if table[name].dtype.kind == "O"]
+        if absent or table.columns.empty:
+            texts.append(table.attrs["all_names"])
+        if any(_UNREADABLE in str(text) for column in texts for text in column):
+            as_utf8(content, request.encoding)  # Raises, unless the file itself holds that character.
+    return table
+
+
+def _read(content: bytes, request: Request) -> pd.DataFrame:
+    content, separator = split_separator_line(content, request.separator)
     separator = separator or detect_separator(content)
-    top = list(islice(rows_of(content, separator), SAMPLE_ROWS + (header_row or 0)))
-    header, sample = split_header(top, header_row, missing)
+    top = list(islice(rows_of(content, separator), SAMPLE_ROWS + (request.header_row or 0)))
+    header, sample = split_header(top, request)
     has_row_names = _lacks_first_name(header, sample)
     names = [""] * has_row_names + header.cells[: header.extent]
-    labels = column_labels(names)
+    labels = column_labels(names, request)
+    # R quotes every text, so its bare NA is missing.
+    marks_na = _from_line(content, header.number or 1).startswith(b'"') and b'"NA"' not in content
     content = _from_line(content, sample[0].number)
 
     body = _regular_body(content, separator, len(names))
     body_separator = separator if body else ","
-    body = body or _rewritten_body(content, separator, header, sample, len(names))
-    apparent = decimal or _apparent_mark(sample, separator, missing)
-    table = _parse(body, body_separator, labels, sample, missing, decimal, apparent)
+    body = body or _rewritten_body(content, separator, header, sample, names, request)
+    sampled = _sampled_columns(sample, labels, request)
+    apparent = request.decimal or _apparent_mark(sampled, separator, request)
+    table, texts = _parse(body, body_separator, names, sampled, request, apparent)
+    for label, column in typed_columns({label: table[label] for label in texts}, request, apparent, marks_na).items():
+        table[label] = column
     if has_row_names:
         _check_row_names(table[labels[0]], header, separator, quoted=content.startswith(b'"'))
-    return finish_table(table, names)
+    return finish_table(table, names, request)
 
 
 def _from_line(content: bytes, number: int) -> bytes:
@@ -87,58 +113,84 @@ def _unless_open_quote(line: re.Match[bytes]) -> bytes:
     return line[0] if line[0].count(b'"') % 2 else b""
 
 
-def _rewritten_body(content: bytes, separator: str, header: Row, sample: list[Row], width: int) -> bytes:
-    """The rows as plain CSV, without trailing separators; a row of another length is refused."""
-    usual = Counter(len(row.cells) for row in sample).most_common(1)[0][0]
-    text = io.StringIO()
+def _rewritten_body(
+    content: bytes, separator: str, header: Row, sample: list[Row], names: list[str], request: Request
+) -> bytes:
+    """The rows as plain CSV, without trailing separators. A row whose cells cannot be placed is refused."""
+    width, usual = len(names), Counter(len(row.cells) for row in sample).most_common(1)[0][0]
+    regular = [(row.cells + [""] * width)[: max(width, usual)] for row in sample if len(row.cells) == usual]
+    mend = mender(regular, [place for place, name in enumerate(names) if request.wants(name)], missing_texts(request))
+    text, footnote = io.StringIO(), None
     writer = csv.writer(text, lineterminator="\n")
     for row in rows_of(content, separator, sample[0].number):
         count = len(row.cells)
         # Other empty cells at the end could have been pushed there by a stray separator.
-        if count < width or any(row.cells[width:]) or count not in (width, usual, len(header.cells)):
+        is_regular = count >= width and count in (width, usual, len(header.cells))
+        is_regular &= not any(row.cells[width:]) or (bool(request.columns) and count == len(header.cells))
+        cells = row.cells if is_regular else mend(row.cells)
+        if cells is None and count < width and text.tell() and not any(map(is_number, row.cells)):
+            footnote = footnote or row
+            continue
+        if cells is None or footnote:
+            row = footnote or row
             raise SemError(
-                f"Line {row} has {count} cells, but line {header.number} names {header.extent} columns. "
+                f"Line {row} has {len(row.cells)} cells, but there are {header.extent} column names. "
                 f"Correct the line, or pass separator= (now {separator!r}) or header_row=."
             )
-        writer.writerow(row.cells[:width])
+        writer.writerow(cells[:width])
+    if footnote:
+        warn(f"Left out as a note under the data: all from line {footnote}.")
     return text.getvalue().encode()
 
 
-def _sampled_columns(sample: list[Row], missing: Missing) -> dict[int, set[str]]:
-    columns: dict[int, set[str]] = {}
-    for row in sample:
-        for position, cell in enumerate(row.cells):
-            columns.setdefault(position, set()).add(cell)
-    return {position: cells - missing.texts for position, cells in columns.items()}
+def _sampled_columns(sample: list[Row], labels: list[str], request: Request) -> dict[str, set[str]]:
+    missing = missing_texts(request)
+    return {
+        label: {row.cells[place] for row in sample if place < len(row.cells)} - missing
+        for place, label in enumerate(labels)
+    }
 
 
-def _apparent_mark(sample: list[Row], separator: str, missing: Missing) -> str | None:
-    proofs = map(proven_mark, _sampled_columns(sample, missing).values())
-    return next(filter(None, proofs), "." if separator == "," else None)
+def _apparent_mark(sampled: dict[str, set[str]], separator: str, request: Request) -> str | None:
+    """The mark that the columns asked for show, else the one that goes with the file's kind or its other columns."""
+
+    def proofs(labels: Iterable[str]) -> list[str]:
+        return [mark for label in labels if (mark := proven_mark(sampled[label]))]
+
+    if own := proofs(label for label in sampled if request.wants(label) and label not in request.labels):
+        return own[0]
+    if separator == "," or (request.names and separator.isspace()):
+        return "."
+    others = set(proofs(sampled))
+    return others.pop() if len(others) == 1 else None
 
 
 def _parse(
-    body: bytes,
-    separator: str,
-    labels: list[str],
-    sample: list[Row],
-    missing: Missing,
-    decimal: str | None,
-    apparent: str | None,
-) -> pd.DataFrame:
-    """Plain numbers straight from pandas; every other column by way of its text."""
-    sampled = _sampled_columns(sample, missing)
-    as_text = [label for position, label in enumerate(labels) if not all(map(_is_plain, sampled[position]))]
-    options = {"sep": separator, "names": labels, "decimal": apparent or "."}
+    body: bytes, separator: str, names: list[str], sampled: dict[str, set[str]], request: Request, apparent: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The columns to read, with plain numbers straight from pandas, and the labels of those that are still text."""
+    as_text = [
+        label
+        for label, cells in sampled.items()
+        if label in request.labels or label in request.recodes or not all(map(_is_plain, cells)) or _may_be_ids(cells)
+    ]
+    options = {"sep": separator, "names": list(sampled), "decimal": apparent or "."}
     # Only words: pandas would match every spelling of a numeric code, in labels too.
-    table = _read_csv(body, dtype=dict.fromkeys(as_text, object), na_values=missing.words, **options)
+    words = [text for text in missing_texts(request) if not is_float(text)]
+    absent = {label: words for label in sampled if label not in as_text}
+    table = _read_csv(body, dtype=dict.fromkeys(as_text, object), na_values=absent, **options)
+    rows = rows_above_footer(table, request)
+    if rows < len(table):  # Read again, since those rows decided the columns' types.
+        table = _read_csv(body, dtype=dict.fromkeys(as_text, object), na_values=absent, nrows=rows, **options)
+    table = table[labels_to_read(table, names, request)].copy()
     doubtful = _doubtful_columns(table, as_text, body, separator, apparent)
     if doubtful:
-        table[doubtful] = _read_csv(body, dtype=object, usecols=doubtful, **options)
-    texts = {label: table[label] for label in labels if label in as_text or label in doubtful}
-    for label, column in typed_columns(texts, missing, decimal, apparent).items():
-        table[label] = column
-    return table
+        table[doubtful] = _read_csv(body, dtype=object, usecols=doubtful, nrows=rows, **options)
+    return table, [label for label in table if label in as_text or label in doubtful]
+
+
+def _may_be_ids(cells: set[str]) -> bool:
+    return all(map(is_dotted, cells)) and not all(cell.endswith(".0") for cell in cells)
 
 
 def _is_plain(cell: str) -> bool:
@@ -146,29 +198,12 @@ def _is_plain(cell: str) -> bool:
 
 
 def _read_csv(body: bytes, **options: Any) -> pd.DataFrame:
-    """Parsed in pieces on threads, as pandas does for a path but not for bytes."""
     options |= {"header": None, "index_col": False, "keep_default_na": False, "skipinitialspace": True}
-
-    def parse(piece: slice) -> pd.DataFrame:
-        return pd.read_csv(io.BytesIO(body[piece]), low_memory=False, **options)
-
     try:
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-            parts = list(pool.map(parse, _pieces(body)))
+        pieces = pd.read_csv(io.BytesIO(body), low_memory=False, chunksize=_PIECE_ROWS, **options)
+        return pd.concat(pieces, ignore_index=True)
     except pd.errors.ParserError as error:
         raise SemError(f"Its quotes do not pair up ({str(error).strip()}). Correct them.") from None
-    return pd.concat(parts, ignore_index=True)
-
-
-def _pieces(body: bytes) -> Iterator[slice]:
-    """Runs of whole rows."""
-    start, has_quotes = 0, b'"' in body
-    while start < len(body):
-        end = body.find(b"\n", start + _PIECE_BYTES) + 1 or len(body)
-        if has_quotes and body.count(b'"', start, end) % 2:  # The line break is inside a cell.
-            end = len(body)
-        yield slice(start, end)
-        start = end
 
 
 def _doubtful_columns(

@@ -26,11 +26,11 @@ def require_encoding(encoding: str) -> None:
         raise SemError(f"encoding={encoding!r} is not a known encoding. {CODE_PAGE_ADVICE}") from None
 
 
-def as_utf8(content: bytes, encoding: str | None) -> bytes:
+def as_utf8(content: bytes, encoding: str | None, errors: str = "strict") -> bytes:
     """The text in UTF-8, without a byte-order mark, every line ending in a line feed."""
     encoding = _marked_encoding(content, encoding) or encoding or _unmarked_encoding(content)
     if encoding != "utf-8" or not content.isascii():
-        content = _decode(content, encoding).lstrip("\ufeff").encode()
+        content = _decode(content, encoding, errors).lstrip("\ufeff").encode()
     if b"\r" in content:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\0" in content:  # Padding of fixed-width exports.
@@ -55,9 +55,9 @@ def _unmarked_encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def _decode(content: bytes, encoding: str) -> str:
+def _decode(content: bytes, encoding: str, errors: str) -> str:
     try:
-        return content.decode(encoding)
+        return content.decode(encoding, errors)
     except UnicodeDecodeError as error:
         before = content[: error.start].decode(encoding, "replace")
         line = before.count("\n") + before.count("\r") - before.count("\r\n") + 1

@@ -1,32 +1,41 @@
 """Read a data file of any supported kind."""
 
+import io
 import os
 import re
-from collections.abc import Iterable
-from numbers import Integral, Real
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from pymc_inla_sem.data.cells import USUAL_MISSING, Missing
+from pymc_inla_sem.data.answers import with_answers_coded
+from pymc_inla_sem.data.archives import unpacked
 from pymc_inla_sem.data.delimited import read_delimited
-from pymc_inla_sem.data.encoding import require_encoding
-from pymc_inla_sem.data.readers import read_spss, read_stata
+from pymc_inla_sem.data.readers import read_parquet, read_rds, read_spss, read_stata
+from pymc_inla_sem.data.request import Request, codes_by_column, name_list, recodes_by_column
 from pymc_inla_sem.data.spreadsheets import read_workbook
-from pymc_inla_sem.errors import SemError, require_choice
+from pymc_inla_sem.errors import SemError, suggestion
 
-_SIGNATURES = {"Excel": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), "SPSS": (b"$FL2", b"$FL3"), "Stata": (b"<stata_dta>",)}
-_OPTIONS = {
-    "text": ("encoding", "separator", "decimal", "header_row"),
-    "Excel": ("sheet", "decimal", "header_row"),
-    "SPSS": ("encoding",),
-    "Stata": ("encoding",),
+_SIGNATURES = {
+    "spreadsheet": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
+    "SPSS": (b"$FL2", b"$FL3"),
+    "Stata": (b"<stata_dta>",),
+    "Parquet": (b"PAR1\x15",),
+    "R": (b"X\n\0\0\0",),
+}
+_SUFFIXES = {".dta": "Stata", ".sav": "SPSS", ".zsav": "SPSS", ".parquet": "Parquet", ".rds": "R"}
+_APPLIES_TO = {
+    "encoding": ("text", "SPSS", "Stata"),
+    "separator": ("text",),
+    "sheet": ("spreadsheet",),
+    **dict.fromkeys(("decimal", "header_row", "names"), ("text", "spreadsheet")),
 }
 _UNSUPPORTED_SUFFIXES = {
-    *(".gz", ".bz2", ".xz", ".zip", ".zst", ".7z", ".ods", ".xlsb", ".numbers", ".por", ".sas7bdat", ".xpt"),
-    *(".rds", ".rda", ".rdata", ".parquet", ".feather", ".pkl", ".json", ".jsonl", ".xml", ".html", ".pdf"),
+    *(".tar", ".tgz", ".zst", ".7z", ".rar", ".xlsb", ".numbers", ".por", ".sas7bdat", ".xpt"),
+    *(".rda", ".rdata", ".feather", ".pkl", ".json", ".jsonl", ".xml", ".html", ".pdf"),
 }
+Codes = str | float | Iterable[str | float]
 
 
 def read_data(
@@ -37,12 +46,15 @@ def read_data(
     decimal: str | None = None,
     header_row: int | None = None,
     sheet: str | None = None,
-    missing_values: str | float | Iterable[str | float] | None = None,
+    names: Sequence[str] | None = None,
+    columns: Sequence[str] | None = None,
+    missing_values: Codes | Mapping[str, Codes] | None = None,
+    recode: Mapping[Any, Any] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, SPSS or Stata file.
+    """Read a text, Excel, OpenDocument, SPSS, Stata, Parquet or R (.rds) file, packed or not.
 
     The layout is detected. A file that could be read in two ways is refused, with the keyword that
-    settles it. Value labels of SPSS and Stata files are not applied, so Likert items stay numeric.
+    settles it. Value labels are not applied, so Likert items stay numeric.
 
     Parameters
     ----------
@@ -58,15 +70,24 @@ def read_data(
     header_row : int, optional
         The line or sheet row with the column names, counted from 1 as an editor shows it.
     sheet : str, optional
-        The name of the Excel sheet, needed if several hold data.
-    missing_values : str, number or list of them, optional
+        The name of the sheet, needed if several hold data.
+    names : list of str, optional
+        A name for every column of a file that has none, such as an Mplus ``.dat`` file. With
+        `header_row`, they replace the names in that row.
+    columns : list of str, optional
+        The columns to read, in this order. Faults in the others do not matter.
+    missing_values : str, number, list of them or dict, optional
         Codes for a missing value, such as ``-99``, besides the usual ones (empty, ``NA``, ``NaN``,
-        ``.``, ``#N/A``). They apply to every column.
+        ``.``, ``#N/A``). They apply to every column, or by column as in ``{"q1": 9, "age": [-1, 999]}``.
+    recode : dict, optional
+        New values for answers, such as ``{"Disagree": 1, "Agree": 2, "Not sure": None}``, or such a dict
+        for each of some columns. Case and spacing do not matter, and None is missing.
 
     Returns
     -------
     pandas.DataFrame
-        One row an observation. Labels, and ids such as ``"01"``, are text.
+        One row an observation. Labels, and ids such as ``"01"``, are text. ``attrs["value_labels"]`` is
+        ``{column: {value: label}}``, from the file's value labels and the words that became numbers.
 
     Raises
     ------
@@ -74,38 +95,43 @@ def read_data(
         If the file is absent, damaged or ambiguous, its reader is not installed, or an option does not
         apply to its kind.
     """
-    _check_options(encoding, separator, decimal, header_row, sheet)
-    codes = _missing_codes(missing_values)
-    options = {
-        "encoding": encoding,
-        "separator": separator,
-        "decimal": decimal,
-        "header_row": header_row,
-        "sheet": sheet,
-    }
+    request = Request(
+        *(encoding, separator, decimal, header_row, sheet),
+        names=name_list("names", names.split() if isinstance(names, str) else names),
+        columns=name_list("columns", columns),
+        codes=codes_by_column(missing_values),
+        recodes=recodes_by_column(recode),
+    )
+    table = read_file(path, request)
+    known = table.attrs.pop("all_names")
+    by_column = {"columns": request.columns, "missing_values": request.codes, "recode": request.recodes}
+    for option, given in by_column.items():
+        for name in given or ():
+            if name is not None and name not in known:
+                raise SemError(f"{option}= names {name!r}, but the file has no such column.{suggestion(name, known)}")
+    return table if request.columns is None else table[[name for name in request.columns if name in table]]
+
+
+def read_file(path: object, request: Request) -> pd.DataFrame:
+    """Those of the columns asked for that the file has, with the names of all in `attrs["all_names"]`."""
     file = _local_path(path)
     try:
-        table = _read(file, codes, {name: value for name, value in options.items() if value is not None})
+        return with_answers_coded(_read(file, request), request)
     except SemError as error:
         raise SemError(f"Cannot read {file.name!r}. {error}") from error.__cause__
-    return table.apply(Missing.of(codes).blank_numbers) if codes else table
 
 
-def _read(file: Path, codes: list[Any], options: dict[str, Any]) -> pd.DataFrame:
-    content = _content(file)
-    kind = _kind(file, content)
-    for name in options:
-        if name not in _OPTIONS[kind]:
-            raise SemError(f"{name}= does not apply to {kind} files. Leave it out.")
-    # SPSS and Stata mark missing values themselves, so a text such as "NA" is a label there.
-    missing = Missing.of(codes, frozenset({""}) if kind in ("SPSS", "Stata") else USUAL_MISSING)
+def _read(file: Path, request: Request) -> pd.DataFrame:
+    stored = _content(file)
+    name, content = unpacked(file.name, stored)
+    kind = _kind(name, content)
+    for option, kinds in _APPLIES_TO.items():
+        if getattr(request, option) is not None and kind not in kinds:
+            raise SemError(f"{option}= does not apply to {kind} files. Leave it out.")
     if kind == "SPSS":
-        return read_spss(str(file), missing, **options)
-    if kind == "Stata":
-        return read_stata(content, missing, **options)
-    if kind == "Excel":
-        return read_workbook(content, missing, **options)
-    return read_delimited(content, missing, **options)
+        return read_spss(str(file) if content is stored else io.BytesIO(content), request)
+    readers = {"spreadsheet": read_workbook, "Stata": read_stata, "Parquet": read_parquet, "R": read_rds}
+    return readers.get(kind, read_delimited)(content, request)
 
 
 def _local_path(path: object) -> Path:
@@ -125,37 +151,12 @@ def _content(file: Path) -> bytes:
         raise SemError(f"{cause}: {str(file.absolute())!r}. Check the path.") from None
 
 
-def _kind(file: Path, content: bytes) -> str:
+def _kind(name: str, content: bytes) -> str:
     """Judged by content, since many programs write text under the name .xls."""
-    suffix = file.suffix.lower()
+    suffix = Path(name).suffix.lower()
     if suffix in _UNSUPPORTED_SUFFIXES:
         raise SemError(f"{suffix} files are not supported. Unpack it or save it as CSV, or pass a data frame.")
     for kind, signatures in _SIGNATURES.items():
         if content.startswith(signatures):
             return kind
-    return {".dta": "Stata", ".sav": "SPSS", ".zsav": "SPSS"}.get(suffix, "text")
-
-
-def _check_options(encoding: Any, separator: Any, decimal: Any, header_row: Any, sheet: Any) -> None:
-    if encoding is not None:
-        require_encoding(encoding)
-    require_choice("decimal", decimal, (None, ".", ","))
-    if separator is not None and not (isinstance(separator, str) and re.fullmatch(r"[\t !#-*,/:-@\[-`{-~]", separator)):
-        raise SemError(
-            f"separator cannot be {separator!r}. Give one character such as ',', ';', '|' or '\\t', "
-            "or ' ' for any run of spaces and tabs."
-        )
-    is_count = isinstance(header_row, Integral) and not isinstance(header_row, bool)
-    if header_row is not None and not (is_count and int(header_row) >= 1):
-        raise SemError(f"header_row cannot be {header_row!r}. Give the row's number, counting from 1.")
-    if not isinstance(sheet, str | None):
-        raise SemError(f"sheet cannot be {sheet!r}. Give the sheet's name as text.")
-
-
-def _missing_codes(values: Any) -> list[Any]:
-    if values is None:
-        return []
-    codes = list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes | dict) else [values]
-    if not all(isinstance(code, str | Real) and not isinstance(code, bool) for code in codes):
-        raise SemError(f"missing_values cannot be {values!r}. Give texts or numbers, such as [-99, 'refused'].")
-    return codes
+    return _SUFFIXES.get(suffix, "text")

@@ -1,6 +1,7 @@
 """Taking columns from whatever the user passed as data, without ever changing it."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.data.files import read_data
-from pymc_inla_sem.errors import SemError, suggestion, warn
-
-_MISSING_CODES = np.array([sign * float(digit * n) for digit in "987" for n in range(2, 8) for sign in (1, -1)] + [-9])
+from pymc_inla_sem.data.answers import keyed_by_value, numbered
+from pymc_inla_sem.data.cells import is_number
+from pymc_inla_sem.data.codes import fractional_rows, missing_codes, shared_ranges
+from pymc_inla_sem.data.files import read_file
+from pymc_inla_sem.data.request import Request
+from pymc_inla_sem.errors import SemError, listing, suggestion, warn
 
 
 def as_frame(data: Any, columns: Iterable[str] | None = None, labels: Iterable[str | None] = ()) -> pd.DataFrame:
@@ -25,7 +28,7 @@ def as_frame(data: Any, columns: Iterable[str] | None = None, labels: Iterable[s
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        return read_data(data)
+        return _from_file(data, Request(columns=None if wanted is None else tuple(wanted), labels=identifiers))
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         names = data.lazy().collect_schema().names()
         chosen = data.lazy().select(name for name in names if wanted is None or name in wanted).collect()
@@ -44,6 +47,14 @@ def as_frame(data: Any, columns: Iterable[str] | None = None, labels: Iterable[s
     return frame
 
 
+def _from_file(path: Any, request: Request) -> pd.DataFrame:
+    try:
+        return read_file(path, request)
+    except SemError as error:
+        advice = " Such keywords go to read_data(path, ...), whose result you pass as the data."
+        raise SemError(f"{error}{advice if re.search(r'[a-z]=', str(error)) else ''}") from error.__cause__
+
+
 def _from_polars(column: Any) -> Any:
     """By way of NumPy, which needs no PyArrow. An Enum is Polars' ordered category."""
     if type(column.dtype).__name__ == "Enum":
@@ -58,7 +69,14 @@ def known_names(frame: pd.DataFrame) -> tuple[Any, ...]:
 
 def value_labels(frame: pd.DataFrame, name: str) -> dict[Any, str]:
     """The words for a column's values, as far as they are known."""
-    return dict(frame.attrs.get("value_labels", {}).get(name, {}))
+    series = column(frame, name)
+    if series.dtype.kind == "O" and (found := numbered(series)):
+        return found[1]
+    labels = keyed_by_value(frame.attrs.get("value_labels", {}).get(name, {}), series)
+    # Labels outlive a recoding in pandas. If 1 and 2 became 0 and 1, they would name the wrong people.
+    present = set(series.dropna().unique()) if labels else set()
+    is_shifted = len(present) == len(labels) and present != set(labels)
+    return {} if is_shifted and present & set(labels) else labels
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -70,13 +88,17 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     return found
 
 
-def numeric_column(frame: pd.DataFrame, name: str) -> Array:
-    """A column as floats, with NaN in the holes."""
+def numeric_column(frame: pd.DataFrame, name: str, ordered: bool = False) -> Array:
+    """A column as floats, with NaN in the holes. Categories count as their numbers only in an `ordered` column."""
     series = column(frame, name)
-    if isinstance(series.dtype, pd.CategoricalDtype) or series.dtype.kind in "mMc":
-        kind = "ordinal" if getattr(series.dtype, "ordered", False) else f"of type {series.dtype.name}"
+    if getattr(series.dtype, "ordered", False) and not ordered:
         raise SemError(
-            f"The column {name!r} is {kind}, but only continuous variables are supported. "
+            f"The column {name!r} is ordinal, but is used as a number. Convert it to numbers, or to dummy columns "
+            "if it is a predictor."
+        )
+    if (isinstance(series.dtype, pd.CategoricalDtype) and not ordered) or series.dtype.kind in "mMc":
+        raise SemError(
+            f"The column {name!r} is of type {series.dtype.name}, but must be numeric. "
             "Convert it to numbers, or to dummy columns if it is a predictor."
         )
     if series.dtype.kind not in "biuf":
@@ -95,28 +117,43 @@ def _parsed(series: pd.Series, name: str) -> pd.Series:
     """A column of objects or text, if all of it is numbers."""
     cells = series.astype(object).map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
     numbers = pd.to_numeric(cells, errors="coerce")
-    if (failed := (numbers.isna() & cells.notna()).to_numpy()).any():
-        row = np.argmax(failed)
-        raise SemError(
-            f"The column {name!r} must be numeric, but holds {series.iloc[row]!r} in row {series.index[row]}. "
-            "Recode it as numbers, with NaN for missing values; for groups, pass it as group=."
+    failed = (numbers.isna() & cells.notna()).to_numpy()
+    if not failed.any():
+        return numbers
+    if found := numbered(cells):
+        return found[0]
+    row, words = np.argmax(failed), cells[failed].astype(str).unique()
+    if all(map(is_number, words)):
+        advice = "If these are numbers, read the file with read_data(path, decimal=','), or with decimal='.'."
+    else:
+        advice = (
+            f"Give each of {listing(map(repr, words))} its number, or None if it means missing, as in "
+            f"read_data(path, recode={{{words[0]!r}: ...}}) or with the frame's replace(). The order of words is never "
+            "guessed, but an ordered pandas Categorical states it. For groups, pass the column as group=."
         )
-    return numbers
+    raise SemError(
+        f"The column {name!r} must be numeric, but holds {series.iloc[row]!r} in row {series.index[row]}. {advice}"
+    )
 
 
 def warn_of_missing_codes(names: tuple[str, ...], values: Array, frame: pd.DataFrame | None = None) -> None:
-    """Warn of values such as -999 or 99 that lie far from all the others in their column."""
-    found = []
+    """Warn of values that seem to be no answers, such as 9 among 1 to 5. `frame` has their labels, if any."""
+    found, shared = [], shared_ranges(values)
+    example: dict[str, float] = {}
     for name, cells in zip(names, values.T, strict=True):
-        ends = {np.fmin.reduce(cells, initial=np.inf), np.fmax.reduce(cells, initial=-np.inf)}
-        for code in sorted(ends.intersection(_MISSING_CODES)):
-            # Files often use neighbouring codes as well, such as 97 and 98.
-            is_code = (np.abs(cells - code) <= 2) | (np.isin(cells, _MISSING_CODES) & (np.abs(cells) >= 999))
-            rest = cells[~is_code & ~np.isnan(cells)]
-            if len(rest) > 1 and np.abs(rest - code).min() > max(np.ptp(rest), 3 * rest.std()) > 0:
-                found.append(f"{name!r} ({code:g}, {np.count_nonzero(cells == code)} times)")
+        is_column = frame is None or name in frame.columns
+        labels = value_labels(frame, name) if frame is not None and is_column else {}
+        for code, count in missing_codes(cells, labels, shared).items():
+            words = f" = {labels[code]!r}" if code in labels else ""
+            found.append(f"{name!r} ({code:.10g}{words}, {count} times)")
+            example = example or {name: int(code) if code.is_integer() else code}
     if found:
         warn(
-            f"Some values look like codes for missing data, but are used as numbers: {', '.join(found)}. "
-            "If they are codes, replace them with NaN."
+            f"Some values look like codes for missing data, but are used as numbers: {listing(found, 30)}. If they "
+            f"are codes, replace them with NaN, or read the file with read_data(path, missing_values={example})."
+        )
+    if len(rows := fractional_rows(values)):
+        warn(
+            f"Row {listing(rows if frame is None else frame.index[rows])} holds fractions where the others hold whole "
+            "numbers. If these are means or other statistics, and not observations, delete them."
         )

@@ -1,16 +1,23 @@
-"""Other packages' readers: SPSS and Stata files, and the guard that all of them run under."""
+"""Other packages' readers of typed tables, and the guard that all readers run under."""
 
 import importlib
 import io
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.data.cells import Missing, clean
+from pymc_inla_sem.data.cells import clean, missing_texts
 from pymc_inla_sem.data.encoding import CODE_PAGE_ADVICE
+from pymc_inla_sem.data.request import Request
 from pymc_inla_sem.errors import SemError
+
+_EXTRAS = {"pyreadstat": "spss", "pyarrow": "parquet", "rdata": "r"}
+_EXTRAS |= dict.fromkeys(("openpyxl", "xlrd", "odf"), "excel")
+_LARGEST_STATA_INTEGER = 2_147_483_620  # Higher ones are .a to .z.
 
 
 @contextmanager
@@ -19,37 +26,113 @@ def reading_with(package: str, kind: str) -> Iterator[Any]:
     try:
         yield importlib.import_module(package)
     except ImportError as error:
-        raise SemError(f"{kind} files need {package}. Run: pip install {package}") from error
+        name = package.partition(".")[0]
+        advice = f' Run: pip install "pymc-inla-sem[{_EXTRAS[name]}]"' if name in _EXTRAS else ""
+        alone = f" (or pip install {name.replace('odf', 'odfpy')})" if advice else ""
+        raise SemError(f"Reading {kind} files needs {name}.{advice}{alone}") from error
     except (SemError, MemoryError):
         raise
     except Exception as error:  # Readers raise many types on a damaged file.
         raise SemError(f"It is not a readable {kind} file ({error}). Save it again, or as CSV.") from error
 
 
-def read_spss(path: str, missing: Missing, encoding: str | None = None) -> pd.DataFrame:
-    """The values of a .sav or .zsav file, with user-missing codes missing and no value labels."""
+def read_spss(source: str | io.BytesIO, request: Request) -> pd.DataFrame:
+    """The values of a .sav or .zsav file, with user-missing codes missing."""
     with reading_with("pyreadstat", "SPSS") as pyreadstat:
-        table, _ = pyreadstat.read_sav(path, apply_value_formats=False, user_missing=False, encoding=encoding)
-    return _tidy(table, missing)
+        _, about = pyreadstat.read_sav(source, metadataonly=True, encoding=request.encoding)
+        if isinstance(source, io.BytesIO):
+            source.seek(0)
+        chosen = _chosen(about.column_names, request)
+        table, _ = pyreadstat.read_sav(source, usecols=chosen, user_missing=False, encoding=request.encoding)
+    return _tidy(table, about.column_names, about.variable_value_labels, request)
 
 
-def read_stata(content: bytes, missing: Missing, encoding: str | None = None) -> pd.DataFrame:
-    """The values of a .dta file, with .a to .z missing and no value labels."""
-    with reading_with("pandas", "Stata"):
-        table = pd.read_stata(io.BytesIO(content), convert_categoricals=False, preserve_dtypes=False)
+def read_stata(content: bytes, request: Request) -> pd.DataFrame:
+    """The values of a .dta file, with .a to .z missing."""
+    with reading_with("pandas", "Stata"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        names = list(reader.variable_labels())
+        set_names = list(reader._lbllist)  # pandas has no public way from a column to its set of labels.
+        table = reader.read(columns=_chosen(names, request), convert_categoricals=False, preserve_dtypes=False)
+        sets = reader.value_labels()
+    labels = {
+        name: {value: text for value, text in sets.get(set_name, {}).items() if value <= _LARGEST_STATA_INTEGER}
+        for name, set_name in zip(names, set_names, strict=True)
+    }
     if not content.startswith(b"<stata_dta>") or b"<release>117" in content[:50]:
-        table = table.rename(columns=lambda name: _recode(name, encoding))
+        table = table.rename(columns=lambda name: _decoded(name, request.encoding))
         for name in _text_columns(table):
-            table[name] = table[name].map(lambda text: _recode(text, encoding))
-    elif encoding is not None:
+            table[name] = table[name].map(lambda text: _decoded(text, request.encoding))
+        for own in labels.values():  # A doubtful accent in a label changes no number.
+            own |= {value: _decoded(text, request.encoding, "replace") for value, text in own.items()}
+    elif request.encoding is not None:
         raise SemError("Files of Stata 14 and later are always UTF-8. Leave out encoding=.")
-    return _tidy(table, missing)
+    return _tidy(table, names, labels, request)
 
 
-def _recode(text: str, encoding: str | None) -> str:
+def read_parquet(content: bytes, request: Request) -> pd.DataFrame:
+    with reading_with("pyarrow.parquet", "Parquet") as parquet:
+        names = parquet.read_schema(io.BytesIO(content)).names
+        table = pd.read_parquet(io.BytesIO(content), "pyarrow", columns=_chosen(names, request))
+    return _tidy(table, names, table.attrs.get("value_labels", {}), request)
+
+
+def read_rds(content: bytes, request: Request) -> pd.DataFrame:
+    """An R data frame. Factors become categories, and what haven read from SPSS or Stata keeps its labels."""
+    with reading_with("rdata", "R") as rdata, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It reports each class, such as a tibble, that it passes over.
+        classes = {
+            **rdata.conversion.DEFAULT_CLASS_MAP,
+            "data.frame": lambda columns, about: _r_frame(columns, about, request),
+            "haven_labelled": _r_labelled,
+            "Date": lambda days, _: pd.to_datetime(_r_column(days), unit="D", errors="coerce"),
+            "POSIXct": lambda seconds, _: pd.to_datetime(_r_column(seconds), unit="s", errors="coerce", utc=True),
+        }
+        table = rdata.conversion.convert(rdata.parser.parse_data(content, extension=".rds"), classes)
+    if not isinstance(table, pd.DataFrame):
+        raise SemError("It holds no data frame. In R, save one with saveRDS(as.data.frame(x), file).")
+    return _tidy(table, table.attrs["all_names"], table.attrs["value_labels"], request)
+
+
+def _r_frame(columns: Mapping[str, Any], about: Mapping[str, Any], request: Request) -> pd.DataFrame:
+    columns = {str(name): values for name, values in columns.items()}
+    table = pd.DataFrame({name: _r_column(columns[name]) for name in _chosen(columns, request)})
+    if about["row.names"].dtype.kind == "U":
+        table.index = about["row.names"].tolist()
+    labels = {name: values.attrs for name, values in columns.items() if isinstance(values, pd.Series)}
+    table.attrs = {"all_names": tuple(columns), "value_labels": labels}
+    return table
+
+
+def _r_column(values: Any) -> Any:
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    if getattr(values, "ndim", 1) == 2:  # scale() leaves a matrix of one column.
+        return np.asarray(values)[:, 0] if values.shape[1] == 1 else list(np.asarray(values))
+    if isinstance(values, dict):  # A list with names.
+        return list(values.values())
+    return np.asarray(values) if hasattr(values, "dims") else values
+
+
+def _r_labelled(values: Any, about: Mapping[str, Any]) -> pd.Series:
+    column = pd.Series(_r_column(values))
+    column = column.mask(column.isin(np.asarray(about.get("na_values", ()))))
+    if "na_range" in about:
+        column = column.mask(column.between(*about["na_range"]))
+    if hasattr(labels := about.get("labels"), "to_series"):
+        column.attrs = {value: text for text, value in labels.to_series().dropna().items()}
+    return column
+
+
+def _chosen(names: Iterable[str], request: Request) -> list[str]:
+    """The columns asked for; or else one, so that the caller can say which names are unknown."""
+    names = list(names)
+    return [name for name in names if request.wants(clean(name))] or names[:1]
+
+
+def _decoded(text: str, encoding: str | None, errors: str = "strict") -> str:
     """Before Stata 14 a file does not name its code page, and pandas takes it for Latin-1."""
     try:
-        return text.encode("latin-1").decode(encoding or "utf-8")
+        return text.encode("latin-1").decode(encoding or "utf-8", errors)
     except UnicodeError:
         raise SemError(f"The text {text!r} is not in {encoding or 'utf-8'}. {CODE_PAGE_ADVICE}") from None
 
@@ -58,10 +141,19 @@ def _text_columns(table: pd.DataFrame) -> list[str]:
     return [name for name in table if pd.api.types.infer_dtype(table[name]) == "string"]
 
 
-def _tidy(table: pd.DataFrame, missing: Missing) -> pd.DataFrame:
-    if table.empty:
+def _tidy(table: pd.DataFrame, names: Iterable[str], labels: Mapping[str, Any], request: Request) -> pd.DataFrame:
+    if not len(table):
         raise SemError("It has no rows of data. Export the data again.")
-    for name in _text_columns(table):
-        texts = table[name].map(clean, na_action="ignore")
-        table[name] = texts.mask(texts.isin(missing.texts))
-    return table.rename(columns=clean)
+    table.attrs = {}
+    table = table.rename(columns=lambda name: clean(str(name)))
+    for name in table:
+        # These formats mark missing values themselves, so a text such as "NA" is a label.
+        missing = missing_texts(request, name, usual=frozenset({""}))
+        if isinstance(table[name].dtype, pd.CategoricalDtype):
+            absent = [level for level in table[name].cat.categories if str(level) in missing]
+            table[name] = table[name].cat.remove_categories(absent)
+        elif pd.api.types.infer_dtype(table[name]) == "string":
+            texts = table[name].map(clean, na_action="ignore")
+            table[name] = texts.mask(texts.isin(missing))
+    table.attrs = {"all_names": tuple(map(clean, names)), "value_labels": labels}
+    return table

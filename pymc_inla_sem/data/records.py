@@ -4,12 +4,14 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 from pymc_inla_sem.data.cells import clean, is_number
 from pymc_inla_sem.data.headers import SAMPLE_ROWS, Row
 from pymc_inla_sem.errors import SemError
+
+Cells = list[str]
 
 WHITESPACE = " "
 _SEPARATOR_LINE = re.compile(rb'"?sep=([ -~\t])"?[,;\t ]*(?=\n)', re.IGNORECASE)
@@ -37,6 +39,34 @@ def rows_of(content: bytes, separator: str, first_line: int = 1) -> Iterator[Row
             pending.clear()
     except csv.Error:
         raise SemError(f"Line {number} has a quote that is not closed, or a huge cell. Correct it.") from None
+
+
+def mender(regular: list[Cells], wanted: list[int], missing: frozenset[str]) -> Callable[[Cells], Cells | None]:
+    """A function that mends a row of the wrong length, if the fault must lie in a text column that is not wanted."""
+
+    def kind(place: int, cell: str) -> str:
+        return "number" if is_number(cell) else f"the label {cell}" if place in wanted else "text"
+
+    columns = (set(cells) - missing for cells in zip(*regular, strict=True))
+    seen = [{kind(place, cell) for cell in cells} for place, cells in enumerate(columns)]
+    width, free = len(seen), {place for place, kinds in enumerate(seen) if kinds != {"number"}}.difference(wanted)
+
+    def fits(cells: Cells) -> bool:
+        return all(cell in missing or not seen[at] or kind(at, cell) in seen[at] for at, cell in enumerate(cells))
+
+    def mend(cells: Cells) -> Cells | None:
+        surplus = len(cells) - width
+        if surplus < 0:  # Empty comments at the end may have been left off.
+            is_cut = cells[-1] and free.issuperset(range(len(cells), width)) and fits(cells)
+            return cells + [""] * -surplus if is_cut else None
+        is_words = [cell not in missing and not is_number(cell) for cell in cells]
+        starts = [at for at in free if all(is_words[at : at + 1 + surplus * (at < width - 1)])]
+        readings = list(filter(fits, (cells[: at + 1] + cells[at + 1 + surplus :] for at in starts)))
+        if readings and not any(cells[width:]) and fits(cells[:width]):  # Or the separator strayed to the end.
+            readings.append(cells[:width])
+        return readings[0] if len({tuple(reading[at] for at in wanted) for reading in readings}) == 1 else None
+
+    return mend
 
 
 def split_separator_line(content: bytes, separator: str | None) -> tuple[bytes, str | None]:

@@ -1,4 +1,4 @@
-"""One sheet of an Excel workbook to a frame."""
+"""One sheet of an Excel or OpenDocument workbook to a frame."""
 
 import io
 from datetime import datetime
@@ -6,38 +6,41 @@ from itertools import islice
 
 import pandas as pd
 
-from pymc_inla_sem.data.cells import Missing, cell_text, clean, typed_columns
-from pymc_inla_sem.data.headers import SAMPLE_ROWS, Row, column_labels, finish_table, split_header
+from pymc_inla_sem.data.cells import cell_text, clean, missing_texts, typed_columns
+from pymc_inla_sem.data.footers import rows_above_footer
+from pymc_inla_sem.data.headers import SAMPLE_ROWS, Row, column_labels, finish_table, labels_to_read, split_header
 from pymc_inla_sem.data.readers import reading_with
+from pymc_inla_sem.data.request import Request
 from pymc_inla_sem.errors import SemError, listing, suggestion
 
 
-def read_workbook(
-    content: bytes,
-    missing: Missing,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    header_row: int | None = None,
-) -> pd.DataFrame:
-    """The table in the bytes of an .xlsx or .xls file."""
-    grid = _read_grid(content, sheet)
-    texts = grid.map(lambda value: clean(cell_text(value)))
+def read_workbook(content: bytes, request: Request) -> pd.DataFrame:
+    """The table in the bytes of an .xlsx, .xls or .ods file."""
+    grid = _read_grid(content, request)
+    texts = _texts(grid)
     texts = texts[(texts != "").any(axis=1)]
     rows = (Row(index + 1, cells) for index, *cells in texts.itertuples(name=None))
-    header, sample = split_header(list(islice(rows, SAMPLE_ROWS + (header_row or 0))), header_row, missing)
-    texts = texts.loc[sample[0].number - 1 :]
-    labels = column_labels(header.cells)
-    grid, texts = (frame.loc[texts.index].set_axis(labels, axis=1).reset_index(drop=True) for frame in (grid, texts))
-    return finish_table(_typed(grid, texts, missing, decimal), header.cells)
+    header, sample = split_header(list(islice(rows, SAMPLE_ROWS + (request.header_row or 0))), request)
+    texts = texts.loc[sample[0].number - 1 :].set_axis(column_labels(header.cells, request), axis=1)
+    grid = grid.loc[texts.index].set_axis(texts.columns, axis=1)
+    count, labels = rows_above_footer(texts, request), labels_to_read(texts, header.cells, request)
+    grid, texts = (frame[labels].iloc[:count].reset_index(drop=True) for frame in (grid, texts))
+    return finish_table(_typed(grid, texts, request), header.cells, request)
 
 
-def _read_grid(content: bytes, sheet: str | None) -> pd.DataFrame:
+def _texts(grid: pd.DataFrame) -> pd.DataFrame:
+    return grid.map(lambda value: clean(cell_text(value)))
+
+
+def _read_grid(content: bytes, request: Request) -> pd.DataFrame:
     """Every cell of the sheet as it is stored."""
-    engine = "openpyxl" if content.startswith(b"PK") else "xlrd"
-    with reading_with(engine, "Excel"), pd.ExcelFile(io.BytesIO(content), engine) as book:
-        names = book.sheet_names if sheet is None else [_sheet_name(book.sheet_names, sheet)]
+    engine = "xlrd" if not content.startswith(b"PK") else "odf" if b"META-INF/manifest.xml" in content else "openpyxl"
+    with reading_with(engine, "spreadsheet"), pd.ExcelFile(io.BytesIO(content), engine) as book:
+        names = book.sheet_names if request.sheet is None else [_sheet_name(book.sheet_names, request.sheet)]
         grids = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
-    filled = [name for name, grid in grids.items() if not grid.empty]
+    # The columns asked for tell the data from a codebook.
+    found = {name: max(map(request.matches, _texts(grid[:30]).values)) for name, grid in grids.items() if grid.size}
+    filled = [name for name, count in found.items() if count == max(found.values())]
     if len(filled) > 1:
         raise SemError(f"Several sheets hold data: {listing(map(repr, filled))}. Choose one with sheet=.")
     return grids[filled[0] if filled else names[0]]
@@ -52,22 +55,21 @@ def _sheet_name(names: list[str], sheet: str) -> str:
     return sheet
 
 
-def _typed(grid: pd.DataFrame, texts: pd.DataFrame, missing: Missing, decimal: str | None) -> pd.DataFrame:
+def _typed(grid: pd.DataFrame, texts: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Stored numbers and dates as they are, joined with numbers that were stored as text."""
     is_stored_number = grid.map(lambda value: type(value) in (int, float))
     # A plain digit stands in for stored numbers, whose decimal point says nothing about the text cells.
     stand_ins = texts.mask(is_stored_number & grid.notna(), "1")
-    dates = [label for label in grid if _are_dates(grid[label][~texts[label].isin(missing.texts)])]
-    columns = typed_columns({label: stand_ins[label] for label in grid}, missing, decimal)
+    columns = typed_columns({label: stand_ins[label] for label in grid}, request)
     for label, column in columns.items():
-        stored, absent = is_stored_number[label], texts[label].isin(missing.texts)
-        if label in dates:
+        stored, absent = is_stored_number[label], texts[label].isin(missing_texts(request, label))
+        if _are_dates(grid[label][~absent]):
             columns[label] = pd.to_datetime(grid[label].mask(absent))
         elif column.dtype.kind in "if":
             columns[label] = pd.to_numeric(grid[label].where(stored, column))
-        elif stored.any():
+        elif (stored & ~absent).any():
             columns[label] = texts[label].mask(absent)
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns, index=grid.index)
 
 
 def _are_dates(values: pd.Series) -> bool:

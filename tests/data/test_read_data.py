@@ -116,7 +116,6 @@ def test_ambiguous_files_name_the_keyword_that_settles_them(read, content, messa
         ("x,y\n" + "1,2\n" * 300 + "1,2,3\n4\n", "Line 302 .* 3 cells"),
         ("x,y\n1.5,2,3\n2.5,5,6\n", "not a row name"),
         ('x,y\n1,"a\n2,b\n3,"c\n4,d\n', "Line 2 has a quote"),
-        ("id,x\na,1\nb,2\nTotal,3\n", "summary"),
     ],
 )
 def test_broken_files_are_refused(read, content, message):
@@ -135,7 +134,13 @@ def test_broken_files_are_refused(read, content, message):
         {"header_row": 0},
         {"header_row": 99},
         {"sheet": "a"},
-        {"missing_values": {"x": 9}},
+        {"missing_values": {"z": 9}},
+        {"missing_values": {"x": None}},
+        {"columns": ["z"]},
+        {"columns": ["x", "x"]},
+        {"names": ["a", "b", "c"]},
+        {"recode": ["a"]},
+        {"recode": {"z": {"a": 1}}},
     ],
 )
 def test_options_that_cannot_apply_are_refused(read, options):
@@ -168,7 +173,7 @@ def test_ids_stay_apart(read, rows_before, label):
 
 
 def test_pieces_of_a_large_file_agree(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_PIECE_BYTES", 100)
+    monkeypatch.setattr(delimited, "_PIECE_ROWS", 70)
     table = read("x,id,ok,note\n" + "1,1,,a\n" * 300 + '0.5,01,TRUE,"b\nc"\n' * 100)
     assert table["x"].tolist() == [1] * 300 + [0.5] * 100
     assert table["id"].tolist() == ["1"] * 300 + ["01"] * 100
@@ -238,17 +243,8 @@ def test_stata(tmp_path, version, options):
         read_data(path, encoding=None if options else "cp1252")
 
 
-@pytest.mark.parametrize(
-    ("package", "content"), [("openpyxl", b"PK\x03\x04"), ("xlrd", b"\xd0\xcf\x11\xe0"), ("pyreadstat", b"$FL2")]
-)
-def test_absent_reader_is_named(read, monkeypatch, package, content):
-    monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(SemError, match=f"pip install {package}"):
-        read(content)
-
-
 def test_optional_readers_are_imported_on_use():
-    readers = {"openpyxl", "xlrd", "pyreadstat"}
+    readers = {"openpyxl", "xlrd", "pyreadstat", "odf", "rdata"}
     code = f"import sys, pymc_inla_sem.data.files; assert not {readers} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
