@@ -40,6 +40,8 @@ def _split(text: str) -> tuple[int, str] | None:
 
 def numbered(column: pd.Series) -> tuple[pd.Series, Labels] | None:
     """The numbers and words of a column of answers such as "1 - Never" and "2", if each number has one wording."""
+    if column.dtype == object:  # It may hold anything, lists too.
+        column = column.map(cell_text, na_action="ignore")
     answers = column.dropna().unique()
     if not 0 < len(answers) <= _MOST_ANSWERS:
         return None
@@ -104,6 +106,8 @@ def _recoded(
     """The column with its new values, or None if `recode` is not meant for it."""
     new = {_key(old): np.nan if value is None else value for old, value in recode.items()}
     if not new or (column.dtype.kind in "iuf" and not any(map(is_float, new))):
+        return None
+    if pd.api.types.infer_dtype(column) == "mixed":
         return None
     counts = column.astype(object).value_counts()
     values = {answer: new[_key(answer)] for answer in counts.index if _key(answer) in new}

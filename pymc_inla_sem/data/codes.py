@@ -81,7 +81,8 @@ def _sit_apart(codes: Array, times: Array, body: Array, counts: Array, shared: R
     """Whether `codes` lie beyond the end of `body`. Both run outward, so `body[-1]` and `codes[0]` face the gap."""
     low, high, most = body.min(), body.max(), times.max()
     distance, span, is_whole = abs(codes[0] - body[-1]), high - low, not (body % 1).any()
-    changes_sign = codes.max() < 0 <= low and codes.min() != -high  # Not the other half of a bipolar scale.
+    is_bipolar = -1 in codes and -2 in codes and (-high in codes or (low == 0 and np.median(body) < 20))
+    changes_sign = codes.max() < 0 <= low and not is_bipolar
     is_made_up = changes_sign or all(map(_looks_made_up, codes))
     if 0 < codes[0] < low or (not is_made_up and (len(body) < 3 or times.sum() > counts.sum() / 4)):
         return False
@@ -106,8 +107,7 @@ def _sit_apart(codes: Array, times: Array, body: Array, counts: Array, shared: R
         return bool(changes_sign)
     # A tail that crossed zero would fade there, and neither jump up nor fall from the mode to its very end.
     is_abrupt = most > 2 and (most > 2 * counts[-1] + 6 or counts[-1] == counts.max())
-    is_run = len(codes) > 1 and codes[-1] == -len(codes)
-    return bool(high > 2 and not is_run and (is_abrupt or (low, high) in shared))
+    return bool(high > 2 and (is_abrupt or (low, high) in shared))
 
 
 def fractional_rows(values: Array) -> Array:

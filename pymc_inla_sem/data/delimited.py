@@ -128,7 +128,7 @@ def _rewritten_body(
         is_regular = count >= width and count in (width, usual, len(header.cells))
         is_regular &= not any(row.cells[width:]) or (bool(request.columns) and count == len(header.cells))
         cells = row.cells if is_regular else mend(row.cells)
-        if cells is None and count < width and text.tell() and not any(map(is_number, row.cells)):
+        if cells is None and count < width and text.tell() and _is_prose(row.cells):
             footnote = footnote or row
             continue
         if cells is None or footnote:
@@ -141,6 +141,10 @@ def _rewritten_body(
     if footnote:
         warn(f"Left out as a note under the data: all from line {footnote}.")
     return text.getvalue().encode()
+
+
+def _is_prose(cells: list[str]) -> bool:
+    return not is_number(cells[0]) and (" " in cells[0] or not any(map(is_number, cells)))
 
 
 def _sampled_columns(sample: list[Row], labels: list[str], request: Request) -> dict[str, set[str]]:

@@ -103,12 +103,7 @@ def read_data(
         recodes=recodes_by_column(recode),
     )
     table = read_file(path, request)
-    known = table.attrs.pop("all_names")
-    by_column = {"columns": request.columns, "missing_values": request.codes, "recode": request.recodes}
-    for option, given in by_column.items():
-        for name in given or ():
-            if name is not None and name not in known:
-                raise SemError(f"{option}= names {name!r}, but the file has no such column.{suggestion(name, known)}")
+    _require_columns("columns", request.columns or (), table.attrs.pop("all_names"))
     return table if request.columns is None else table[[name for name in request.columns if name in table]]
 
 
@@ -116,9 +111,18 @@ def read_file(path: object, request: Request) -> pd.DataFrame:
     """Those of the columns asked for that the file has, with the names of all in `attrs["all_names"]`."""
     file = _local_path(path)
     try:
-        return with_answers_coded(_read(file, request), request)
+        table = _read(file, request)
     except SemError as error:
         raise SemError(f"Cannot read {file.name!r}. {error}") from error.__cause__
+    _require_columns("missing_values", request.codes, table.attrs["all_names"])
+    _require_columns("recode", request.recodes, table.attrs["all_names"])
+    return with_answers_coded(table, request)
+
+
+def _require_columns(option: str, names: Iterable[str | None], known: Sequence[str]) -> None:
+    for name in names:
+        if name is not None and name not in known:
+            raise SemError(f"{option}= names {name!r}, but the file has no such column.{suggestion(name, known)}")
 
 
 def _read(file: Path, request: Request) -> pd.DataFrame:

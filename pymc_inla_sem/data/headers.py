@@ -124,7 +124,7 @@ def _is_words(row: Row, numeric: set[int], data: list[Row], request: Request) ->
 
 
 def _require_certain(header: Row, notes: list[Row], numeric: set[int], is_first: bool) -> None:
-    above_numbers = [cell for position, cell in enumerate(header.cells) if position in numeric and cell]
+    above_numbers = [cell for position, cell in enumerate(header.cells) if position in numeric and cell.strip("*.")]
     numbers = sum(map(is_number, above_numbers))
     if (numbers and numbers >= len(above_numbers) / 2) or not (numeric or is_first):
         raise SemError(

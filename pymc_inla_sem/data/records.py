@@ -89,6 +89,8 @@ def detect_separator(content: bytes) -> str:
     if not any(scores.values()):
         # Spaces are in labels too often to compete with these three.
         scores = {separator: _score(content, separator) for separator in ("\t", ",", WHITESPACE)}
+        if scores[","][1:] > scores[WHITESPACE][1:]:  # Spaces also lay bare the numbers in labels.
+            del scores[WHITESPACE]
     scores[","] = scores.get(",") or _score(content, ",")
     return max(scores, key=lambda separator: scores[separator])
 

@@ -39,7 +39,7 @@ def save(tmp_path):
         if isinstance(content, str | bytes):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         elif path.suffix in (".xlsx", ".ods"):
-            content.to_excel(path, index=False, **options)
+            content.to_excel(str(path), index=False, **options)
         elif path.suffix == ".parquet":
             content.to_parquet(path)
         else:
@@ -162,7 +162,7 @@ def test_recode(save):
     assert_frame_equal(table, ITEMS.assign(note=typed.note))
     assert table.attrs == {"value_labels": dict.fromkeys(NAMES, WORDS)}
     table = read_data(save(typed), recode={"q2": SCALE | {"Neutral": None}})
-    assert_frame_equal(table[["q2", "q3"]], pd.DataFrame({"q2": ITEMS.q2.mask(ITEMS.q2 == 3), "q3": typed.q3}))
+    assert_frame_equal(table[["q2", "q3"]], pd.DataFrame({"q2": ITEMS.q2.mask(ITEMS.q2 == 3), "q3": typed.q3.tolist()}))
     assert read_data(save(ITEMS), recode={"q1": {k: 6 - k for k in WORDS}}).q1.equals(6 - ITEMS.q1)
 
 
@@ -283,9 +283,8 @@ def test_a_bad_date_in_spss_or_stata_does_not_matter(tmp_path):
 
 def test_rds():
     table = read_data(TIBBLE)
-    np.testing.assert_array_equal(
-        table[["x", "i", "item", "z"]].T, [[1.5, np.nan, 3], [1, np.nan, 3], [1, 2, np.nan], [-1, 0, 1]]
-    )
+    expected = [[1.5, 1, 1, -1], [np.nan, np.nan, 2, 0], [3, 3, np.nan, 1]]
+    np.testing.assert_array_equal(table[["x", "i", "item", "z"]], expected)
     assert table.region.dropna().tolist() == ["EU", "NA"]
     assert table.s.dropna().tolist() == ["é", "NA"]
     assert table.level.dtype == pd.CategoricalDtype(["low", "high"], ordered=True)
