@@ -2,16 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from typing import Any, Literal, TypeVar
 
 import pymc as pm
 
 from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.overheads import paused_collection
-from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS
-from pymc_inla_sem.specification.description import describe
-from pymc_inla_sem.table.options import Options
+from pymc_inla_sem.specification.calls import describe
+from pymc_inla_sem.table.r_options import APPLIED, RULES
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 
@@ -20,16 +18,16 @@ def _with_option_keywords(function: Builder) -> Builder:
     """Show each option as a keyword in `help()` and in completion. None leaves it to lavaan's default."""
     signature = inspect.signature(function)
     shown = {name: p for name, p in signature.parameters.items() if p.kind != p.VAR_KEYWORD}
-    for name in (*(field.name for field in fields(Options)), *SUMMARY_OPTIONS, "ordered"):
+    for name in (name for rule in RULES if rule.kind == APPLIED for name in rule.names.split()):
         shown.setdefault(name, inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None))
     function.__signature__ = signature.replace(parameters=list(shown.values()))  # type: ignore[attr-defined]
     return function
 
 
-def _build(function: str, syntax: str, data: Any, priors: Any, scale_priors: Any, options: dict[str, Any]) -> Any:
+def _build(function: str, syntax: Any, data: Any, priors: Any, scale_priors: Any, options: dict[str, Any]) -> Any:
     with paused_collection():
-        scaling = "auto" if scale_priors is None else scale_priors
-        described = describe(function, syntax, data, priors, {**options, "scale_priors": scaling})
+        scaling = {} if isinstance(scale_priors, str) and scale_priors == "auto" else {"scale_priors": scale_priors}
+        described = describe(function, syntax, data, priors, options | scaling)
         model = pm.Model.get_context(error_if_none=False)
         model = pm.Model() if model is None else model
         add_to_model(described, model)
@@ -38,7 +36,7 @@ def _build(function: str, syntax: str, data: Any, priors: Any, scale_priors: Any
 
 @_with_option_keywords
 def sem(
-    syntax: str,
+    syntax: str | None = None,
     data: Any = None,
     *,
     priors: Mapping[str, Any] | None = None,
@@ -52,27 +50,31 @@ def sem(
     Parameters
     ----------
     syntax : str
-        The model in lavaan's syntax, in which `prior("...")*x` gives one parameter a prior.
+        The model in lavaan's syntax, in which `prior("...")*x` gives one parameter a prior. As in lavaan, it
+        may be passed as `model=`.
     data : DataFrame, dict of arrays, or path
         A pandas or Polars frame, or a file for `read_data`. It is never changed. Leave it out to give
         `sample_cov` instead.
     priors : dict, optional
         A key is a class (`intercept`, `latent_mean`, `loading`, `regression`, `residual_variance`,
-        `latent_variance`, `correlation`, or blavaan's names for them) or one parameter's label or name. A value
-        is a prior string, a PyMC distribution from `.dist()`, or a variable of the model.
+        `latent_variance`, `correlation`, `threshold`, or blavaan's names for them) or one parameter's label or
+        name. A value is a prior string, a PyMC distribution from `.dist()`, or a variable of the model.
     scale_priors : bool or "auto", default "auto"
         True makes the default priors follow the units and the centre of each variable. False gives the priors of
         the method's paper, which suit variables of about unit size. "auto" takes the paper's priors if every
         variable has an SD from 0.25 to 5 and a mean within 20 of zero, and else the scaled ones. Priors that you
         state are used as written.
     **options
-        lavaan's options in snake case.
+        lavaan's options in snake case, or with their dots from a dict. Those that have no bearing on a posterior,
+        such as `information` or `bootstrap`, are accepted too. The manual's "Coming from lavaan" lists them all.
 
         - Scale and means: `std_lv`, `std_ov`, `effect_coding`, `meanstructure`, `int_ov_free`, `int_lv_free`.
         - Covariances: `orthogonal`, `orthogonal_x`, `orthogonal_y`, `fixed_x`.
         - Defaults: `auto_fix_first`, `auto_fix_single`, `auto_var`, `auto_cov_lv_x`, `auto_cov_y`.
         - Groups: `group`, `group_label`, `group_equal`, `group_partial`, `wiggle`, `wiggle_sd`.
-        - Design: `missing` (`"listwise"`, `"ml"` or `"ml.x"`), `cluster`.
+        - Design: `missing` (`"listwise"`, `"ml"` or `"ml.x"`), `cluster`, `sampling_weights`.
+        - Ordinal variables: `ordered` (a name, a list, or True for all but the fixed covariates).
+        - Robust intervals: `estimator="MLR"`. Weights, and `cluster` without `level:` lines, imply them.
         - Summary statistics: `sample_cov`, `sample_mean`, `sample_nobs`, `sample_cov_rescale`.
 
     Returns
@@ -90,7 +92,7 @@ def sem(
 
 @_with_option_keywords
 def cfa(
-    syntax: str,
+    syntax: str | None = None,
     data: Any = None,
     *,
     priors: Mapping[str, Any] | None = None,
@@ -103,7 +105,7 @@ def cfa(
 
 @_with_option_keywords
 def growth(
-    syntax: str,
+    syntax: str | None = None,
     data: Any = None,
     *,
     priors: Mapping[str, Any] | None = None,
@@ -116,7 +118,7 @@ def growth(
 
 @_with_option_keywords
 def lavaan(
-    syntax: str,
+    syntax: str | None = None,
     data: Any = None,
     *,
     priors: Mapping[str, Any] | None = None,

@@ -56,8 +56,9 @@ def loglik(model: Any, values: pd.DataFrame) -> float:
     Returns
     -------
     float
-        The normal log density of the data, given any fixed covariates. Without a mean structure the means are
-        the sample means. It is `-inf` where an implied covariance is not positive definite.
+        The log density of the data, given any fixed covariates; for ordinal variables, the full likelihood. Without
+        a mean structure the means are the sample means.
+        It is `-inf` where an implied covariance is not positive definite.
     """
     likelihood = require_binding(model).sem.likelihood
     table = likelihood.table
@@ -73,7 +74,7 @@ def _values_by_row(table: Table, values: pd.DataFrame) -> dict[int, float]:
     if not isinstance(values, pd.DataFrame) or not {"lhs", "op", "rhs", "value"} <= set(values.columns):
         raise SemError("values must be a DataFrame with the columns lhs, op, rhs, group, level and value.")
     frame = values.assign(**{name: 1 for name in ("group", "level") if name not in values.columns})
-    frame = frame[~frame.op.isin([":=", "==", "<", ">"])].fillna({"rhs": ""}).dropna(subset="value")
+    frame = frame[~frame.op.isin([":=", "==", "<", ">", "~*~"])].fillna({"rhs": ""}).dropna(subset="value")
     given: dict[int, float] = {}
     for *key, value in frame[[*KEY_COLUMNS, "value"]].itertuples(index=False):
         position = table.positions.get(row_key(*key))

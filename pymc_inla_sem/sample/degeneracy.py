@@ -23,9 +23,8 @@ def check_data(table: Table, sample: Sample, groups: Sequence[GroupData]) -> Non
         data, where = groups[block.group - 1], sample.in_group(block.group)
         for name in flat[block.group, block.level]:
             variance = table.rows[table.variance_of(name, block)]
-            if name not in block.fixed + block.ordinal and not (
-                variance.value or (variance.free and variance.free in informed)
-            ):
+            is_known = variance.value or (variance.free and variance.free in informed)
+            if not is_known and name not in block.fixed + block.ordinal:
                 raise _flat_error(name, block, data, where)
         if constant := [name for name in flat[block.group, block.level] if name in block.fixed]:
             warn(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing, suggestion
+from pymc_inla_sem.sample.matrices import checked_covariance
 from pymc_inla_sem.sample.statistics import RowStatistics
 from pymc_inla_sem.table.options import label_text
 
@@ -27,7 +27,8 @@ class Summary:
     def statistics(self, variables: Sequence[str]) -> RowStatistics:
         for name in (name for name in variables if name not in self.covariance.columns):
             raise SemError(f"sample_cov has no variable {name!r}.{suggestion(name, self.covariance.columns)}")
-        covariance = _checked_covariance(self.covariance.loc[list(variables), list(variables)])
+        part = self.covariance.loc[list(variables), list(variables)].to_numpy()
+        covariance = checked_covariance(part, "sample_cov", is_definite=True)
         mean = np.zeros(len(variables)) if self.mean is None else self.mean.reindex(variables).to_numpy()
         if not np.isfinite(mean).all():
             raise SemError(f"sample_mean has no number for {listing(np.array(variables)[~np.isfinite(mean)])}.")
@@ -70,7 +71,10 @@ def _by_group(option: str, value: Any, labels: list[str]) -> list[Any]:
 def _summary(covariance: Any, count: Any, mean: Any, rescale: bool) -> Summary:
     is_frame = isinstance(covariance, pd.DataFrame) and covariance.shape[0] == covariance.shape[1]
     if not is_frame or not covariance.columns.is_unique:
-        raise SemError("sample_cov must be a square pandas DataFrame with the variables' names, such as data.cov().")
+        raise SemError(
+            "sample_cov must be a square pandas DataFrame with the variables' names, "
+            "such as data.cov() or covariance_matrix() gives."
+        )
     if not (isinstance(count, Real) and float(count).is_integer() and float(count) > 1):
         raise SemError(f"sample_nobs must be a whole number above 1, not {count!r}.")
     if set(covariance.index) != set(covariance.columns):
@@ -82,17 +86,3 @@ def _summary(covariance: Any, count: Any, mean: Any, rescale: bool) -> Summary:
         return Summary(int(count), covariance.astype(float) * (1 - rescale / float(count)), mean)  # type: ignore[call-overload]
     except (ValueError, TypeError) as error:
         raise SemError(f"sample_cov and sample_mean must be numbers, one mean for each variable ({error}).") from None
-
-
-def _checked_covariance(frame: pd.DataFrame) -> Array:
-    matrix = frame.to_numpy()
-    matrix = np.where(np.isnan(matrix), matrix.T, matrix)  # papers print one triangle
-    if not np.isfinite(matrix).all() or (np.diag(matrix) < 0).any():
-        raise SemError("sample_cov must hold finite numbers, with no negative variance.")
-    sd = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
-    correlation = matrix / np.outer(sd, sd)
-    if not np.allclose(correlation, correlation.T, atol=1e-6):
-        raise SemError("sample_cov is not symmetric. Correct it, or leave one triangle as NaN.")
-    if np.linalg.eigvalsh(correlation)[0] < -1e-9:
-        raise SemError("sample_cov is not positive definite, so no data can have given it. Check it for slips.")
-    return np.asarray((matrix + matrix.T) / 2)

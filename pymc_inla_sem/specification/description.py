@@ -9,27 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.data.frames import as_frame, known_names, warn_of_missing_codes
-from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.choice import make_likelihood
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.sample.categories import find_categories, ordered_columns
 from pymc_inla_sem.sample.group_data import GroupData
-from pymc_inla_sem.sample.labels import find_group_labels
-from pymc_inla_sem.sample.rows import Sample, group_variables, read_rows, standardized
-from pymc_inla_sem.sample.selection import select_rows
-from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries
-from pymc_inla_sem.specification.names import check_names, require_columns, variable_names
+from pymc_inla_sem.sample.rows import Sample, group_variables, standardized
+from pymc_inla_sem.sample.summaries import Summary
+from pymc_inla_sem.specification.names import check_names
+from pymc_inla_sem.specification.notes import few_categories_note, scaling_note
 from pymc_inla_sem.specification.starts import with_starts
 from pymc_inla_sem.specification.units import Units, find_units, odd_variables, with_scaled_priors
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.syntax.statements import Statements
-from pymc_inla_sem.table.build import complete_table, outline_model
+from pymc_inla_sem.table.build import complete_table, outline_model, warn_of_tying_labels
 from pymc_inla_sem.table.coordinates import Coordinates, find_coordinates
 from pymc_inla_sem.table.lkj import Vine, find_vines
 from pymc_inla_sem.table.mirrors import Mirror, find_mirrors
-from pymc_inla_sem.table.options import Options, resolve_options
-from pymc_inla_sem.table.ordinal import find_ordinal
+from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.rows import Block, Table
 
 
@@ -76,10 +72,12 @@ class Sem:
     def has_rows(self) -> bool:
         return self.likelihood.has_rows
 
-    @property
+    @cached_property
     def notes(self) -> tuple[str, ...]:
         """Whole sentences for the report, on choices that were made in building the model."""
-        return self.call.notes
+        is_scaled = self.call.chose_scaling and self.call.options.scale_priors
+        notes = (*self.call.notes, few_categories_note(self.likelihood), is_scaled and scaling_note(self.likelihood))
+        return tuple(note for note in notes if note)
 
     def block_title(self, block: Block) -> str:
         """Such as "Group 2 [south], Level 1 [within]"; nothing if there is only one block."""
@@ -98,40 +96,6 @@ class Sem:
             )
 
 
-def describe(function: str, syntax: str, data: Any, priors: Any, given: Mapping[str, Any]) -> Sem:
-    """Check a call to `sem` or one of its siblings, and work out the model."""
-    if not isinstance(priors, Mapping | None):
-        raise SemError("priors= must be a dict, such as {'loading': 'normal(1, 0.5)'}.")
-    shaping = {name: value for name, value in given.items() if name not in SUMMARY_OPTIONS}
-    call = Call(function, syntax, resolve_options(function, shaping, SUMMARY_OPTIONS), dict(priors or {}))
-    statements = parse(syntax)
-    has_summaries = any(given.get(name) is not None for name in SUMMARY_OPTIONS)
-    if has_summaries == (data is not None):
-        raise SemError("Pass either the data, or sample_cov= with sample_nobs=, but not both.")
-    if has_summaries:
-        return from_summaries(call, statements, read_summaries(given))
-    return _from_data(call, statements, data)
-
-
-def _from_data(call: Call, statements: Statements, data: Any) -> Sem:
-    options, names = call.options, variable_names(statements)
-    listed = () if isinstance(options.ordered, bool) else options.ordered
-    weights = (options.sampling_weights,) if options.sampling_weights else ()
-    frame = as_frame(data, (*names, *weights), labels=(options.group, options.cluster))
-    require_columns("ordered", [name for name in listed if name not in names], known_names(frame))
-    labels = find_group_labels(frame, options)
-    ordinal = find_ordinal(statements, options, ordered_columns(frame, names))
-    options = replace(options, ordered=ordinal)
-    call, outline = replace(call, options=options), outline_model(statements, options, labels)
-    check_names(outline, known_names(frame))
-    categories = {name: find_categories(frame, name) for name in ordinal}
-    sample = read_rows(frame, outline.empty_table, options, labels, categories)
-    sample = select_rows(sample, frame, outline.empty_table, options)
-    table = complete_table(outline, len(labels) > 1 or options.cluster is not None, sample.categories)
-    warn_of_missing_codes(sample.variables, sample.as_given(), frame)
-    return from_sample(call, table, sample)
-
-
 def from_saved_rows(call: Call, raw: Sample, has_means: bool) -> Sem:
     """The model of rows that were read and selected before."""
     outline = outline_model(parse(call.syntax), call.options, raw.group_labels)
@@ -145,24 +109,13 @@ def from_sample(call: Call, table: Table, raw: Sample) -> Sem:
 
 
 def from_summaries(call: Call, statements: Statements, summaries: Mapping[str, Summary]) -> Sem:
-    options = call.options
-    for name in ("cluster", "missing", "group_label", "std_ov", "sampling_weights"):
-        if getattr(options, name) != getattr(Options(), name):
-            raise SemError(f"{name}= needs the rows of the data, and cannot be applied to sample_cov=.")
-    if options.group is not None and len(summaries) < 2:
-        raise SemError("With sample_cov=, groups are given as a dict or list of matrices, not by group= alone.")
     labels, first = tuple(summaries) if len(summaries) > 1 else (), next(iter(summaries.values()))
-    if ordinal := find_ordinal(statements, options):
-        raise SemError(
-            f"Ordinal variables ({listing(ordinal)}) need the rows of the data, since a covariance or polychoric "
-            "matrix does not give their likelihood. Pass the data."
-        )
-    call = replace(call, options=replace(options, ordered=()))
     outline = outline_model(statements, call.options, labels)
     table = complete_table(outline, first.mean is not None, {})
     if table.meanstructure and first.mean is None:
         raise SemError("This model has a mean structure, so it needs sample_mean= as well.")
     check_names(outline, first.covariance.columns)
+    warn_of_tying_labels(outline, table)
     variables, nothing = group_variables(table.blocks), np.zeros(0, dtype=int)
     values = np.empty((0, len(variables)))
     sample = Sample(variables, values, pd.RangeIndex(0), nothing, labels, None, None, nothing > 0)

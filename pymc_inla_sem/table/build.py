@@ -6,6 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from pymc_inla_sem import limits
 from pymc_inla_sem.errors import SemError, listing, suggestion, warn
+from pymc_inla_sem.syntax.modifiers import Modifier
 from pymc_inla_sem.syntax.statements import Definition, Statements
 from pymc_inla_sem.table.blocks import written_rows
 from pymc_inla_sem.table.defaults import Defaults
@@ -13,7 +14,7 @@ from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.ordinal import check_ordinal, check_thresholds
 from pymc_inla_sem.table.roles import Roles, find_roles
 from pymc_inla_sem.table.rows import Block, Row, Table
-from pymc_inla_sem.table.ties import tie_rows
+from pymc_inla_sem.table.ties import equality_classes, tie_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ def outline_model(statements: Statements, options: Options, group_labels: Sequen
     written = written_rows(statements.formulas, group_labels, has_clusters=options.cluster is not None)
     roles = {position: find_roles(rows) for position, rows in written.items()}
     _check_size(list(roles.values()))
+    paths = sum(row.op == "~" and row.modifier == Modifier() for row in written[1, 1])
+    limits.require_within(paths, limits.PARAMETERS, "free parameters, or more")  # before any data are read
     fixed_x = _conditions_on_covariates(roles, options)
     assert not isinstance(options.ordered, bool)
     blocks = []
@@ -73,6 +76,27 @@ def complete_table(outline: Outline, has_means: bool, categories: Mapping[str, S
     return Table(
         tuple(rows), outline.blocks, meanstructure, definitions, statements.constraints, tuple(sums), tuple(wiggles)
     )
+
+
+def warn_of_tying_labels(outline: Outline, table: Table) -> None:
+    """A single label ties its parameter across the groups, which is easily overlooked."""
+    options, formulas = outline.options, outline.statements.formulas
+    if table.groups < 2 or formulas[0].group is not None:
+        return
+    single = {parts[0].label for f in formulas for parts in f.modifiers if len(parts) == 1} - {None, *options.wiggle}
+    if not single:
+        return
+    equal = options.group_equal + options.wiggle
+    classes = zip(table.rows, equality_classes(table.rows, table.blocks, options), strict=True)
+    tied = [row.label for row, cls in classes if row.label in single and row.free and cls not in equal]
+    if labels := list(dict.fromkeys(tied)):
+        label, numbers = labels[0], range(1, min(table.groups, 4) + 1)
+        more = ", ..." * (table.groups > 4)
+        warn(
+            f"A single label ({listing(labels)}) makes its parameter equal in all groups, as in lavaan. To let it "
+            f"differ, write c({', '.join(f'{label}_{number}' for number in numbers)}{more}); to say that you mean it, "
+            f"c({', '.join(label for _ in numbers)}{more})."
+        )
 
 
 def _check_group_options(options: Options, group_labels: Sequence[str]) -> None:

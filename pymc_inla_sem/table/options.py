@@ -1,13 +1,13 @@
 """lavaan's options: their names, their checks, and what `sem`, `growth` and `lavaan` make of those left out."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pymc_inla_sem.errors import SemError, require_choice, suggestion
+from pymc_inla_sem.errors import SemError, require_choice
 
 EQUALITY_CLASSES = (
     "loadings",
@@ -27,7 +27,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "growth": {**_AUTOMATIC, "int_lv_free": True, "meanstructure": True},
     "lavaan": {},
 }
-_MISSING = {"listwise": "listwise", "ml": "ml", "fiml": "ml", "direct": "ml", "ml.x": "ml.x", "fiml.x": "ml.x"}
+_MISSING = {"listwise": "listwise"} | {name + x: "ml" + x for name in ("ml", "fiml", "direct") for x in ("", ".x")}
+_ON_COMPOSITES = ("composite.loadings", "composite.weights")  # which no model here has
 
 
 @dataclass(frozen=True)
@@ -64,15 +65,13 @@ class Options:
     scale_priors: bool | None = False  # None stands for "auto" until the data are seen
 
 
-def resolve_options(function: str, given: Mapping[str, Any], other_names: Iterable[str] = ()) -> Options:
-    """Check the caller's options, and fill in the defaults of `function`."""
-    given = {name: value for name, value in given.items() if value is not None}
+def resolve_options(function: str, given: Mapping[str, Any]) -> Options:
+    """Check the values of options that are fields of `Options`, and fill in the defaults of `function`."""
     types = {field.name: field.type for field in fields(Options)}
-    for name in given.keys() - types.keys():
-        hint = " Use priors=." if name == "dp" else suggestion(name, [*types, *other_names])
-        raise SemError(f"{name!r} is not a supported option.{hint or ' Leave it out; help(sem) lists the options.'}")
     checked = {name: _checked(name, value, types[name]) for name, value in given.items()}
-    options = Options(**{**_PRESETS[function], **checked})
+    options = Options(**{"scale_priors": None, **_PRESETS[function], **checked})
+    if options.int_lv_free and not options.int_ov_free and options.meanstructure is None:
+        options = replace(options, meanstructure=True)  # or the free latent means would never enter the model
     if "wiggle_sd" in given and not options.wiggle:
         raise SemError("wiggle_sd= has no effect without wiggle=. Name what may differ, as in wiggle='loadings'.")
     if options.std_lv and "loadings" in options.effect_coding:
@@ -84,6 +83,9 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
     if name == "missing":
         require_choice(name, value.lower() if isinstance(value, str) else value, _MISSING)
         return _MISSING[value.lower()]
+    if name == "sampling_weights_normalization":
+        require_choice(name, value, ("group", "total", "none"))
+        return "group" if value == "group" else "total"  # the overall size of the weights plays no part
     if name == "wiggle_sd":
         if not (isinstance(value, Real) and 0 < float(value) < np.inf):
             raise SemError(f"wiggle_sd must be a positive number, not {value!r}.")
@@ -110,6 +112,10 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
 def _names(option: str, value: Any) -> tuple[str, ...]:
     several = isinstance(value, Iterable) and not isinstance(value, str)
     names = tuple(label_text(name) for name in (value if several else [value]))
+    if option != "group_label":  # R's way to say "none" is an empty text
+        names = tuple(name for name in names if name)
+    if option == "group_equal":
+        names = EQUALITY_CLASSES if "all" in names else tuple(n for n in names if n not in ("none", *_ON_COMPOSITES))
     if option in ("group_equal", "wiggle"):
         names = tuple(dotted if (dotted := n.replace("_", ".")) in EQUALITY_CLASSES else n for n in names)
     choices = {"group_equal": EQUALITY_CLASSES, "effect_coding": ("loadings", "intercepts")}

@@ -140,6 +140,11 @@ class Table:
         return np.array([i for positions in self.free_by_kind.values() for i in positions], dtype=int)
 
     @cached_property
+    def slots(self) -> dict[int, int]:
+        """The place of each free row in a point."""
+        return {position: slot for slot, position in enumerate(self.free_rows.tolist())}
+
+    @cached_property
     def fixed_values(self) -> Array:
         return np.array([np.nan if row.value is None else row.value for row in self.rows])
 

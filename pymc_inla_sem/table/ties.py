@@ -23,7 +23,7 @@ def connected_sets(count: int, links: Iterable[tuple[int, int]]) -> list[list[in
 
 def tie_rows(rows: Sequence[Row], blocks: Sequence[Block], options: Options) -> tuple[list[Row], list[tuple[int, int]]]:
     """The rows with their `free` numbers, and the pairs of rows that `wiggle` keeps close."""
-    classes = _equality_classes(rows, blocks, options)
+    classes = equality_classes(rows, blocks, options)
     _check_wiggle(rows, options)
     loose = [cls in options.wiggle or row.label in options.wiggle for row, cls in zip(rows, classes, strict=True)]
     loose_labels = {row.label for row, is_loose in zip(rows, loose, strict=True) if is_loose}
@@ -81,7 +81,7 @@ def _numbered(rows: Sequence[Row], sets: list[list[int]]) -> list[Row]:
     return result
 
 
-def _equality_classes(rows: Sequence[Row], blocks: Sequence[Block], options: Options) -> list[str | None]:
+def equality_classes(rows: Sequence[Row], blocks: Sequence[Block], options: Options) -> list[str | None]:
     """The `group_equal` class of each row; None for covariates, and for rows that `group_partial` exempts."""
     exempt = {name.replace(" ", "") for name in options.group_partial}
     spellings = [_spellings(row) for row in rows] if exempt else [set()] * len(rows)

@@ -96,7 +96,7 @@ def test_a_mistake_is_marked_in_its_line(text, marked):
 @pytest.mark.parametrize(
     ("text", "named"),
     [
-        ("u | t1", "ordinal"),
+        ("u | x", "t1, t2"),
         ("u ~*~ u", "ordinal"),
         ("f <~ a + b", "<~"),
         ("efa('e')*f + efa('e')*g =~ a + b", "efa"),

@@ -1,0 +1,131 @@
+"""From the arguments of `sem` and its siblings to a checked `Sem`.
+
+What is refused or warned of here concerns a new call. A saved fit is rebuilt by `description.py` alone.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from pymc_inla_sem.data.frames import as_frame, column, known_names, warn_of_missing_codes
+from pymc_inla_sem.errors import SemError, collected_warnings, listing
+from pymc_inla_sem.sample.categories import find_categories, ordered_columns
+from pymc_inla_sem.sample.labels import find_group_labels
+from pymc_inla_sem.sample.matrices import refuse_matrix_as_data
+from pymc_inla_sem.sample.rows import read_rows
+from pymc_inla_sem.sample.selection import select_rows
+from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries
+from pymc_inla_sem.specification.description import Call, Sem, from_sample, from_summaries
+from pymc_inla_sem.specification.names import backtick_hint, check_names, check_ranges, require_columns, variable_names
+from pymc_inla_sem.specification.requests import Facts, settle, take_requests
+from pymc_inla_sem.syntax.parser import parse
+from pymc_inla_sem.syntax.statements import Statements
+from pymc_inla_sem.table.build import complete_table, outline_model, warn_of_tying_labels
+from pymc_inla_sem.table.options import Options, resolve_options
+from pymc_inla_sem.table.ordinal import find_ordinal
+from pymc_inla_sem.table.r_options import sift_options
+
+
+def describe(function: str, syntax: Any, data: Any, priors: Any, given: Mapping[str, Any]) -> Sem:
+    """Check a call to `sem` or one of its siblings, and work out the model."""
+    applied, notes = sift_options(given)
+    syntax = _whole_syntax(syntax, applied.pop("model", None), applied.pop("constraints", ""))
+    priors = _all_priors(priors, applied.pop("dp", None))
+    moments = {name: applied.pop(name) for name in SUMMARY_OPTIONS if name in applied}
+    asked = take_requests(applied)
+    call = Call(function, syntax, resolve_options(function, applied), priors, tuple(notes))
+    with _hint_at_backticks(syntax, moments.get("sample_cov") if data is None else data):
+        statements = parse(syntax)
+    if data is not None and moments.keys() <= {"sample_cov_rescale"}:
+        return _from_data(call, statements, asked, data)
+    if data is not None or not moments:
+        raise SemError("Pass either the data, or sample_cov= with sample_nobs=, but not both.")
+    return _from_moments(call, statements, asked, read_summaries(moments))
+
+
+def _whole_syntax(syntax: Any, model: Any, constraints: Any) -> str:
+    if (syntax is None) == (model is None):
+        raise SemError("Give the model's syntax once: as the first argument, or as syntax= or model=.")
+    if hasattr(model, "free_RVs"):
+        raise SemError("model= takes the syntax, as in lavaan. To add an SEM to a PyMC model, call this in its `with`.")
+    syntax = model if syntax is None else syntax
+    if not isinstance(constraints, str):
+        raise SemError(f"constraints= must be one string, such as 'a == b; c > 0', not {constraints!r}.")
+    return f"{syntax}\n{constraints}" if constraints and isinstance(syntax, str) else syntax  # type: ignore[no-any-return]
+
+
+def _all_priors(priors: Any, dp: Any) -> dict[str, Any]:
+    for name, value in (("priors", priors), ("dp", dp)):
+        if not isinstance(value, Mapping | None):
+            raise SemError(f"{name}= must be a dict, such as priors={{'loading': 'normal(1, 0.5)'}}.")
+    if both := (priors or {}).keys() & (dp or {}).keys():
+        raise SemError(f"dp= and priors= both give a prior for {listing(both)}. Keep one.")
+    return {**(dp or {}), **(priors or {})}
+
+
+@contextmanager
+def _hint_at_backticks(syntax: str, data: Any) -> Iterator[None]:
+    """A column with an odd name, written bare, can give any error in the syntax or its names."""
+    try:
+        yield
+    except SemError as error:
+        hint = ""
+        with suppress(SemError, OSError), collected_warnings():
+            hint = backtick_hint(syntax, known_names(as_frame(data, ()))) if isinstance(syntax, str) else ""
+        raise SemError(f"{error}{hint}") if hint else error from None
+
+
+def _settled(call: Call, options: Options, asked: Mapping[str, Any], facts: Facts) -> Call:
+    options, notes = settle(options, asked, facts)
+    return replace(call, options=options, notes=(*notes, *call.notes))
+
+
+def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], data: Any) -> Sem:
+    options, names = call.options, variable_names(statements)
+    weights = (options.sampling_weights,) if options.sampling_weights else ()
+    frame = as_frame(data, (*names, *weights), labels=(options.group, options.cluster))
+    columns, labels = known_names(frame), find_group_labels(frame, options)
+    if not isinstance(options.ordered, bool):
+        require_columns("ordered", [name for name in options.ordered if name not in names], columns)
+    ordinal = find_ordinal(statements, options, ordered_columns(frame, names))
+    facts = Facts(statements, len(labels), has_rows=True, has_holes="mimic" in asked and _has_holes(frame, names))
+    call = _settled(call, replace(options, ordered=ordinal), asked, facts)
+    options, outline = call.options, outline_model(statements, call.options, labels)
+    with _hint_at_backticks(call.syntax, frame):
+        check_names(outline, columns)
+    check_ranges(statements, columns)
+
+    categories = {name: find_categories(frame, name) for name in ordinal}
+    sample = read_rows(frame, outline.empty_table, options, labels, categories)
+    refuse_matrix_as_data(frame, sample.as_given(), sample.variables, columns)
+    sample = select_rows(sample, frame, outline.empty_table, options)
+    table = complete_table(outline, len(labels) > 1 or options.cluster is not None, sample.categories)
+    warn_of_tying_labels(outline, table)
+    warn_of_missing_codes(sample.variables, sample.as_given(), frame)
+    return from_sample(call, table, sample)
+
+
+def _has_holes(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:
+    return any(column(frame, name).isna().any() for name in names if name in frame.columns)
+
+
+def _from_moments(call: Call, statements: Statements, asked: Mapping[str, Any], summaries: dict[str, Summary]) -> Sem:
+    options = call.options
+    if ordinal := find_ordinal(statements, options):
+        raise SemError(
+            f"Ordinal variables ({listing(ordinal)}) need the rows of the data, since a covariance or polychoric "
+            "matrix does not give their likelihood. Pass the data."
+        )
+    for name in ("cluster", "missing", "group_label", "std_ov"):
+        if getattr(options, name) != getattr(Options(), name):
+            raise SemError(f"{name}= needs the rows of the data, and cannot be applied to sample_cov=.")
+    if options.group is not None and len(summaries) < 2:
+        raise SemError("With sample_cov=, groups are given as a dict or list of matrices, not by group= alone.")
+    first = next(iter(summaries.values()))
+    facts = Facts(statements, len(summaries), has_rows=False, has_holes=False, has_means=first.mean is not None)
+    call = _settled(call, replace(options, ordered=()), asked, facts)
+    check_ranges(statements, list(first.covariance.columns))
+    return from_summaries(call, statements, summaries)
