@@ -137,6 +137,11 @@ class Likelihood(ABC):
         """Why `saturated_value` is NaN, if it is."""
         return "the saturated model has no maximum on these data: there are too few rows, or collinear columns"
 
+    def misfit_scaling(self, point: Array, steps: Array) -> float:
+        """For a model that can move from `point` along the rows of `steps`: its mean chi-square, if it is true, over
+        its degrees of freedom. It allows for the data's own shape, weights and clusters. NaN if it is not known."""
+        return np.nan
+
     def replicated_chi_squares(self, draws: int, rng: np.random.Generator) -> Array:
         """Likelihood ratios of replicates, with the parameters that made them against the saturated model."""
         return rng.chisquare(self.moment_count, draws)

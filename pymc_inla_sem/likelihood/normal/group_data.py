@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.normal.saturated import Saturated, fit_saturated
 from pymc_inla_sem.sample.descriptives import Descriptives
@@ -18,6 +19,11 @@ class NormalData(GroupData):
     @cached_property
     def saturated(self) -> Saturated:
         return fit_saturated(self.blocks, self.statistics, self.descriptives)
+
+    @cached_property
+    def information_roots(self) -> dict[bool, Array]:
+        """Those of the saturated model, with and without means, kept for all the models of these data."""
+        return {}
 
     def covariate_moments(self, block: Block) -> Descriptives:
         """The values of the `exo` rows: sample moments, or with holes those of the saturated model."""

@@ -12,9 +12,11 @@ from pymc_inla_sem.likelihood.curvature import curvature
 from pymc_inla_sem.likelihood.interface import ALL, Likelihood, Predictor
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.normal.gradients import find_slopes
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood, group_likelihood
 from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
 from pymc_inla_sem.likelihood.normal.information import perfect_fit_section
+from pymc_inla_sem.likelihood.normal.misfit import SaturatedScores, misfit_scaling
 from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, Section, make_plan, row_section
 from pymc_inla_sem.likelihood.normal.prediction import NormalPredictor
 from pymc_inla_sem.likelihood.normal.predictive_check import p_value_by_scores
@@ -119,6 +121,15 @@ class RowLikelihood(Likelihood):
 
     def information(self, point: Array, steps: Array) -> Array | None:
         return curvature(self._plan([(perfect_fit_section(g, point), 0.0) for g in self.groups]), point, steps)
+
+    def misfit_scaling(self, point: Array, steps: Array) -> float:
+        if not self.has_rows or np.isnan(self.saturated_value):
+            return np.nan
+        models = [[find_slopes(s, point, group.has_means) for s in group.structures] for group in self.groups]
+        try:
+            return misfit_scaling([SaturatedScores(g.data, g.has_means) for g in self.groups], models, steps)
+        except np.linalg.LinAlgError:  # the data do not determine the saturated model
+            return np.nan
 
     def replicated_chi_squares(self, draws: int, rng: np.random.Generator) -> Array:
         return np.asarray(np.sum([group.replicated_ratios(draws, rng) for group in self.groups], axis=0))

@@ -7,7 +7,6 @@ the data's discrepancy at every draw.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,10 +16,9 @@ from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
 from pymc_inla_sem.likelihood.normal.replicates import replicate_rows
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, Precisions, residuals_of
-from pymc_inla_sem.likelihood.normal.saturated import Statistics, moment_plan, moment_points, split_moments
+from pymc_inla_sem.likelihood.normal.saturated import emptied, moment_plan, moment_points, split_moments
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.progress import over_draws
-from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
 from pymc_inla_sem.sample.group_data import unit_rows
 from pymc_inla_sem.sample.rows import GroupRows
 
@@ -56,7 +54,7 @@ def _of_data(group: GroupLikelihood, points: Array) -> Array:
     centred = [Moments(np.zeros_like(level.mean), level.covariance) for level in levels]
     found, blank = (
         split_moments(run_plan(moment_plan(data.blocks, statistics), moment_points(moments))[1], data.blocks)
-        for statistics, moments in ((data.statistics, levels), (_emptied(data.statistics), centred))
+        for statistics, moments in ((data.statistics, levels), (emptied(data.statistics), centred))
     )
     counts = [data.count] if data.rows.clusters is None else [data.count, len(data.rows.first_rows)]
     mismatches = [
@@ -64,16 +62,6 @@ def _of_data(group: GroupLikelihood, points: Array) -> Array:
         for count, own, bare in zip(counts, found, blank, strict=True)
     ]
     return np.asarray(np.sum(mismatches, axis=0))
-
-
-def _emptied(statistics: Statistics) -> Statistics:
-    """The same holes and clusters, with no values."""
-    centre = np.zeros_like(statistics.centre)
-    if isinstance(statistics, ClusterStatistics):
-        scatters, rows = [0 * part for part in statistics.scatters], [part[:0] for part in statistics.rows]
-        return ClusterStatistics(statistics.layout, centre, scatters, rows)
-    holes = tuple(replace(pattern, rows=pattern.rows[:0]) for pattern in statistics.holes)
-    return replace(statistics, centre=centre, scatter=0 * statistics.scatter, holes=holes)
 
 
 def _enough_share(group: GroupLikelihood) -> float:

@@ -1,7 +1,7 @@
 """The maximum-likelihood fit of free means and covariances, with the real holes and both levels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -53,16 +53,34 @@ def split_moments(points: Array, blocks: Sequence[Block]) -> list[Moments]:
     return [Moments(stack[:, 0], stack[:, 1:]) for stack in stacks]
 
 
-def moment_plan(blocks: Sequence[Block], statistics: Statistics) -> Plan:
-    """The log-likelihood of `moment_points`."""
+def emptied(statistics: Statistics) -> Statistics:
+    """The same holes and clusters with no values, so that only the log determinants are left."""
+    if isinstance(statistics, ClusterStatistics):
+        scatters, rows = [0 * part for part in statistics.scatters], [part[:0] for part in statistics.rows]
+        return replace(statistics, scatters=scatters, rows=rows)
+    holes = tuple(replace(pattern, rows=pattern.rows[:0]) for pattern in statistics.holes)
+    return replace(statistics, centre=0 * statistics.centre, scatter=0 * statistics.scatter, holes=holes)
+
+
+def moment_plan(blocks: Sequence[Block], statistics: Statistics, free: tuple[Array, Array] | None = None) -> Plan:
+    """The log-likelihood of `moment_points`.
+
+    `free` is some of their elements, from the lower triangles, with one whole point for the rest. A point of the
+    plan then has only those elements, and each covariance stands for its twin as well.
+    """
     structures, first = [], 0
     for block in blocks:
         size = len(block.observed)
         pairs = np.argwhere(~np.eye(size, dtype=bool))
-        slots = np.concatenate([np.arange(size), size + np.arange(size) * (size + 1), size + pairs @ [size, 1]])
-        entries = np.column_stack([np.arange(len(slots)), first + slots])
-        structures.append(Structure(block, (), 0, pairs, np.zeros(len(slots)), entries))
+        cells = size + (pairs if free is None else np.sort(pairs)[:, ::-1]) @ [size, 1]
+        slots = first + np.concatenate([np.arange(size), size + np.arange(size) * (size + 1), cells])
+        fixed, entries = np.zeros(len(slots)), np.column_stack([np.arange(len(slots)), slots])
+        if free is not None:
+            fixed, entries = free[1][slots], entries[np.isin(slots, free[0])]
+            entries[:, 1] = np.searchsorted(free[0], entries[:, 1])
+        structures.append(Structure(block, (), 0, pairs, fixed, entries))
         first += len(slots)
+    first = first if free is None else len(free[0])
     if isinstance(statistics, ClusterStatistics):
         return make_plan(TWO_LEVEL, first, [cluster_section(structures, statistics)], 0.0)
     return make_plan(ONE_LEVEL, first, [row_section(structures[0], statistics, True, statistics.weight)], 0.0)
