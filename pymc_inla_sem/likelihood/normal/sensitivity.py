@@ -1,0 +1,104 @@
+"""The gradient and the expected information along rows that the model may lack.
+
+The information about covariances is a weighted sum of ½ tr(Δ K Δ' K) over some *pieces* K of the precision: one for
+each pattern of holes, or in clusters for each block of their precision matrix.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.changes import Changes
+from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
+from pymc_inla_sem.likelihood.normal.gradients import Slopes, unit_gradients
+from pymc_inla_sem.likelihood.normal.group_data import NormalData
+from pymc_inla_sem.likelihood.normal.rowwise import Patterns, Precisions
+from pymc_inla_sem.likelihood.normal.saturated import moment_plan, moment_points, split_moments
+from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.sample.statistics import RowStatistics
+
+_ELEMENTS = 2**21
+_Pieces = tuple[Array, Array, Array]  # their weights, the pieces, and their share of the information about the means
+
+
+@dataclass(frozen=True, eq=False)
+class NormalSensitivity:
+    """`levels` holds the implied moments at one point."""
+
+    data: NormalData
+    levels: list[Moments]
+    changes: Changes
+
+    @cached_property
+    def gradient(self) -> Array:
+        slopes = run_plan(moment_plan(self.data.blocks, self.data.statistics), moment_points(self.levels))[1]
+        levels = split_moments(slopes, self.data.blocks)
+        by_covariance = scipy.linalg.block_diag(*(level.covariance[0] for level in levels))
+        return self.changes.slopes(np.concatenate([level.mean[0] for level in levels]), by_covariance)
+
+    def information(self, leading: int) -> tuple[Array, Array]:
+        changes, statistics = self.changes, self.data.statistics
+        first, second, step = changes.first, changes.second, max(_ELEMENTS // changes.basis.shape[1] ** 2, 1)
+        crossed, own = np.zeros((len(first), leading)), np.zeros(len(first))
+        of_means = np.zeros((len(changes.basis),) * 2)
+        found = (
+            self._row_pieces(statistics, step) if isinstance(statistics, RowStatistics) else self._cluster_pieces(step)
+        )
+        for weights, pieces, share in found:
+            turned, of_means = changes.basis.T @ pieces, of_means + share
+            inner = turned @ changes.basis
+            own += weights @ (inner[:, first, first] * inner[:, second, second] + inner[:, first, second] ** 2)
+            for start in range(0, leading, step):
+                part = slice(start, min(start + step, leading))
+                outer = (turned[:, first[part]].transpose(1, 2, 0) * weights) @ turned[:, second[part]].swapaxes(0, 1)
+                crossed[:, part] += changes.paired(outer + outer.mT).T * changes.on_covariance[part]
+        of_means = changes.effects.T @ of_means @ changes.effects
+        crossed += of_means[first[:, None], first[:leading]] * np.outer(changes.on_mean, changes.on_mean[:leading])
+        return crossed, own * changes.on_covariance**2 + of_means[first, first] * changes.on_mean**2
+
+    def _row_pieces(self, statistics: RowStatistics, step: int) -> Iterator[_Pieces]:
+        weights = np.array([statistics.weight, *(pattern.weight for pattern in statistics.holes)])
+        weights[0] -= weights[1:].sum()
+        masks = np.ones((len(weights), len(statistics.centre)), dtype=bool)
+        for mask, pattern in zip(masks[1:], statistics.holes, strict=True):
+            mask[pattern.missing] = False
+        for part in (slice(start, start + step) for start in range(0, len(masks), step)):
+            patterns = Patterns(masks[part])
+            pieces = Precisions(self.levels[0].covariance, patterns).by_pattern[0, patterns.codes]
+            yield weights[part], pieces, np.tensordot(weights[part], pieces, 1)
+
+    def _cluster_pieces(self, step: int) -> Iterator[_Pieces]:
+        """Between two rows of a cluster, each counts with the cluster's mean precision. Without holes that is exact."""
+        nesting = Nesting(self.data.rows)
+        clusters, cells = Clusters(self.levels[0], self.levels[1], nesting), nesting.cells
+        (noise,), (between,), owners = clusters.noise, clusters.precision, cells.owners
+        by_cell, repeats = clusters.precisions.by_pattern[0, cells.patterns], np.bincount(cells.kinds)
+        sizes = np.add.reduceat(cells.counts, cells.starts)[:, None, None]
+        summed = np.add.reduceat(by_cell * cells.counts[:, None, None], cells.starts)
+        gain, pulled = nesting.to_between @ noise @ between, summed @ nesting.to_between
+        shared = pulled @ (noise - noise @ between @ noise) @ pulled.mT
+
+        pairs = np.pad(shared / sizes**2, [(0, 0), *[(0, between.shape[1])] * 2])
+        of_means = np.tensordot(repeats, _joined(summed - shared, summed @ gain, between), 1)
+        yield repeats * (sizes * (sizes - 1)).ravel(), pairs, of_means
+        for part in (slice(start, start + step) for start in range(0, len(owners), step)):
+            kinds = owners[part]
+            above = between[kinds] / np.sqrt(sizes[kinds])  # it counts once, but stands in the piece of every row
+            pieces = _joined(clusters.spread_by_cell[0, part], by_cell[part] @ gain[kinds], above)
+            yield repeats[kinds] * cells.counts[part], pieces, np.zeros_like(of_means)
+
+    def unit_scores(self) -> Array:
+        changes, ends = self.changes, np.cumsum([0, *(len(block.observed) for block in self.data.blocks)])
+        moves = changes.first, changes.second, changes.on_covariance, changes.on_mean
+        slopes = [Slopes(np.arange(len(changes.first)), basis, *moves) for basis in np.split(changes.basis, ends[1:-1])]
+        by_level = unit_gradients(self.levels, slopes, self.data.rows)
+        return np.asarray(by_level.reshape(len(by_level), len(slopes), -1).sum(axis=1))
+
+
+def _joined(within: Array, across: Array, between: Array) -> Array:
+    return np.block([[within, across], [across.mT, between]])
