@@ -1,0 +1,53 @@
+"""How each ordinal item's categories and information vary along its factor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.table.rows import Block
+
+GRID = np.linspace(-4, 4, 81)  # in SDs of the factor
+_MOST_DRAWS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class ItemCurves:
+    """Draws, along `GRID`, of one item's probabilities (draw, place, category) and information (draw, place)."""
+
+    factor: str
+    item: str
+    group: int
+    probabilities: Array
+    information: Array
+
+
+def ordinal_items(fitted: Fitted) -> dict[str, list[str]]:
+    """For each factor that has some, the ordinal variables that it affects directly in any group."""
+    found: dict[str, dict[str, None]] = {}
+    for block in fitted.table.blocks:
+        for _, row in fitted.table.rows_of(block):
+            if row.is_path and row.cause in block.latent and row.effect in block.ordinal:
+                found.setdefault(row.cause, {})[row.effect] = None
+    return {factor: list(items) for factor, items in found.items()}
+
+
+def item_curves(fitted: Fitted, factor: str, groups: list[int]) -> list[ItemCurves]:
+    """The factor is standardised in each draw as it is in the first group that has it, so that groups share an axis."""
+    likelihood, points = fitted.sem.likelihood, fitted.points[:: -(-len(fitted.points) // _MOST_DRAWS)]
+    blocks = [block for block in fitted.table.blocks if factor in block.latent]
+    mean, sd = _factor_moments(fitted, blocks[0], factor, points)
+    grid = mean + sd * GRID
+    return [
+        ItemCurves(factor, item, block.group, probabilities, information * sd**2)
+        for block in blocks
+        if block.group in groups
+        for item, (probabilities, information) in likelihood.item_curves(block, points, factor, grid).items()
+    ]
+
+
+def _factor_moments(fitted: Fitted, block: Block, factor: str, points: Array) -> tuple[Array, Array]:
+    structure, place = fitted.sem.likelihood.structures[fitted.table.blocks.index(block)], block.variables.index(factor)
+    moments = structure.moments(points, latent=True)
+    return moments.mean[:, place, None], np.sqrt(moments.covariance[:, place, place, None].clip(0))
