@@ -48,7 +48,7 @@ def add_to_model(sem: Sem, model: Any) -> None:
     reported = {kind: [table.rows[i].name for i in rows] for kind, rows in table.free_by_kind.items()}
     if any(table.rows[later].op == "|" for later, _ in table.wiggles):  # these stand among the ordered thresholds
         differences = [index for index, item in enumerate(sem.coordinates.items) if item.kind == "difference"]
-        vectors["difference"] = coordinate_vector(differences, [piece for _, piece in made])
+        vectors["difference"] = coordinate_vector(sem.coordinates, differences, [piece for _, piece in made])
         reported["difference"] = [sem.coordinates.name(index) for index in differences]
     named = dict(zip(_names(free, vectors), free, strict=True))
     reported |= {"defined": [definition.name for definition in table.definitions]} if table.definitions else {}

@@ -10,6 +10,7 @@ from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.overheads import paused_collection
 from pymc_inla_sem.specification.calls import describe
 from pymc_inla_sem.table.r_options import APPLIED, RULES
+from pymc_inla_sem.threads import single_threaded_blas
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 
@@ -25,7 +26,7 @@ def _with_option_keywords(function: Builder) -> Builder:
 
 
 def _build(function: str, syntax: Any, data: Any, priors: Any, scale_priors: Any, options: dict[str, Any]) -> Any:
-    with paused_collection():
+    with paused_collection(), single_threaded_blas():
         scaling = {} if isinstance(scale_priors, str) and scale_priors == "auto" else {"scale_priors": scale_priors}
         described = describe(function, syntax, data, priors, options | scaling)
         model = pm.Model.get_context(error_if_none=False)

@@ -19,14 +19,37 @@ Piece = tuple[Sequence[int], Any]  # some coordinates, and the symbolic vector o
 _FUNCTIONS = function_table(pt, lambda: pt)
 
 
-def _times(vector: Any, matrix: Array) -> Any:
-    is_identity = matrix.shape[0] == matrix.shape[1] and np.array_equal(matrix, np.eye(len(matrix)))
-    return vector if is_identity else pt.dot(vector, matrix)
+def _times(vector: Any, sources: Array, targets: Array, weights: Array, shape: tuple[int, int]) -> Any:
+    """The product with a matrix that is given by its cells; no product at all if that is the identity."""
+    if len(weights) == shape[0] == shape[1] and (sources == targets).all() and (weights == 1).all():
+        return vector
+    matrix = np.zeros(shape)
+    matrix[sources, targets] = weights
+    return pt.dot(vector, matrix)
+
+
+def _places(chosen: Sequence[int], count: int) -> Array:
+    """The place in `chosen` of each number below `count`, or -1."""
+    places = np.full(count, -1)
+    places[list(chosen)] = np.arange(len(chosen))
+    return places
+
+
+def _terms(cells: tuple[Array, Array, Array], size: int, pieces: Sequence[Piece], count: int) -> list[Any]:
+    """What each piece adds to a vector. `cells` has places in that vector, coordinates below `count`, and weights."""
+    targets, columns, weights = cells
+    terms = []
+    for members, vector in pieces:
+        sources = _places(members, count)[columns]
+        if (kept := (sources >= 0) & (targets >= 0)).any():
+            terms.append(_times(vector, sources[kept], targets[kept], weights[kept], (len(members), size)))
+    return terms
 
 
 def _row_vector(coordinates: Coordinates, rows: Sequence[int], pieces: Sequence[Piece]) -> Any:
-    weights, offsets = coordinates.weights[rows].T.toarray(), coordinates.offsets[rows]
-    terms = [_times(vector, weights[list(members)]) for members, vector in pieces if weights[list(members)].any()]
+    positions, columns, weights = coordinates.cells
+    cells = (_places(rows, len(coordinates.forms))[positions], columns, weights)
+    terms, offsets = _terms(cells, len(rows), pieces, len(coordinates.items)), coordinates.offsets[rows]
     terms += [pt.constant(offsets)] if offsets.any() or not terms else []
     return sum(terms[1:], terms[0])
 
@@ -42,14 +65,16 @@ def row_vectors(coordinates: Coordinates, pieces: Sequence[Piece]) -> dict[str, 
     }
 
 
-def coordinate_vector(chosen: Sequence[int], pieces: Sequence[Piece]) -> Any:
+def coordinate_vector(coordinates: Coordinates, chosen: Sequence[int], pieces: Sequence[Piece]) -> Any:
     """Some coordinates, from whichever variables hold them."""
-    picks = [(vector, np.equal.outer(members, chosen).astype(float)) for members, vector in pieces]
-    terms = [_times(vector, pick) for vector, pick in picks if pick.any()]
+    cells = (np.arange(len(chosen)), np.array(chosen), np.ones(len(chosen)))
+    terms = _terms(cells, len(chosen), pieces, len(coordinates.items))
     return sum(terms[1:], terms[0])
 
 
 def _as_covariances(coordinates: Coordinates, members: Sequence[int], vector: Any, variances: Any) -> Any:
+    if all(coordinates.items[index].kind != "covariance" for index in members):
+        return vector
     table = coordinates.table
     slots = {row: slot for slot, row in enumerate(table.free_by_kind.get("variance", []))}
     powers, factors = np.zeros((len(slots), len(members))), np.ones(len(members))

@@ -7,7 +7,7 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing, warn
-from pymc_inla_sem.sample.descriptives import Descriptives
+from pymc_inla_sem.sample.descriptives import Descriptives, exceeds
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.table.rows import Block, Row, Table
@@ -100,7 +100,7 @@ def _dependencies(block: Block, data: GroupData, flat: list[str]) -> Iterator[tu
         covariance, count = np.atleast_2d(np.cov(complete.T)), len(complete)
     sd = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf))
     correlation = np.where(np.eye(len(sd)), 1.0, covariance / np.outer(sd, sd))
-    if not len(keep) or np.linalg.eigvalsh(correlation)[0] > _NEARLY_ZERO:
+    if not len(keep) or exceeds(correlation, _NEARLY_ZERO):
         return
     basis: list[int] = []
     for column in range(len(keep)):

@@ -34,12 +34,16 @@ def rough_solution(table: Table, block: Block, data: Descriptives, units: Units,
         if row.kind == "variance":
             values[position] = variances[left]
         elif row.kind == "covariance":  # as a correlation, and a cautious one
-            values[position] = 0.5 * np.clip(residual[left, right] / np.sqrt(variances[left] * variances[right]), -1, 1)
+            correlation = residual[left, right] / np.sqrt(variances[left] * variances[right])
+            values[position] = 0.5 * min(max(correlation, -1), 1)
     return values
 
 
 def _regress(covariance: Array, effect: int, causes: Array, known: Array) -> Array:
     """Slightly ridged least squares, around the slopes that are known."""
+    if len(causes) == 1:  # as for most indicators
+        slope = covariance[causes, effect] / (1.05 * covariance[causes, causes])
+        return slope if np.isnan(known[0]) else known
     slopes, free = np.nan_to_num(known), np.isnan(known)
     target = covariance[causes[free], effect] - covariance[np.ix_(causes[free], causes)] @ slopes
     gram = covariance[np.ix_(causes[free], causes[free])]

@@ -8,6 +8,7 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.sample.descriptives import exceeds
 from pymc_inla_sem.specification.locations import with_locations
 from pymc_inla_sem.specification.proxies import rough_solution
 from pymc_inla_sem.specification.responses import in_response_units
@@ -78,13 +79,16 @@ def _with_stated_starts(coordinates: Coordinates, values: Array) -> Array:
 
 def _nearest(coordinates: Coordinates, values: Array, units: Units) -> Array:
     """The coordinates whose rows come nearest to `values`, which averages over ties and respects equalities."""
-    table = coordinates.table
-    rows = [i for i in table.free_rows if table.rows[i].kind != "covariance"]
-    weights = scipy.sparse.diags_array(1 / units.rows[rows]) @ coordinates.weights[rows]
-    target = (values - coordinates.offsets)[rows] / units.rows[rows]
-    gram = (weights.T @ weights).tocsc()
-    gram += scipy.sparse.diags_array(np.where(gram.diagonal() > 0, 1e-12 * gram.diagonal(), 1.0))
-    starts = np.atleast_1d(scipy.sparse.linalg.spsolve(gram, weights.T @ target)) if gram.shape[0] else np.zeros(0)
+    is_fitted = np.array([row.free > 0 and row.kind != "covariance" for row in coordinates.table.rows])
+    rows, columns, weights = (part[is_fitted[coordinates.cells[0]]] for part in coordinates.cells)
+    weights, size = weights / units.rows[rows], len(coordinates.items)
+    target = np.bincount(columns, weights * ((values - coordinates.offsets) / units.rows)[rows], size)
+    diagonal = np.bincount(columns, weights**2, size)
+    ridge = np.where(diagonal > 0, 1e-12 * diagonal, 1.0)
+    starts = target / (diagonal + ridge)
+    if np.bincount(rows).max(initial=0) > 1:  # some row follows from several coordinates
+        design = scipy.sparse.csr_array((weights, (rows, columns)), shape=(len(is_fitted), size))
+        starts = scipy.sparse.linalg.spsolve((design.T @ design + scipy.sparse.diags_array(ridge)).tocsc(), target)
     for index, item in enumerate(coordinates.items):
         if item.kind in ("covariance", "difference"):
             starts[index] = values[item.row] if item.kind == "covariance" else 0.0
@@ -139,6 +143,8 @@ def _indefinite_variables(likelihood: Likelihood, values: Array) -> list[str]:
         scaled = covariance / np.outer(sd, sd)
         if block.level == 2:  # a random effect may be exactly zero
             scaled += 1e-6 * np.diag(np.isin(block.observed, table.block(block.group, 1).observed))
+        if exceeds(scaled, 1e-12):
+            continue
         eigenvalues, vectors = np.linalg.eigh(scaled)
         if eigenvalues[0] < 1e-13:
             shares = (vectors[:, eigenvalues < 1e-13] ** 2).sum(axis=1)

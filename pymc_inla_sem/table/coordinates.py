@@ -53,10 +53,16 @@ class Coordinates:
     regions: tuple[Region, ...]
 
     @cached_property
+    def cells(self) -> tuple[Array, Array, Array]:
+        """The row, the coordinate and the weight of each term of `forms`."""
+        cells = [(row, index, w) for row, form in enumerate(self.forms) for index, w in form.weights.items()]
+        rows, columns, values = np.array(cells, dtype=float).reshape(-1, 3).T
+        return rows.astype(int), columns.astype(int), values
+
+    @cached_property
     def weights(self) -> Any:
         """`forms` as a sparse matrix of rows by coordinates, to which `offsets` is added."""
-        cells = [(w, row, index) for row, form in enumerate(self.forms) for index, w in form.weights.items()]
-        values, rows, columns = zip(*cells, strict=True) if cells else ((), (), ())
+        rows, columns, values = self.cells
         return scipy.sparse.csr_array((values, (rows, columns)), shape=(len(self.forms), len(self.items)))
 
     @cached_property
@@ -66,7 +72,7 @@ class Coordinates:
     @cached_property
     def uses(self) -> Array:
         """How many rows depend on each coordinate."""
-        return np.bincount(self.weights.indices, minlength=len(self.items))
+        return np.bincount(self.cells[1], minlength=len(self.items))
 
     def name(self, index: int) -> str:
         return self.table.rows[self.items[index].row].name
@@ -78,11 +84,17 @@ class Coordinates:
 
     def row_values(self, values: Array) -> Array:
         """The value of every row, for coordinates along the last axis."""
-        rows, values = values @ self.weights.T + self.offsets, values.copy()
-        for index, item in enumerate(self.items):
-            if item.kind == "covariance":
-                values[..., index] *= np.sqrt(rows[..., list(self.variance_rows(index))].prod(axis=-1))
-        return np.asarray(values @ self.weights.T + self.offsets)
+        correlations = [index for index, item in enumerate(self.items) if item.kind == "covariance"]
+        variances = np.array([self.variance_rows(index) for index in correlations], dtype=int).reshape(-1, 2)
+        values = values.copy()
+        values[..., correlations] *= np.sqrt(self._linear(values)[..., variances].prod(axis=-1))
+        return self._linear(values)
+
+    def _linear(self, values: Array) -> Array:
+        if values.ndim > 1:
+            return np.asarray(values @ self.weights.T + self.offsets)
+        rows, columns, weights = self.cells  # for one point, making the sparse matrix would take far longer
+        return np.bincount(rows, weights * values[columns], len(self.forms)) + self.offsets
 
     @cached_property
     def start_values(self) -> Array:

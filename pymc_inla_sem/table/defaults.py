@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
 
@@ -31,7 +31,7 @@ class Defaults:
             exo = lhs in self.block.fixed
             row = Row(lhs, op, rhs, self.block.group, self.block.level, exo=exo)
             rows.setdefault(row.key, row)
-        return [replace(row, value=self._value(row)) for row in rows.values()]
+        return [row.settled(self._value(row)) for row in rows.values()]
 
     def _automatic(self) -> Iterator[tuple[str, str, str]]:
         roles, options = self.roles, self.options

@@ -12,6 +12,7 @@ import scipy
 from pymc_inla_sem.errors import SemError, suggestion
 from pymc_inla_sem.syntax.expressions import constant_value, parse_expression
 from pymc_inla_sem.syntax.tokens import Cursor, tokenize
+from pymc_inla_sem.table.closed_forms import CLOSED_FORMS
 
 
 @dataclass(frozen=True)
@@ -73,16 +74,16 @@ class Prior:
     text: str
 
     def _scipy(self, method: str, value: Any) -> Any:
+        if self.family in CLOSED_FORMS:
+            return CLOSED_FORMS[self.family](method, value, *self.arguments)
         family = FAMILIES[self.family]
         distribution = getattr(scipy.stats, family.scipy_name)
         return getattr(distribution, method)(value, **family.scipy_keywords(*self.arguments))
 
     def support(self, positive: bool) -> tuple[float, float]:
         """The parameter values that have positive density."""
-        ends = np.array(self.arguments if self.family == "uniform" else FAMILIES[self.family].support)
-        with np.errstate(divide="ignore"):
-            low, high = np.sort(self.scale.to_parameter(np.maximum(ends, 0.0) if positive else ends))
-        return float(low), float(high)
+        ends = self.arguments if self.family == "uniform" else FAMILIES[self.family].support
+        return _parameter_range(ends, self.scale, positive)
 
     def _tails(self, lower: Any, upper: Any) -> tuple[Any, Any, Any]:
         """Tail probabilities at two bounds, from whichever side keeps their precision; and that side."""
@@ -109,6 +110,13 @@ class Prior:
         """The log density of the parameter, before any truncation."""
         slope = abs(self.scale.factor * self.scale.power) * value ** (self.scale.power - 1)
         return self._scipy("logpdf", self.scale.from_parameter(value)) + np.log(slope)
+
+
+@lru_cache(maxsize=256)
+def _parameter_range(ends: tuple[float, float], scale: Scale, positive: bool) -> tuple[float, float]:
+    with np.errstate(divide="ignore"):
+        low, high = np.sort(scale.to_parameter(np.maximum(ends, 0.0) if positive else np.array(ends)))
+    return float(low), float(high)
 
 
 def read_prior(text: str, kind: str, subject: str) -> Prior:

@@ -13,6 +13,7 @@ from pymc_inla_sem.syntax.modifiers import Modifier
 from pymc_inla_sem.syntax.statements import Constraint, Definition
 
 KINDS = ("loading", "regression", "intercept", "variance", "covariance", "threshold")
+_KINDS_BY_OPERATOR = {"=~": "loading", "~": "regression", "~1": "intercept", "|": "threshold"}
 RowKey: TypeAlias = tuple[str, str, str, int, int]
 
 
@@ -39,6 +40,12 @@ class Row:
     written: bool = False
     modifier: Modifier = Modifier()  # noqa: RUF009 (immutable)
 
+    def settled(self, value: float | None, free: int = 0) -> "Row":
+        """This row with its value or its number; several times quicker than `dataclasses.replace`."""
+        return Row(
+            self.lhs, self.op, self.rhs, self.group, self.level, value, free, self.exo, self.written, self.modifier
+        )
+
     @property
     def key(self) -> RowKey:
         return row_key(self.lhs, self.op, self.rhs, self.group, self.level)
@@ -55,9 +62,7 @@ class Row:
 
     @property
     def kind(self) -> str:
-        if self.op == "~~":
-            return "variance" if self.lhs == self.rhs else "covariance"
-        return {"=~": "loading", "~": "regression", "~1": "intercept", "|": "threshold"}[self.op]
+        return _KINDS_BY_OPERATOR.get(self.op) or ("variance" if self.lhs == self.rhs else "covariance")
 
     @property
     def is_path(self) -> bool:

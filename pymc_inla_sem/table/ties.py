@@ -3,21 +3,26 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
-import numpy as np
-import scipy
-
 from pymc_inla_sem.errors import SemError, listing, suggestion
 from pymc_inla_sem.table.options import EQUALITY_CLASSES, Options
-from pymc_inla_sem.table.rows import Block, Row
+from pymc_inla_sem.table.rows import Block, Row, row_key
 
 
 def connected_sets(count: int, links: Iterable[tuple[int, int]]) -> list[list[int]]:
     """The numbers below `count`, gathered into the sets that `links` connect, in order of their first."""
-    pairs = np.array(list(links), dtype=int).reshape(-1, 2)
-    graph = scipy.sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(count, count))
+    leaders = list(range(count))  # SciPy's graph routines cost more to import and to call than all of this
+
+    def leader(member: int) -> int:
+        while leaders[member] != member:
+            leaders[member] = leaders[leaders[member]]
+            member = leaders[member]
+        return member
+
+    for first, second in links:
+        leaders[leader(first)] = leader(second)
     sets: dict[int, list[int]] = {}
-    for member, label in enumerate(scipy.sparse.csgraph.connected_components(graph, directed=False)[1]):
-        sets.setdefault(label, []).append(member)
+    for member in range(count):
+        sets.setdefault(leader(member), []).append(member)
     return list(sets.values())
 
 
@@ -29,7 +34,7 @@ def tie_rows(rows: Sequence[Row], blocks: Sequence[Block], options: Options) -> 
     loose_labels = {row.label for row, is_loose in zip(rows, loose, strict=True) if is_loose}
 
     def across_groups(row: Row) -> Hashable:
-        return (replace(row, group=1).key, row.label)
+        return (row_key(row.lhs, row.op, row.rhs, 1, row.level), row.label)
 
     by_label = [(row.label, row.label in loose_labels and row.group) if row.label else None for row in rows]
     by_class = [
@@ -50,6 +55,8 @@ def _repeats(keys: Sequence[Hashable]) -> list[tuple[int, int]]:
 
 def _equal_links(rows: Sequence[Row]) -> list[tuple[int, int]]:
     """Links to rows named in `equal()`; a label that spells a row's name counts as well."""
+    if not any(row.modifier.equal is not None or {"~", "|"} & set(row.label) for row in rows):
+        return []
     named = {replace(row, lhs=row.rhs, rhs=row.lhs).name: i for i, row in enumerate(rows) if row.op == "~~"}
     named |= {row.name: i for i, row in enumerate(rows)}
     targets = named | {row.label: i for i, row in enumerate(rows) if row.label}
@@ -77,7 +84,7 @@ def _numbered(rows: Sequence[Row], sets: list[list[int]]) -> list[Row]:
                 "Remove a label or a fixed value."
             )
         for i in unsettled:
-            result[i] = replace(rows[i], value=next(iter(values))) if values else replace(rows[i], free=count)
+            result[i] = rows[i].settled(next(iter(values))) if values else rows[i].settled(None, count)
     return result
 
 
