@@ -1,0 +1,126 @@
+"""The likelihood of rows with ordinal variables, given their fixed covariates: an integral for each row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.kernels.plan import WIDTH, Plan
+from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.normal.plans import Section, make_plan
+from pymc_inla_sem.likelihood.ordinal.plans import KERNEL, Pattern, Rule, find_patterns
+from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.table.rows import Table
+from pymc_inla_sem.threads import map_in_threads
+
+_RESULTS_AT_ONCE = 2**21
+_SCORES_AT_ONCE = 2**15
+_CHECKED_POINTS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """Rows are counted group after group. Sums over them take their sampling weights; values for single rows do not."""
+
+    table: Table
+    groups: Sequence[GroupRows]
+
+    @cached_property
+    def plan(self) -> Plan:
+        """Accurate, smooth, and the same on every run."""
+        return self.plan_at(1.0)
+
+    @cached_property
+    def stand_in(self) -> Plan | None:
+        """Expectation propagation alone, which is far cheaper but biased; None if it is exact, and so is `plan`."""
+        return None if all(pattern.layout.is_exact for pattern in self._patterns) else self.plan_at(0.0)
+
+    def plan_at(self, effort: float, variant: int = 0) -> Plan:
+        """`plan` with `effort` times its nodes. The errors of different variants are independent."""
+        return self._sum(Rule(effort, variant), self._weights)
+
+    def totals(self, points: Array) -> Array:
+        """The value of `plan` at draws from one posterior. For many, the stand-in with a linear model of its error."""
+        if self.stand_in is None or len(points) <= 4 * _CHECKED_POINTS:
+            return run_plan(self.plan, points)[0]
+        values = run_plan(self.stand_in, points)[0]
+        if not len(possible := points[np.isfinite(values)]):
+            return values
+        some = possible[np.linspace(0, len(possible) - 1, _CHECKED_POINTS).astype(int)]
+        gaps, slopes = (a - b for a, b in zip(run_plan(self.plan, some), run_plan(self.stand_in, some), strict=True))
+        return np.asarray(values + gaps.mean() + (points - some.mean(axis=0)) @ slopes.mean(axis=0))
+
+    def weighted(self, points: Array, weights: Array) -> Array:
+        """The gradient of the sum of `pointwise` times `weights`."""
+        return run_plan(self._sum(Rule(), np.asarray(weights, dtype=float)), points)[1]
+
+    def pointwise(self, points: Array, rows: slice = slice(None)) -> Array:
+        """The log-likelihood of some rows, along the second axis, at each point."""
+        wanted, places = np.unique(self._copies[rows], return_inverse=True)
+        return self._distinct_values(Rule(), points, wanted)[:, places]
+
+    def scores(self, point: Array) -> Array:
+        """Each row's gradient at one point."""
+        size = len(point)
+        rows = [(pattern, row) for pattern in self._patterns for row in range(len(pattern.values))]
+
+        def some_scores(part: list[tuple[Pattern, int]]) -> Array:
+            sections = [p.section(Rule(), np.ones(1), np.array([row]), i * size) for i, (p, row) in enumerate(part)]
+            return self._results(sections, point[None], size * len(part))[1].reshape(len(part), size)
+
+        step = max(1, min(_SCORES_AT_ONCE // size, 256))
+        parts = [rows[first : first + step] for first in range(0, len(rows), step)]
+        return np.vstack(map_in_threads(some_scores, parts))[self._copies]
+
+    def error(self, point: Array) -> float:
+        """An estimate of the error in the value of `plan`, from a rule with other nodes."""
+        everything = np.arange(self._firsts[-1])
+        ours, other = (self._distinct_values(Rule(variant=variant), point[None], everything)[0] for variant in (0, 1))
+        gaps = np.bincount(self._copies, self._weights) * (ours - other)
+        return float(max(np.linalg.norm(gaps), abs(gaps.sum())) / np.sqrt(2))
+
+    @cached_property
+    def _patterns(self) -> list[Pattern]:
+        firsts = np.cumsum([0, *(len(rows.values) for rows in self.groups)])
+        return [p for rows, first in zip(self.groups, firsts, strict=False) for p in find_patterns(self.table, rows, first)]
+
+    @cached_property
+    def _weights(self) -> Array:
+        return np.concatenate([np.ones(len(r.values)) if r.weights is None else r.weights for r in self.groups])
+
+    @cached_property
+    def _firsts(self) -> Array:
+        """Where each pattern's distinct rows start among all, and last their number."""
+        return np.cumsum([0, *(len(pattern.values) for pattern in self._patterns)])
+
+    @cached_property
+    def _copies(self) -> Array:
+        """Which of all distinct rows each row is."""
+        copies = np.empty(len(self._weights), dtype=int)
+        for pattern, first in zip(self._patterns, self._firsts, strict=False):
+            copies[pattern.members] = first + pattern.copies
+        return copies
+
+    def _sum(self, rule: Rule, weights: Array) -> Plan:
+        sections = [p.section(rule, p.weights(weights), np.arange(len(p.values))) for p in self._patterns]
+        return make_plan(KERNEL, len(self.table.free_rows), sections, 0.0)
+
+    def _results(self, sections: list[Section], points: Array, count: int) -> tuple[Array, Array]:
+        """The kernel returns as many numbers as a point has, so longer points make room for `count` results."""
+        padded = np.zeros((len(points), count))
+        padded[:, : points.shape[1]] = points
+        return run_plan(make_plan(KERNEL, count, sections, 0.0), padded)
+
+    def _distinct_values(self, rule: Rule, points: Array, wanted: Array) -> Array:
+        size, sections, bounds = points.shape[1], [], np.searchsorted(wanted, self._firsts)
+        for pattern, first, low, high in zip(self._patterns, self._firsts, bounds, bounds[1:], strict=False):
+            if high > low:
+                sections.append(pattern.section(rule, np.ones(high - low), wanted[low:high] - first, 0, size + low))
+        values, count = np.empty((len(points), len(wanted))), size + len(wanted)
+        step = WIDTH * max(2, _RESULTS_AT_ONCE // count // WIDTH)
+        for first in range(0, len(points) if sections else 0, step):
+            totals, results = self._results(sections, points[first : first + step], count)
+            values[first : first + step] = np.where(np.isfinite(totals)[:, None], results[:, size:], -np.inf)
+        return values
