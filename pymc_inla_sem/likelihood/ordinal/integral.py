@@ -84,7 +84,9 @@ class Integral:
     @cached_property
     def _patterns(self) -> list[Pattern]:
         firsts = np.cumsum([0, *(len(rows.values) for rows in self.groups)])
-        return [p for rows, first in zip(self.groups, firsts, strict=False) for p in find_patterns(self.table, rows, first)]
+        return [
+            p for rows, first in zip(self.groups, firsts, strict=False) for p in find_patterns(self.table, rows, first)
+        ]
 
     @cached_property
     def _weights(self) -> Array:

@@ -114,7 +114,9 @@ class Layout:
         variables = {column: k for k, column in enumerate(self.factors)}
         variables |= {column: self.size + place for column, place in self._known_causes.items()}
         leaves = [
-            sorted((variables[c], item * self.structure.measured + c) for c in np.flatnonzero(self._loads[item]).tolist())
+            sorted(
+                (variables[c], item * self.structure.measured + c) for c in np.flatnonzero(self._loads[item]).tolist()
+            )
             for item in self.items[: len(self._leaves)].tolist()
         ]
         return leaves + [[(k, -1)] for k in (*range(len(self.factors), self.size), *self.bundles)]

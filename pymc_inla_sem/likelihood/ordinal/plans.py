@@ -47,7 +47,9 @@ class Pattern:
     def weights(self, row_weights: Array) -> Array:
         return np.bincount(self.copies, row_weights[self.members], len(self.values))
 
-    def section(self, rule: Rule, weights: Array, chosen: Array, gradient_place: int = 0, value_place: int = -1) -> Section:
+    def section(
+        self, rule: Rule, weights: Array, chosen: Array, gradient_place: int = 0, value_place: int = -1
+    ) -> Section:
         """Of the `chosen` distinct rows. The places say where among the results its gradient and its rows' values go."""
         layout, size, is_rough = self.layout, self.layout.size, not rule.effort and not self.layout.is_exact
         counts, kinds, shifts = self._lattices(rule, chosen)
@@ -63,7 +65,9 @@ class Pattern:
         scratch = (4 * walls + len(layout.bundles) + 1) * most if layout.bundles else 0
         scratch += counts.max(initial=0) // WIDTH * (size + 1)
         flops = 150 * items + sweeps * len(layout.sites) * (300 + 2 * size**2) + 4 * self.values.shape[1] ** 2
-        flops = len(chosen) * flops + (counts[kinds].sum() if len(counts) else 0) * (130 * items + 4 * (terms + size**2))
+        flops = len(chosen) * flops + (counts[kinds].sum() if len(counts) else 0) * (
+            130 * items + 4 * (terms + size**2)
+        )
         return self._model + Section(tables, int(scratch), float(flops))
 
     def _lattices(self, rule: Rule, chosen: Array) -> tuple[Array, Array, Array]:

@@ -7,21 +7,21 @@ exp(-2π² SD² / spacing²), so the spacing follows the narrowest posterior tha
 import math
 from collections import namedtuple
 
-from pymc_inla_sem.likelihood.ordinal.kernels.items import FIRST_TERM, FIRST_WALL, LAST_WALL, Items
 from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream
+from pymc_inla_sem.likelihood.kernels.views import empty
+from pymc_inla_sem.likelihood.ordinal.kernels.items import FIRST_TERM, FIRST_WALL, LAST_WALL, Items
 from pymc_inla_sem.likelihood.ordinal.kernels.special import (
     SAFE_FACTORS,
     absolute,
-    log,
     exp,
     inlined,
     interval,
     larger,
     largest_lane,
+    log,
     smaller,
 )
-from pymc_inla_sem.likelihood.kernels.views import empty
 
 # `layout` has the columns below for each bundle; the last two, and `shapes`, are those of the row at hand.
 # `chances`, `lowers`, `uppers` and `counts` are tables by lower wall and node; the two in the middle as of `interval`.

@@ -9,8 +9,8 @@ from collections import namedtuple
 
 from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, zeros
-from pymc_inla_sem.likelihood.ordinal.kernels.special import if_below
 from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals, window
+from pymc_inla_sem.likelihood.ordinal.kernels.special import if_below
 
 # `cells` holds the intercepts, then `variances`, `coefficients` and `walls`; `slopes` the derivatives by the same.
 # `variables` says what each term multiplies. `spans` has the columns below for each item.

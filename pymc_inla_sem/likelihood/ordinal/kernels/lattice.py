@@ -5,10 +5,11 @@ Here the lanes hold nodes, and the points take turns. Derivatives are the same r
 
 from collections import namedtuple
 
-from pymc_inla_sem.likelihood.ordinal.kernels.items import CORE_END, FIRST_TERM, Items
 from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, zeros
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
+from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, reshaped, window
+from pymc_inla_sem.likelihood.ordinal.kernels.items import CORE_END, FIRST_TERM, Items
 from pymc_inla_sem.likelihood.ordinal.kernels.propagation import Row
 from pymc_inla_sem.likelihood.ordinal.kernels.special import (
     SAFE_FACTORS,
@@ -21,7 +22,6 @@ from pymc_inla_sem.likelihood.ordinal.kernels.special import (
     log,
     sum_of_lanes,
 )
-from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, reshaped, window
 
 # Parts of one column: the weight; the slope by the core, and its outer product; by each item's walls and its
 # curvature; and by each term.

@@ -6,6 +6,9 @@ and variance along the site's direction. With one site that is exact. The core i
 
 from collections import namedtuple
 
+from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream
+from pymc_inla_sem.likelihood.kernels.views import empty
 from pymc_inla_sem.likelihood.ordinal.kernels.grids import (
     SITE_ITEM,
     SITE_TERM,
@@ -15,17 +18,13 @@ from pymc_inla_sem.likelihood.ordinal.kernels.grids import (
     weigh_bundle,
 )
 from pymc_inla_sem.likelihood.ordinal.kernels.items import Items
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
-from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream
 from pymc_inla_sem.likelihood.ordinal.kernels.special import inlined, interval, larger, log, smaller
-from pymc_inla_sem.likelihood.kernels.views import empty
 
 # A site's curve is exp(shift u - precision u² / 2); `shift` and `precision` are their sums in the core's coordinates.
 # `offsets` are the items' means at `given`. The row's results are `pull` and `information` for the core, and the
 # slopes of its log probability by each item's two walls (`lowers` with the sign changed) and by each term.
 Row = namedtuple(
-    "Row",
-    "given offsets mean covariance column curves shift precision spare pull information lowers uppers by_term",
+    "Row", "given offsets mean covariance column curves shift precision spare pull information lowers uppers by_term"
 )
 
 
@@ -121,7 +120,9 @@ def propagate(
             inverse, gain = 1.0 / kept, widening * kept
             shift, precision = (slope + curvature * centre) * inverse, curvature * inverse
             row.curves[site, 0], row.curves[site, 1] = shift, precision
-            absorb(row, (shift - old_shift - (precision - old_precision) * mean) * gain, (precision - old_precision) * gain)
+            absorb(
+                row, (shift - old_shift - (precision - old_precision) * mean) * gain, (precision - old_precision) * gain
+            )
             determinant *= gain
             if is_last:
                 shrinkage *= kept
@@ -148,7 +149,9 @@ def _sum_curves(row: Row, items: Items, sites: Matrix) -> Lanes:
             row.shift[k] += coefficient * row.curves[site, 0]
             total += coefficient * row.curves[site, 0] * row.mean[k]
             for other in range(first, end):
-                row.precision[k, items.variables[other]] += coefficient * row.curves[site, 1] * items.coefficients[other]
+                row.precision[k, items.variables[other]] += (
+                    coefficient * row.curves[site, 1] * items.coefficients[other]
+                )
     return total
 
 

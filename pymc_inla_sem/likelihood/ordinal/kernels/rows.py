@@ -9,6 +9,11 @@ from collections import namedtuple
 from typing import Any
 
 from pymc_inla_sem.likelihood.kernels.algebra import read_level
+from pymc_inla_sem.likelihood.kernels.entry import batch_function
+from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, zeros
+from pymc_inla_sem.likelihood.kernels.plan import WIDTH
+from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, read_integers, read_reals, transposed, window
 from pymc_inla_sem.likelihood.ordinal.kernels.core import (
     Core,
     add_row_to_core,
@@ -17,7 +22,6 @@ from pymc_inla_sem.likelihood.ordinal.kernels.core import (
     pull_back_core,
     untangle,
 )
-from pymc_inla_sem.likelihood.kernels.entry import batch_function
 from pymc_inla_sem.likelihood.ordinal.kernels.grids import (
     NODES,
     REACH,
@@ -40,10 +44,7 @@ from pymc_inla_sem.likelihood.ordinal.kernels.items import (
     read_items,
     settle_items,
 )
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
 from pymc_inla_sem.likelihood.ordinal.kernels.lattice import integrate, lay_nodes
-from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, zeros
-from pymc_inla_sem.likelihood.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.ordinal.kernels.propagation import (
     Row,
     absorb,
@@ -54,7 +55,6 @@ from pymc_inla_sem.likelihood.ordinal.kernels.propagation import (
     restart,
 )
 from pymc_inla_sem.likelihood.ordinal.kernels.special import larger, smaller
-from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, read_integers, read_reals, transposed, window
 
 # The whole numbers that head a section. Its gradient starts at GRADIENT_PLACE, and its rows' values, if that is not
 # negative, at VALUE_PLACE.

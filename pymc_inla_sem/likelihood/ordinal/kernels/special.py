@@ -85,7 +85,9 @@ def _log(builder: Any, x: Any) -> Any:
     rest = builder.bitcast(builder.sub(bits, builder.shl(power, _constant(52, _BITS))), VECTOR)
     ratio = builder.fdiv(builder.fsub(rest, _constant(1.0)), builder.fadd(rest, _constant(1.0)))
     series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / odd for odd in range(1, 17, 2)])
-    value = _call(builder, "fmuladd", builder.sitofp(power, VECTOR), _constant(math.log(2)), builder.fmul(ratio, series))
+    value = _call(
+        builder, "fmuladd", builder.sitofp(power, VECTOR), _constant(math.log(2)), builder.fmul(ratio, series)
+    )
     return _if_below(builder, _constant(1e-300), x, value, _constant(math.nan))
 
 
