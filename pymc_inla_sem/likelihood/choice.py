@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.normal.likelihood import normal_likelihood
+from pymc_inla_sem.likelihood.ordinal.likelihood import ordinal_likelihood
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.table.rows import Table
@@ -11,4 +12,4 @@ from pymc_inla_sem.table.rows import Table
 
 def make_likelihood(table: Table, sample: Sample, groups: Sequence[GroupData]) -> Likelihood:
     """The likelihood of these data, whose table has its `exo` rows filled in. Refuses data that have no posterior."""
-    return normal_likelihood(table, sample, groups)
+    return (ordinal_likelihood if table.thresholds else normal_likelihood)(table, sample, groups)

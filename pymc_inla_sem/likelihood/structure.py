@@ -115,13 +115,12 @@ def find_structure(table: Table, block: Block) -> Structure:
         pairs.extend([(y[row.lhs], y[row.rhs]), (y[row.rhs], y[row.lhs])])
         return [theta + p + len(pairs) - 2, theta + p + len(pairs) - 1]
 
-    slots = {position: slot for slot, position in enumerate(table.free_rows)}
     cells = [(cell, position, row) for position, row in rows for cell in cells_of(row)]
     fixed = np.zeros(theta + p + len(pairs))
     fixed[[y[name] * measured + eta[name] for name in y if name in eta]] = 1.0
     for cell, _, row in cells:
         fixed[cell] = row.value or 0.0
-    entries = [(cell, slots[position]) for cell, position, row in cells if row.free]
+    entries = [(cell, table.slots[position]) for cell, position, row in cells if row.free]
     return Structure(block, structural, measured, _two_columns(pairs), fixed, _two_columns(entries))
 
 
