@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
+from pymc_inla_sem.fit.robust_notes import robust_advice
 from pymc_inla_sem.fit.stored_method import read_record, require_approximation
 from pymc_inla_sem.stacks import InferenceResult
 
@@ -19,12 +20,13 @@ class Diagnostics:
     parameters: pd.DataFrame
     timing: pd.Series
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         overall = self.overall.map(lambda value: f"{value:.6g}" if isinstance(value, float) else str(value))
         parts = {"Overall": overall, "Parameters": self.parameters.round(3), "Seconds": self.timing.round(3)}
         texts = [f"{title}\n{part.to_string(max_rows=60)}" for title, part in parts.items()]
-        return "\n\n".join([*texts, *(f"Warning: {message}" for message in self.warnings)])
+        return "\n\n".join([*texts, *(f"Note: {note}" for note in self.notes), *(f"Warning: {message}" for message in self.warnings)])
 
 
 def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
@@ -42,24 +44,29 @@ def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
     Diagnostics
         With these attributes.
 
-        - `overall`, a Series. `error_max` is the largest estimated error of a mean, SD or 95% interval end, in
-          posterior SDs; about 0.3 of it is noise, and beyond 0.7 it matters. `pareto_k` (Vehtari et al. 2024)
-          judges the copula as a whole: above 0.7 the evidence is less sure than its standard error says.
+        - `overall`, a Series. `moved_max` is the furthest that the correction moved a mean, SD or 95% interval
+          end, and `error_max` the largest drift that was left, both in posterior SDs and beyond sampling noise.
+          `unsettled` counts the quantities that had not arrived. With `refine=False`, `error_max` is the largest
+          estimated error instead; about 0.3 of it is noise, and beyond 0.7 it matters. `pareto_k` (Vehtari et al.
+          2024) judges the uncorrected copula: above 0.7 its evidence is less sure than its standard error says.
           `nmad_max` above 0.1 means that a skew-normal misses its own scan. `inadmissible_draws` counts draws
           whose Ψ or Θ is not positive definite.
         - `parameters`, a DataFrame. `mean_error`, `sd_error`, `lower_error` and `upper_error` with the largest
           standard error, `error_se`; `flagged`; `nmad`, the skew-normal `shape`, `vb_shift` in SDs and its
-          `kld`. After `refine=True` the errors are the drift over the last three quarters of the run.
+          `kld`. For corrected draws the errors are the drift between the start of the run and its rest, and
+          `mean_moved`, `sd_moved`, `lower_moved` and `upper_moved` say how far the correction moved each figure.
         - `timing`, a Series of seconds by stage.
         - `warnings`, those that the fit gave.
+        - `notes`, advice that is no fault of the fit, such as that robust intervals would be wider.
     """
     groups = read_groups(idata)
     require_approximation(groups, "diagnostics()")
     if model is not None:
         find_fitted(idata, model)
     overall, seconds, warnings = (read_record(groups, name) for name in ("overall", "seconds", "warnings"))
+    notes = tuple(filter(None, [robust_advice(overall)]))
     return Diagnostics(
-        pd.Series(overall, dtype=object), parameter_diagnostics(groups), pd.Series(seconds), tuple(warnings)
+        pd.Series(overall, dtype=object), parameter_diagnostics(groups), pd.Series(seconds), tuple(warnings), notes
     )
 
 
@@ -74,4 +81,7 @@ def parameter_diagnostics(groups: Groups) -> pd.DataFrame:
         "vb_shift": shift,
         "kld": shift**2 / 2,
     }
-    return errors.join(pd.DataFrame(columns, marginals["parameter"].values)).rename_axis("parameter")
+    table = errors.join(pd.DataFrame(columns, marginals["parameter"].values))
+    if "moved" in checked:  # format 1 has none
+        table = table.assign(**checked["moved"].to_pandas().T.add_suffix("_moved").to_dict("list"))
+    return table.rename_axis("parameter")

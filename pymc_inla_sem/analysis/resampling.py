@@ -11,10 +11,12 @@ from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.cautions import draw_cautions
 from pymc_inla_sem.fit.draw_groups import draw_groups
 from pymc_inla_sem.fit.figures import draw_figures
-from pymc_inla_sem.fit.sampling import sample
+from pymc_inla_sem.fit.sampling import Treatment, sample
+from pymc_inla_sem.fit.robustness import find_robustness
+from pymc_inla_sem.fit.fitting import seeded_generator
 from pymc_inla_sem.fit.saved import finished
 from pymc_inla_sem.fit.stages import staged
-from pymc_inla_sem.fit.stored_method import read_copula, read_record, require_approximation, with_overall
+from pymc_inla_sem.fit.stored_method import diagnostics_group, read_copula, read_record, require_approximation, with_overall
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.stacks import InferenceResult
@@ -29,9 +31,9 @@ def resample(
     progressbar: bool = True,
     model: Any = None,
 ) -> InferenceResult:
-    """Draw again from the copula of a fit, with no refit.
+    """Draw again from a fit, with no new search for the mode.
 
-    If the fit was refined, the new draws are refined as well.
+    The new draws are corrected in the same way as the fit's own.
 
     Parameters
     ----------
@@ -44,7 +46,7 @@ def resample(
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same draws.
     progressbar : bool, default True
-        Show progress while refining.
+        Show progress while the draws are corrected.
     model : pymc.Model, optional
         Needed if the model has PyMC parts of your own, unless it is in context.
 
@@ -59,16 +61,25 @@ def resample(
     count, overall = keywords.whole_number("draws", draws) * chains, read_record(groups, "overall")
     laplace, copula = read_copula(groups)
     subject = _subject(idata, model, laplace)
-    mode = "refine" if overall["refined"] else "plain"
+    treatment: Treatment = "auto" if overall.get("refine") == "auto" else "thorough" if overall["refined"] else "plain"
+    rng, seed = seeded_generator(random_seed)
     with staged(2, progressbar and overall["refined"]) as stage:
-        sampled = sample(subject.problem(laplace), copula, count, mode, keywords.generator(random_seed), stage)
-        fresh = draw_groups(subject, sampled.draws, chains, _output_like(groups))
-    for message in draw_cautions(sampled, subject.report_names(laplace.mode)):
+        sampled = sample(subject.problem(laplace), copula, count, treatment, rng, stage)
+        robust = find_robustness(subject, laplace, sampled.draws, False)
+        fresh = robust.recorded(draw_groups(subject, robust.draws, chains, _output_like(groups)))
+    names = subject.report_names(laplace.mode)
+    for message in draw_cautions(sampled, names):
         warn(message)
     fresh["posterior"].attrs = {**groups["posterior"].attrs, **fresh["posterior"].attrs}
-    figures = {**overall, **draw_figures(subject, sampled), "error_max": overall["error_max"]}
+    figures = overall | draw_figures(subject, sampled, robust.draws.points) | {"resample_seed": seed}
+    figures |= robust.figures if overall.get("robust") else {}
+    checked = groups["diagnostics"]
+    if overall["refined"]:
+        checked = diagnostics_group(sampled, names, {}).assign_attrs(checked.attrs)
+    else:  # new draws from the same copula have the errors that its check found
+        figures["error_max"] = overall["error_max"]
     kept = {name: group for name, group in groups.items() if name in {"fit", "marginals", "sem"}}
-    return finished({**fresh, **kept, "diagnostics": with_overall(groups["diagnostics"], figures)})
+    return finished({**fresh, **kept, "diagnostics": with_overall(checked, figures)})
 
 
 def _subject(idata: InferenceResult, model: Any, laplace: Laplace) -> Subject:

@@ -23,12 +23,13 @@ def model_cautions(sem: Sem) -> tuple[list[str], list[int]]:
     return [message for message in messages if message], loose
 
 
-def mode_cautions(subject: Subject, laplace: Laplace, loose: list[int]) -> Iterator[str]:
-    if not laplace.converged:
+def mode_cautions(subject: Subject, laplace: Laplace, loose: list[int], will_correct: bool) -> Iterator[str]:
+    if not laplace.converged and not will_correct:  # the correction needs no exact mode, and has its own warning
         worst = np.argsort(-np.abs(laplace.gradient) * laplace.sd)[:3]
         yield (
             f"The search for the mode stalled at {listing(subject.names[i] for i in worst)}, so the approximation "
-            "may be far off. The density may have a kink or an edge there. Use refine=True or pm.sample()."
+            "may be far off. The density may have a kink or an edge there. Leave out refine=False, pass refine=True, "
+            "or use pm.sample()."
         )
     if subject.binding is None or loose:
         return
@@ -51,12 +52,13 @@ def draw_cautions(sampled: Sampled, names: list[str]) -> Iterator[str]:
     suspects = listing(names[i] for i in sampled.suspects)
     if sampled.refine_gradients:
         yield (
-            f"The refinement did not settle in {sampled.refine_gradients} gradients a draw: the tails of "
-            f"{suspects} were still changing. Use more informative priors or std_lv=True, or run pm.sample() for long."
+            f"The draws did not settle on the posterior in {sampled.refine_gradients} gradients a chain: {suspects} "
+            "were still changing, so their intervals cannot be trusted. The data say little about them. Simplify the "
+            "model, pass std_lv=True or give them more informative priors; or run pm.sample() for long."
         )
     else:
         worst = np.nanmax(np.abs(sampled.errors.gaps[:, sampled.suspects]))
         yield (
             f"The approximation is poor for {suspects}: estimates or interval ends are off by {worst:.1f} "
-            "posterior SDs or more. Pass refine=True to correct the draws."
+            "posterior SDs or more. Leave out refine=False, or pass refine=True, to correct the draws."
         )

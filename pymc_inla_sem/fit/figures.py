@@ -1,9 +1,16 @@
 """The overall diagnostics of a fit."""
 
+import platform
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor
+import scipy
 
+from pymc_inla_sem.version import __version__
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.inference.discrepancy import Discrepancy
 from pymc_inla_sem.fit.sampling import Sampled
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Approximation
@@ -29,17 +36,33 @@ def mode_figures(subject: Subject, found: Approximation) -> dict[str, Any]:
     }
 
 
-def draw_figures(subject: Subject, sampled: Sampled) -> dict[str, Any]:
-    points, binding = sampled.draws.points, subject.binding
+def draw_figures(subject: Subject, sampled: Sampled, points: Array) -> dict[str, Any]:
+    """`points` are the draws as the user gets them."""
+    binding = subject.binding
     inadmissible = is_inadmissible(binding.sem.table, subject.row_values(points)).sum() if binding else 0
+    is_refined = sampled.moved is not None
     return {
         "log_evidence": sampled.evidence.log_value,
         "log_evidence_se": sampled.evidence.standard_error,
         "pareto_k": sampled.pareto_k,
-        "error_max": np.nan if sampled.errors is None else float(np.nan_to_num(np.abs(sampled.errors.gaps)).max()),
+        # The drift of draws that have arrived is all noise, which would read as an error.
+        "error_max": _largest(sampled.errors, 2.0 if is_refined else 0.0),
         "draws": len(points),
         "inadmissible_draws": int(inadmissible),
         "impossible_share": sampled.impossible_share,
-        "refined": sampled.refine_gradients > 0,
+        "refined": is_refined,
+        "refine": {"auto": "auto", "thorough": True}.get(sampled.treatment, False),
         "refine_gradients": sampled.refine_gradients,
+        "moved_max": _largest(sampled.moved, 2.0) if is_refined else 0.0,
+        "unsettled": len(sampled.suspects) if is_refined else 0,
     }
+
+
+def _largest(found: Discrepancy | None, standard_errors: float) -> float:
+    return np.nan if found is None else max(float(found.beyond_noise(standard_errors).max()), 0.0)
+
+
+def versions() -> str:
+    modules = {"pymc": pm, "pytensor": pytensor, "numpy": np, "scipy": scipy}
+    named = [f"{name} {module.__version__}" for name, module in modules.items()]
+    return ", ".join([f"pymc_inla_sem {__version__}", *named, f"Python {platform.python_version()}"])

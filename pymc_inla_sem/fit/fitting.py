@@ -3,7 +3,8 @@
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from numbers import Integral
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -13,8 +14,9 @@ from pymc_inla_sem.errors import SemError, warn
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.cautions import draw_cautions, mode_cautions, model_cautions
 from pymc_inla_sem.fit.draw_groups import draw_groups
-from pymc_inla_sem.fit.figures import draw_figures, mode_figures
-from pymc_inla_sem.fit.sampling import sample
+from pymc_inla_sem.fit.figures import draw_figures, mode_figures, versions
+from pymc_inla_sem.fit.sampling import Treatment, sample
+from pymc_inla_sem.fit.robustness import find_robustness
 from pymc_inla_sem.fit.saved import embed, finished, sem_group
 from pymc_inla_sem.fit.stages import STAGES, staged
 from pymc_inla_sem.fit.stored_method import approximation_groups, diagnostics_group
@@ -29,7 +31,7 @@ from pymc_inla_sem.stacks import InferenceResult, compile_keywords
 class _Request:
     draws: int
     chains: int
-    refine: bool
+    treatment: Treatment
     check: bool
     method: Method
     initvals: Mapping[str, Any]
@@ -41,7 +43,7 @@ def fit_inla_sem(
     *,
     model: pm.Model | None = None,
     random_seed: Any = None,
-    refine: bool = False,
+    refine: bool | Literal["auto"] = "auto",
     chains: int | None = None,
     vb_correction: bool = True,
     volume_correction: bool = True,
@@ -59,10 +61,11 @@ def fit_inla_sem(
     backend: str | None = None,
     **sampler_keywords: Any,
 ) -> InferenceResult:
-    """Approximate the posterior of a PyMC model, where `pm.sample` would sample it.
+    """Draw from the posterior of a PyMC model, in place of `pm.sample` and in a fraction of its time.
 
-    The method is that of Jamil and Rue (2026, arXiv:2604.00671): a Laplace approximation, skew-normal marginals
-    from volume-corrected scans, and a Gaussian copula. The model may be any with continuous free variables.
+    The draws start from the approximation of Jamil and Rue (2026, arXiv:2604.00671): a Laplace approximation,
+    skew-normal marginals from volume-corrected scans, and a Gaussian copula. Hamiltonian Monte Carlo then corrects
+    them as far as this posterior needs. The model may be any with continuous free variables.
 
     Parameters
     ----------
@@ -72,11 +75,11 @@ def fit_inla_sem(
         By default the model in context.
     random_seed : int or numpy.random.Generator, optional
         The same seed gives the same draws.
-    refine : bool, default False
-        Move the draws by Hamiltonian Monte Carlo until they stop drifting, which removes the error of the
-        approximation. Use it when a fit warns, and for final results from small samples.
+    refine : "auto" or bool, default "auto"
+        "auto" corrects the draws until they have arrived at the posterior. True goes on for longer, under stricter
+        tests. False gives the paper's approximation as it is, and warns where that is poor.
     chains : int, default 2
-        The draws are independent, and are dealt into chains only for ArviZ's sake.
+        The draws are close to independent, and are dealt into chains only for ArviZ's sake.
     vb_correction : bool, default True
         Find the variational shift of the mean. It centres Gaussian marginals, and is otherwise a diagnostic.
     volume_correction : bool, default True
@@ -94,9 +97,10 @@ def fit_inla_sem(
     idata_kwargs : dict, optional
         With the keys `log_likelihood`, `log_prior`, `include_transformed`, `coords` and `dims`.
     compute_convergence_checks : bool, default True
-        Estimate each parameter's error against the real posterior, and warn of any fault.
+        False silences the warnings, and with `refine=False` skips the check. It changes no draw.
     compile_kwargs, backend
-        Have PyTensor compile the log posterior as these say. The default needs no compilation and is faster.
+        Have PyTensor compile the log posterior as these say. By default only a model with operations
+        beyond the fast path is compiled.
     **sampler_keywords
         `tune`, `cores`, `target_accept` and the other keywords that only tune a sampler are accepted and have no
         effect. `step`, `trace`, `callback` and `return_inferencedata=False` are refused.
@@ -114,24 +118,37 @@ def fit_inla_sem(
     Warns
     -----
     SemWarning
-        If the approximation is poor, or the data and the priors leave a parameter in trouble.
+        If the posterior could not be reached, or the data and the priors leave a parameter in trouble.
     """
     keywords.check_sampler_keywords(sampler_keywords, list(inspect.signature(fit_inla_sem).parameters))
     model = model_in_use(model)
     request = _Request(
         keywords.whole_number("draws", draws),
         keywords.whole_number("chains", 2 if chains is None else chains),
-        bool(refine),
+        _treatment(refine, bool(compute_convergence_checks)),
         bool(compute_convergence_checks),
         keywords.checked_method(Method(vb_correction, volume_correction, grid_points, grid_width, marginal)),
         keywords.checked_initvals(model, initvals),
         keywords.checked_output(model, var_names, idata_kwargs),
     )
-    subject, rng = Subject(model, compile_keywords(backend, compile_kwargs)), keywords.generator(random_seed)
-    stage_count = len(STAGES) - 2 + (request.refine or request.check)
+    subject = Subject(model, compile_keywords(backend, compile_kwargs))
+    stage_count = len(STAGES) - 2 + (request.treatment != "plain")
     with staged(stage_count, bool(progressbar), progressbar_theme, quiet) as stage:
-        groups = _fit(subject, request, rng, stage)
+        groups = _fit(subject, request, random_seed, stage)
     return finished(groups)
+
+
+def _treatment(refine: Any, check: bool) -> Treatment:
+    if refine == "auto":
+        return "auto"
+    return "thorough" if refine else "check" if check else "plain"
+
+
+def seeded_generator(random_seed: Any) -> tuple[np.random.Generator, int | None]:
+    """The generator, and the number that gives it again: one is drawn if none was given, so that a report has it."""
+    if random_seed is None:
+        random_seed = int(np.random.default_rng().integers(2**31))
+    return keywords.generator(random_seed), int(random_seed) if isinstance(random_seed, Integral) else None
 
 
 def model_in_use(model: Any) -> Any:
@@ -141,7 +158,8 @@ def model_in_use(model: Any) -> Any:
     return model
 
 
-def _fit(subject: Subject, request: _Request, rng: np.random.Generator, stage: Stages) -> dict[str, xr.Dataset]:
+def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -> dict[str, xr.Dataset]:
+    rng, seed = seeded_generator(random_seed)
     cautions: list[str] = []
 
     def caution(messages: Any) -> None:
@@ -158,18 +176,20 @@ def _fit(subject: Subject, request: _Request, rng: np.random.Generator, stage: S
         caution(messages)
     with stage("mode"):
         laplace = subject.find_laplace(request.initvals, int(rng.integers(2**31)))
-        caution(mode_cautions(subject, laplace, loose))
+        caution(mode_cautions(subject, laplace, loose, request.treatment in ("auto", "thorough")))
     found = approximate(subject.posterior, laplace, request.method, stage)
-    mode = "refine" if request.refine else "check" if request.check else "plain"
-    sampled = sample(subject.problem(laplace), found.copula, request.draws * request.chains, mode, rng, stage)
+    count = request.draws * request.chains
+    sampled = sample(subject.problem(laplace), found.copula, count, request.treatment, rng, stage)
     with stage("result"), paused_collection():
         names = subject.report_names(laplace.mode)
         caution(draw_cautions(sampled, names))
-        groups = draw_groups(subject, sampled.draws, request.chains, request.output)
+        robust = find_robustness(subject, laplace, sampled.draws, request.check)
+        caution(robust.cautions)
+        groups = robust.recorded(draw_groups(subject, robust.draws, request.chains, request.output))
         groups |= approximation_groups(found, subject.names)
-        overall = {**mode_figures(subject, found), **draw_figures(subject, sampled)}
+        overall = mode_figures(subject, found) | draw_figures(subject, sampled, robust.draws.points) | robust.figures
         if subject.binding is not None:
             groups["sem"] = sem_group(embed(subject.model, subject.binding))
-    records = {"overall": overall, "seconds": stage.seconds, "warnings": cautions}
+    records = {"overall": overall | {"random_seed": seed, "versions": versions()}, "seconds": stage.seconds, "warnings": cautions}
     groups["posterior"].attrs |= {"sampling_time": sum(stage.seconds.values()), "tuning_steps": 0}
     return {**groups, "diagnostics": diagnostics_group(sampled, names, records)}

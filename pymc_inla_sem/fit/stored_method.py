@@ -45,6 +45,7 @@ def diagnostics_group(sampled: Sampled, names: list[str], records: Mapping[str, 
     gaps, errors = (unknown, unknown) if sampled.errors is None else (sampled.errors.gaps, sampled.errors.errors)
     return xr.Dataset(
         {
+            "moved": (dims, np.zeros(shape) if sampled.moved is None else -sampled.moved.gaps),
             "error": (dims, gaps),
             "error_se": (dims, errors),
             "flagged": ("quantity", np.isin(np.arange(len(names)), sampled.suspects)),

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.posterior import Posterior
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
-from pymc_inla_sem.inference.refinement import Problem
+from pymc_inla_sem.inference.walk import Problem
 from pymc_inla_sem.model.observed import Binding, can_mirror, find_binding, sem_variables
 from pymc_inla_sem.table.mirrors import Mirror, orientation_signs
 

@@ -51,3 +51,21 @@ def discrepancy(estimates: Estimates, reference: Estimates) -> Discrepancy:
     return Discrepancy(
         (estimates.values - reference.values) / unit, np.hypot(estimates.errors, reference.errors) / unit
     )
+
+
+def memory(states: Array, estimates: Estimates) -> Array:
+    """For each quantity, how well a chain's state foretells its next, from 0 to 1: in the bulk, or in either tail.
+
+    `states` runs over time, chain and quantity. Noise is taken off, and a constant has no memory.
+    """
+    mean, _, lower, upper = estimates.values
+    pairs, varies = (len(states) - 1) * states.shape[1], upper - lower > 1e-9 * np.abs(mean)
+    bulk = np.clip(states, lower, upper)
+    bulk -= bulk.mean(axis=(0, 1))
+    together, alone = (np.einsum("ijk,ijk->k", other, bulk[1:]) for other in (bulk[:-1], bulk[1:]))
+    found = together / (alone + 1e-300) - 2 / np.sqrt(pairs)
+    for is_out in (states <= lower, states >= upper):
+        visits, stays = is_out[:-1].sum(axis=(0, 1)), (is_out[:-1] & is_out[1:]).sum(axis=(0, 1))
+        share = stays / np.maximum(visits, 1) - visits / pairs
+        found = np.maximum(found, share - 2 * np.sqrt(0.25 / np.maximum(visits, 1)))
+    return np.where(varies, np.nan_to_num(found), 0.0)

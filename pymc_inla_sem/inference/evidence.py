@@ -7,7 +7,7 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.inference.hmc import whitening
+from pymc_inla_sem.inference.whitening import whitening
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
 from pymc_inla_sem.inference.warp import fit_warp
@@ -59,17 +59,17 @@ def importance_evidence(log_weights: Array) -> Evidence:
 def bridge_evidence(density: LogDensity, draws: Draws, laplace: Laplace, rng: np.random.Generator) -> Evidence:
     """Meng and Wong's (1996) bridge between half of the draws and a normal fitted to the other half."""
     half, warp = len(draws.points) // 2, fit_warp(draws.points)
-    fitting, kept, density = warp.apply(draws[:half]).points, warp.apply(draws[half:]), warp.density(density)
-    centre, root = fitting.mean(axis=0), whitening(fitting, laplace)
-    noise = rng.standard_normal((max(2 * half, 2000), len(centre)))
+    fitting, kept, density = warp.apply(draws[:half]), warp.apply(draws[half:]), warp.density(density)
+    centre, root = fitting.points.mean(axis=0), whitening(fitting, laplace)
+    noise = rng.standard_normal((int(np.clip(half, 1000, 8000)), len(centre)))
+    constant = len(centre) / 2 * np.log(2 * np.pi) + np.linalg.slogdet(root)[1]
 
     def log_normal(standard: Array) -> Array:
-        return np.asarray(
-            -((standard**2).sum(axis=1) + len(centre) * np.log(2 * np.pi)) / 2 - np.linalg.slogdet(root)[1]
-        )
+        return np.asarray(-np.einsum("ij,ij->i", standard, standard) / 2 - constant)
 
-    posterior = kept.values - log_normal(np.linalg.solve(root, (kept.points - centre).T).T)
-    proposal = density(centre + noise @ root.T)[0] - log_normal(noise)
+    posterior = kept.values - log_normal((kept.points - centre) @ np.linalg.inv(root).T)
+    with np.errstate(all="ignore"):
+        proposal = np.nan_to_num(density(centre + noise @ root.T)[0], nan=-np.inf) - log_normal(noise)
     odds, estimate = np.log(len(posterior) / len(proposal)), float(np.median(posterior))
     for _ in range(200):
         above = scipy.special.expit(proposal - estimate + odds)

@@ -3,85 +3,71 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.inference.target import LogDensity, even_parts
-from pymc_inla_sem.threads import map_in_threads
+from pymc_inla_sem.inference.leapfrog import Geometry, Landing, leapfrog
+from pymc_inla_sem.inference.target import LogDensity
 
-_TARGET_ACCEPTANCE = 0.85
-_SHORT_SHARE = 0.15
 _MOST_LEAPS = 24
-_PATH_LENGTH = 2.2  # in posterior SDs: somewhat over the quarter turn in which a normal forgets its start
+_SHORT_SHARE = 0.03  # of the chains take far shorter steps, so that none is stuck for good
+_FAILURE, _FINER = 1.5, 4  # a trajectory whose energy errs by so much is retraced in so many times the steps
 
 
-def whitening(points: Array, laplace: Laplace) -> Array:
-    """A root of the points' covariance, shrunk towards Laplace's as far as sampling noise explains the gap."""
-    count, size = points.shape
-    guess = laplace.root * (points.std(axis=0) / laplace.sd + 1e-300)[:, None]
-    standard = scipy.linalg.solve_triangular(guess, (points - points.mean(axis=0)).T)
-    covariance = standard @ standard.T / count
-    variances = np.diag(covariance) + 1e-3
-    correlation = covariance / np.sqrt(np.outer(variances, variances))
-    np.fill_diagonal(correlation, 0.0)
-    kept = np.clip(1 - size * (size - 1) / count / max((correlation**2).sum(), 1e-12), 0, 0.99)
-    return np.asarray(guess * np.sqrt(variances) @ np.linalg.cholesky(np.eye(size) + kept * correlation))
+@dataclass(frozen=True)
+class Gait:
+    """`path` is a trajectory's length, as an angle: a normal forgets its start in a quarter turn.
+
+    `retraces` lets chains into the narrow neck of a funnel and out again, at the cost of many small batches.
+    """
+
+    path: float
+    retraces: bool
+    acceptance: float = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """The state of all chains, the step size to use next, and the gradients that each has cost so far."""
+    """The warped state of all chains, about the step to use next, and the mean gradients that a chain has cost."""
 
     draws: Draws
     step: float
-    gradients: int = 0
-    acceptance: float = 1.0
+    gradients: float = 0.0
 
 
-def start_chains(draws: Draws) -> Chains:
-    return Chains(draws, min(0.6, 1.2 * draws.points.shape[1] ** -0.25))
-
-
-def advance(density: LogDensity, chains: Chains, root: Array, rng: np.random.Generator) -> Chains:
+def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait, rng: np.random.Generator) -> Chains:
     """One Metropolis-corrected trajectory for every chain."""
-    old, (count, size) = chains.draws, chains.draws.points.shape
-    leaps = int(np.clip(np.round(_PATH_LENGTH / chains.step), 1, _MOST_LEAPS))
-    # Some chains take far shorter steps, without which one in the neck of a funnel would never move.
+    old, count = chains.draws, len(chains.draws.points)
+    leaps = int(np.clip(np.round(gait.path / chains.step), 1, _MOST_LEAPS))
+    step = min(1.15 * chains.step, gait.path / leaps)
     is_short = rng.uniform(size=count) < _SHORT_SHARE
-    steps = chains.step * np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.75, 1.25, count))
-    noise, thresholds, covariance = rng.standard_normal((size, count)), np.log(rng.uniform(size=count)), root @ root.T
-    draws = Draws(old.points.copy(order="F"), old.values.copy(), old.gradients.copy(order="F"))
-
-    def move(part: slice) -> Array:
-        with np.errstate(all="ignore"):
-            new, gain = _trajectory(density, old[part], root @ noise[:, part], covariance, steps[part], leaps)
-        accepted = thresholds[part] < gain
-        for name in ("points", "values", "gradients"):
-            np.copyto(getattr(draws, name)[part].T, getattr(new, name).T, where=accepted)
-        return accepted
-
-    acceptance = np.concatenate(map_in_threads(move, even_parts(count, size)))[~is_short].mean()
-    step = min(chains.step * np.exp(1.5 * (acceptance - _TARGET_ACCEPTANCE)), 1.0)
-    return Chains(draws, step, chains.gradients + leaps, float(acceptance))
+    angles = step * np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.85, 1.15, count))
+    thresholds, momenta = np.log(rng.uniform(size=count)), rng.standard_normal(old.points.shape)
+    landing = leapfrog(density, geometry, old, momenta, angles, leaps)
+    new, accepted, cost = landing.draws, thresholds < landing.gains, 1.0
+    next_step = step * np.exp(1.5 * (accepted[~is_short].mean() - gait.acceptance))
+    if gait.retraces and len(failed := np.flatnonzero(_has_failed(landing))):
+        finer = _retraced(density, geometry, old[failed], momenta[failed], angles[failed], leaps)
+        accepted[failed] = thresholds[failed] < finer.gains
+        _overwrite(new, failed, finer.draws)
+        cost += (_FINER + 1) * len(failed) / count
+    rejected = np.flatnonzero(~accepted)
+    _overwrite(new, rejected, old[rejected])
+    return Chains(new, next_step, chains.gradients + cost * leaps)
 
 
-def _trajectory(
-    density: LogDensity, start: Draws, velocity: Array, covariance: Array, steps: Array, leaps: int
-) -> tuple[Draws, Array]:
-    """Leapfrog steps, with the chains along the last axis; and the log ratio of the joint densities at the ends.
+def _has_failed(landing: Landing) -> Array:
+    return ~(np.abs(landing.gains) < _FAILURE)
 
-    Tracking the velocity, not the momentum, takes one product with a matrix for each step instead of two. The
-    kinetic energy grows by the total impulse times the mean of the first and the last velocity.
-    """
-    position, first, impulse = start.points.T, velocity, start.gradients.T * (steps / 2)
-    velocity = first + covariance @ impulse
-    for left in reversed(range(leaps)):
-        position = position + steps * velocity
-        values, gradients = density(position.T)
-        kick = gradients.T * (steps if left else steps / 2)
-        impulse += kick
-        velocity += covariance @ kick
-    gain = values - start.values - np.einsum("ij,ij->j", impulse, first + velocity) / 2
-    return Draws(position.T, values, gradients), gain
+
+def _retraced(
+    density: LogDensity, geometry: Geometry, starts: Draws, momenta: Array, angles: Array, leaps: int
+) -> Landing:
+    """The same paths in finer steps. To keep the move reversible, the coarse way back must fail as well."""
+    finer = leapfrog(density, geometry, starts, momenta, angles / _FINER, leaps * _FINER)
+    back = leapfrog(density, geometry, finer.draws, -finer.momenta, angles, leaps)
+    return Landing(finer.draws, finer.momenta, np.where(_has_failed(back), finer.gains, -np.inf))
+
+
+def _overwrite(draws: Draws, places: Array, others: Draws) -> None:
+    draws.points[places], draws.values[places], draws.gradients[places] = others.points, others.values, others.gradients

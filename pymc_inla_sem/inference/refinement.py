@@ -1,119 +1,128 @@
-"""Moving draws towards the real posterior: a few of them to measure the error, or all of them to remove it."""
+"""Moving the copula's draws by HMC until they have arrived at the real posterior.
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+The chains are fewer than the draws, and each gives a state every `gap` trajectories, after two gaps of warm-up. A
+far tail is reached by long chains and not by many, so this needs fewer gradients than a chain for each draw. The
+gap widens until successive states have forgotten each other and the summaries have stopped drifting.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.inference.discrepancy import Discrepancy, Estimates, discrepancy, summarize
-from pymc_inla_sem.inference.hmc import Chains, advance, start_chains, whitening
-from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.inference.target import LogDensity
-from pymc_inla_sem.inference.warp import fit_warp
+from pymc_inla_sem.inference.copula import Copula
+from pymc_inla_sem.inference.discrepancy import Discrepancy, Estimates, discrepancy, memory, summarize
+from pymc_inla_sem.inference.walk import Problem, State, walk
 
-LEAST_CHAINS = 1000
-MOST_GRADIENTS = 1280
-_PROBE_CHAINS = 512
-_PROBE_GRADIENTS = (8, 20, 50, 110)
-# In posterior SDs, beyond noise. Sound fits are off by up to 0.5, and the probe understates errors of 1 or more.
-_CLEARLY_SOUND, POOR, _CLEARLY_POOR = 0.4, 0.62, 0.9
-_FORGOTTEN = 0.15
-_GRADIENTS_PER_SD = 250
+_WARM_UP, _JUDGED = 2, 4  # states of each chain
+_LEAST_CHAINS, _MOST_CHAINS = 500, 1000
+_GAPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+_TIMES = {gap: range(gap, (_WARM_UP + _JUDGED) * gap + 1, gap) for gap in _GAPS}
+_DRIFT, _MOST_DRIFT, _MOST_MEMORY = 0.1, 0.3, 0.5  # what is worth running on for, and what is worth a warning
+_POOR = 0.62  # in posterior SDs, beyond noise: the copula of a sound fit is off by up to 0.5
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """`report` gives the quantities that users read. `orient` gives the signs that fold mirror modes into one."""
+@dataclass(frozen=True)
+class Effort:
+    """How far to go. Draws that have moved by one SD need a gap of `patience`; none may remember more than `memory`."""
 
-    density: LogDensity
-    laplace: Laplace
-    report: Callable[[Array], Array]
-    orient: Callable[[Array], Array] | None = None
+    least_gap: int
+    most_gap: int
+    patience: float
+    memory: float
 
-    def oriented(self, draws: Draws) -> Draws:
-        if self.orient is None:
-            return draws
-        signs = self.orient(draws.points)
-        return Draws(draws.points * signs, draws.values, draws.gradients * signs)
+    @property
+    def gaps(self) -> list[int]:
+        return [gap for gap in _GAPS if self.least_gap <= gap <= self.most_gap]
 
 
-def _run(problem: Problem, chains: Chains, until: int, rng: np.random.Generator) -> tuple[Chains, Estimates]:
-    """Advance to `until` gradients each, and summarise states from the way there."""
-    states: list[Array] = []
-    first, done = chains.gradients, False
-    while not done:  # the warp and the preconditioner follow the draws, but stay fixed within a round
-        warp = fit_warp(chains.draws.points)
-        chains = replace(chains, draws=warp.apply(chains.draws))
-        root, density = whitening(chains.draws.points, problem.laplace), warp.density(problem.density)
-        for _ in range(1 if chains.gradients < 20 else 3):
-            if not done:
-                chains = advance(density, chains, root, rng)
-                done = chains.gradients >= until
-                draws = problem.oriented(warp.undo(chains.draws))
-                states = [*states[-3:], draws.points] if chains.gradients > (3 * first + until) / 4 else []
-        chains = replace(chains, draws=draws)
-    # Successive states of a chain are not independent, least of all in the tails.
-    return chains, summarize(problem.report(np.vstack(states)), len(draws.points) * (1 + len(states)) / 2)
-
-
-def probe(problem: Problem, draws: Draws, rng: np.random.Generator) -> Discrepancy:
-    """Estimate the error of copula draws from how some of them move, for longer if the verdict is in doubt."""
-    ours = summarize(problem.report(draws.points), len(draws.points))
-    chains, _ = _run(problem, start_chains(draws[:_PROBE_CHAINS]), _PROBE_GRADIENTS[0], rng)
-    for until in _PROBE_GRADIENTS[1:]:
-        chains, truth = _run(problem, chains, until, rng)
-        found = discrepancy(ours, truth)
-        if found.beyond_noise(1.0).max() < _CLEARLY_SOUND or found.beyond_noise(2.0).max() > _CLEARLY_POOR:
-            break
-    return found
-
-
-def poor_quantities(found: Discrepancy) -> Array:
-    """Those that a probe finds to be off, the worst first."""
-    excess = found.beyond_noise(1.5)
-    return np.argsort(-excess)[: np.count_nonzero(excess > POOR)]
+CHECK, AUTO, THOROUGH = Effort(1, 4, 10, 0.3), Effort(1, 64, 10, 0.25), Effort(8, 128, 20, 0.12)
 
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """`drift` is the change over the last three quarters of the run; `unsettled` the quantities still changing."""
+    """`moved` is the copula's draws less these, and `drift` the warm-up less the rest of the run.
 
-    chains: Chains
+    `unsettled` are the reported quantities that have not arrived, the worst first. `gradients` counts for a chain.
+    """
+
+    draws: Draws
+    moved: Discrepancy
     drift: Discrepancy
     unsettled: Array
+    gradients: int
 
 
-def refine(problem: Problem, draws: Draws, rng: np.random.Generator) -> Refinement:
-    """Double the run until the summaries have stopped drifting and the chains have forgotten where they were."""
-    first = summarize(problem.report(draws.points), len(draws.points))
-    chains, until, history = start_chains(draws), 10, []
-    while True:
-        before = chains.draws.points
-        chains, estimates = _run(problem, chains, until, rng)
-        history.append(estimates)
+@dataclass(frozen=True, eq=False)
+class _Verdict:
+    moved: Discrepancy
+    drift: Discrepancy
+    memory: Array
+
+    def excess(self, drift: float, memory: float) -> Array:
+        return np.maximum(self.drift.beyond_noise(3.0) / drift, self.memory / memory)
+
+    def has_arrived(self, gap: int, effort: Effort) -> bool:
         # A long way is covered slowly, and at a pace that the noise of one comparison can hide.
-        needed = _GRADIENTS_PER_SD * discrepancy(first, estimates).beyond_noise(3.0).max()
-        if len(history) > 2 and until >= min(needed, MOST_GRADIENTS / 4):
-            drift = discrepancy(history[-3], estimates)
-            memory = _memory(problem.report(before), problem.report(chains.draws.points))
-            excess = np.maximum(drift.beyond_noise(3.0) / _tolerance(until), memory / _FORGOTTEN)
-            if excess.max() < 1 or until >= MOST_GRADIENTS:
-                return Refinement(chains, drift, np.argsort(-excess)[: np.count_nonzero(excess >= 1)])
-        until *= 2
+        way = np.clip(self.moved.beyond_noise(2.5).max(), 0, 1.75)
+        return bool(gap >= effort.patience * way**1.5 and self.excess(_DRIFT, effort.memory).max() < 1)
 
 
-def _tolerance(gradients: int) -> float:
-    """The drift, in posterior SDs, that is not worth doubling the run for: more as doubling costs more."""
-    return min(0.1 * (gradients / 40) ** 0.5, 0.3)
+def refine(
+    problem: Problem, copula: Copula, starts: Draws, count: int, effort: Effort, rng: np.random.Generator
+) -> Refinement:
+    """At least `count` draws from the posterior, chain by chain. `starts` are 1,000 or more from the copula."""
+    chains = int(np.clip(count // _JUDGED, _LEAST_CHAINS, _MOST_CHAINS))
+    first = summarize(problem.report(starts.points), len(starts.points))
+    states = walk(problem, copula, starts[:chains], rng)
+    for gap, spaced in _ever_wider(states, effort.gaps):
+        if (verdict := _judge(first, spaced)).has_arrived(gap, effort):
+            break
+    kept, gradients = [state.draws for state in spaced[_WARM_UP:]], spaced[-1].chains.gradients
+    further = max(0, -(-count // chains) - _JUDGED)
+    for state in islice(states, gap - 1, further * gap, gap):
+        kept.append(state.draws)
+        gradients = state.chains.gradients
+    unsettled = _worst_first(verdict.excess(_MOST_DRIFT, _MOST_MEMORY), 1)
+    return Refinement(_chain_by_chain(kept), verdict.moved, verdict.drift, unsettled, round(gradients))
 
 
-def _memory(before: Array, after: Array) -> Array:
-    """For each quantity, beyond noise: the share of the draws in a 5% tail that were there at the last look too."""
-    memory = np.zeros(before.shape[1])
-    tail = len(before) // 20
-    for side in (-1, 1):
-        old, new = (side * v < np.partition(side * v, tail, axis=0)[tail] for v in (before, after))
-        memory = np.maximum(memory, (old & new).sum(axis=0) / tail)
-    return memory - 0.05 - 3.5 * np.sqrt(0.05 / tail)
+def poor_quantities(errors: Discrepancy) -> Array:
+    """Those for which the copula is off, the worst first."""
+    return _worst_first(errors.beyond_noise(1.5), _POOR)
+
+
+def _worst_first(scores: Array, limit: float) -> Array:
+    return np.argsort(-scores)[: np.count_nonzero(scores > limit)]
+
+
+def _ever_wider(states: Iterator[State], gaps: list[int]) -> Iterator[tuple[int, list[State]]]:
+    """For each gap in turn, the states at its first multiples. Only those that are still needed are held."""
+    held: dict[int, State] = {}
+    for time, state in enumerate(states, start=1):
+        held = {t: s for t, s in (held | {time: state}).items() if any(t in _TIMES[gap] for gap in gaps)}
+        if time == _TIMES[gaps[0]][-1]:
+            yield gaps[0], [held[t] for t in _TIMES[gaps[0]]]
+            if not (gaps := gaps[1:]):
+                return
+
+
+def _judge(first: Estimates, spaced: Sequence[State]) -> _Verdict:
+    reported = np.stack([state.reported for state in spaced])
+    early, late = (_pooled(part) for part in (reported[:_WARM_UP], reported[_WARM_UP:]))
+    return _Verdict(discrepancy(first, late), discrepancy(early, late), memory(reported[_WARM_UP:], late))
+
+
+def _pooled(reported: Array) -> Estimates:
+    """Successive states of a chain are not quite independent, least of all in the tails."""
+    states, chains, size = reported.shape
+    return summarize(reported.reshape(-1, size), chains * (1 + 0.6 * (states - 1)))
+
+
+def _chain_by_chain(states: Sequence[Draws]) -> Draws:
+    """In this order ArviZ sees what memory is left, and so gives true effective sample sizes."""
+    stacks = (np.stack([getattr(s, name) for s in states], axis=1) for name in ("points", "values", "gradients"))
+    return Draws(*(stack.reshape(-1, *stack.shape[2:]) for stack in stacks))

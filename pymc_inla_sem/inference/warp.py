@@ -14,8 +14,14 @@ from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.target import LogDensity
 
 # Candidates in SDs from the median. The widest is as good as no change.
-_CENTRES, _WIDTHS = np.array([(c, w) for c in (-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4) for w in (1, 1.5, 2.5, 5, 100)]).T
-_SCORES = np.linspace(-3, 3, 25)
+_CENTRES, _WIDTHS = np.array(
+    [
+        (0, 100),
+        *((centre, width) for centre in (-2, -1, -0.5, 0, 0.5, 1, 2) for width in (1, 1.5, 2.5, 5)),
+        *((side * centre, 1) for side in (-1, 1) for centre in (3, 4, 5.5, 8, 12, 20, 40)),
+    ]
+).T
+SCORES = np.linspace(-2.75, 2.75, 23)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,24 +29,29 @@ class Warp:
     centre: Array
     width: Array
 
-    def _plain(self, warped: Array) -> tuple[Array, Array, Array]:
+    def plain(self, warped: Array) -> tuple[Array, Array, Array]:
         """x, dx/dy, and the derivative of the logarithm of that."""
-        offset = self.width * np.sinh(warped)
-        slope = np.sqrt(self.width**2 + offset**2)
-        return self.centre + offset, slope, offset / slope
+        rising = np.exp(warped)
+        falling = self.width / 2 / rising
+        rising *= self.width / 2
+        offset = rising - falling
+        slope = np.add(rising, falling, out=rising)
+        bend = np.divide(offset, slope, out=falling)
+        offset += self.centre
+        return offset, slope, bend
 
     def apply(self, draws: Draws) -> Draws:
         warped = np.arcsinh((draws.points - self.centre) / self.width)
-        _, slope, bend = self._plain(warped)
+        _, slope, bend = self.plain(warped)
         return Draws(warped, draws.values + np.log(slope).sum(axis=1), draws.gradients * slope + bend)
 
     def undo(self, draws: Draws) -> Draws:
-        points, slope, bend = self._plain(draws.points)
+        points, slope, bend = self.plain(draws.points)
         return Draws(points, draws.values - np.log(slope).sum(axis=1), (draws.gradients - bend) / slope)
 
     def density(self, plain: LogDensity) -> LogDensity:
         def warped_density(warped: Array) -> tuple[Array, Array]:
-            points, slope, bend = self._plain(warped)
+            points, slope, bend = self.plain(warped)
             values, gradients = plain(points)
             return values + np.log(slope).sum(axis=1), gradients * slope + bend
 
@@ -48,12 +59,15 @@ class Warp:
 
 
 def fit_warp(points: Array) -> Warp:
-    """For each coordinate, the candidate under which its normal quantile plot is straightest."""
     ordered = np.sort(points.T, axis=1)
-    quantiles = ordered[:, (scipy.special.ndtr(_SCORES) * len(points)).astype(int)]
-    middle = len(_SCORES) // 2
+    return straightening(ordered[:, (scipy.special.ndtr(SCORES) * len(points)).astype(int)])
+
+
+def straightening(quantiles: Array) -> Warp:
+    """For each row of quantiles at `SCORES`, the candidate under which the normal quantile plot is straightest."""
+    middle = len(SCORES) // 2
     median, sd = quantiles[:, middle], (quantiles[:, middle + 4] - quantiles[:, middle - 4]) / 2 + 1e-300
     standard = (quantiles - median[:, None]) / sd[:, None]
     warped = np.arcsinh((standard[:, None] - _CENTRES[:, None]) / _WIDTHS[:, None])
-    best = np.argmax(warped @ _SCORES / (warped.std(axis=2) + 1e-300), axis=1)
+    best = np.argmax(warped @ SCORES / (warped.std(axis=2) + 1e-300), axis=1)
     return Warp(median + sd * _CENTRES[best], sd * _WIDTHS[best])

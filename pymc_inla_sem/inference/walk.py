@@ -1,0 +1,75 @@
+"""An endless run of lockstep chains that tune themselves as they go."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.inference.approximation import Draws
+from pymc_inla_sem.inference.copula import Copula
+from pymc_inla_sem.inference.hmc import Chains, Gait, advance
+from pymc_inla_sem.inference.leapfrog import Geometry
+from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.inference.target import LogDensity
+from pymc_inla_sem.inference.warp import SCORES, Warp, fit_warp, straightening
+from pymc_inla_sem.inference.whitening import whitening
+
+# A run that goes on is on a hard posterior, whose tails need more care.
+_BRISK, _CAREFUL, _BRISK_TRAJECTORIES = Gait(1.6, retraces=False), Gait(2.1, retraces=True), 12
+_FIRST_STEP = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`report` gives the quantities that users read. `orient` gives the signs that fold mirror modes into one."""
+
+    density: LogDensity
+    laplace: Laplace
+    report: Callable[[Array], Array]
+    orient: Callable[[Array], Array] | None = None
+
+    def oriented(self, draws: Draws) -> Draws:
+        if self.orient is None:
+            return draws
+        signs = self.orient(draws.points)
+        return Draws(draws.points * signs, draws.values, draws.gradients * signs)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Where the chains stand after a trajectory. Its forms are worked out only for the states that are kept."""
+
+    problem: Problem
+    warp: Warp
+    chains: Chains
+
+    @cached_property
+    def draws(self) -> Draws:
+        return self.problem.oriented(self.warp.undo(self.chains.draws))
+
+    @cached_property
+    def reported(self) -> Array:
+        return self.problem.report(self.draws.points)
+
+
+def walk(problem: Problem, copula: Copula, starts: Draws, rng: np.random.Generator) -> Iterator[State]:
+    """The state after each trajectory. The geometry is fitted afresh at ever longer intervals."""
+    warp = straightening(copula.table(np.tile(SCORES, (len(copula.correlation), 1)))[0])
+    chains = Chains(warp.apply(starts), _FIRST_STEP)
+    geometry = Geometry(warp, whitening(chains.draws, problem.laplace))
+    recent: deque[State] = deque(maxlen=4)
+    refit_at = 2
+    for number in count(1):
+        chains = advance(problem.density, chains, geometry, _BRISK if number <= _BRISK_TRAJECTORIES else _CAREFUL, rng)
+        recent.append(state := State(problem, warp, chains))
+        yield state
+        if number == refit_at:
+            refit_at = max(number + 4, number * 3 // 2)
+            if len(recent) == recent.maxlen:  # fewer draws would show the tails less well than the copula does
+                warp = fit_warp(np.vstack([earlier.draws.points for earlier in recent]))
+            chains = replace(chains, draws=warp.apply(state.draws))
+            geometry = Geometry(warp, whitening(chains.draws, problem.laplace))
