@@ -19,8 +19,11 @@ from pymc_inla_sem.fit.many import fit_many
 from pymc_inla_sem.model.front import cfa, growth, lavaan, sem
 from pymc_inla_sem.model.inspection import loglik, parameter_table
 from pymc_inla_sem.reports.densities import plot_compare_mcmc, plot_marginals, plot_profiles
+from pymc_inla_sem.reports.diagram.plot import plot_diagram
+from pymc_inla_sem.reports.items import plot_items
 from pymc_inla_sem.reports.paths import plot_paths
 from pymc_inla_sem.reports.report import summary
+from pymc_inla_sem.sample.matrices import covariance_matrix
 from pymc_inla_sem.version import __version__ as __version__
 
 __all__ = [
@@ -29,6 +32,7 @@ __all__ = [
     "cfa",
     "compare",
     "compare_mcmc",
+    "covariance_matrix",
     "diagnostics",
     "fit_indices",
     "fit_inla_sem",
@@ -42,6 +46,8 @@ __all__ = [
     "parameter_estimates",
     "parameter_table",
     "plot_compare_mcmc",
+    "plot_diagram",
+    "plot_items",
     "plot_marginals",
     "plot_paths",
     "plot_profiles",

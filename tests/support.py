@@ -14,7 +14,7 @@ import pymc_inla_sem as isem
 
 REFERENCE = Path(__file__).parent / "reference"
 KEY = ["lhs", "op", "rhs", "group", "level"]
-KINDS = ("loading", "regression", "intercept", "variance", "covariance")
+KINDS = ("loading", "regression", "intercept", "variance", "covariance", "threshold")
 THREE_FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9"
 TWO_FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6"
 TWO_LEVELS = "level: 1\nfw =~ y1 + y2 + y3\nlevel: 2\nfb =~ y1 + y2 + y3"
@@ -59,7 +59,7 @@ def unchecked_fit(model, draws=1000, **keywords):
 
 def keyed(table):
     table = pd.DataFrame(table).fillna({"rhs": ""})
-    table = table[table.op.isin(["=~", "~", "~~", "~1", ":="])].copy()
+    table = table[table.op.isin(["=~", "~", "~~", "~1", "|", ":="])].copy()
     swap = (table.op == "~~") & (table.lhs > table.rhs)
     table.loc[swap, ["lhs", "rhs"]] = table.loc[swap, ["rhs", "lhs"]].to_numpy()
     table.loc[table.op == ":=", "rhs"] = ""

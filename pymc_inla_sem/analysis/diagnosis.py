@@ -26,7 +26,9 @@ class Diagnostics:
         overall = self.overall.map(lambda value: f"{value:.6g}" if isinstance(value, float) else str(value))
         parts = {"Overall": overall, "Parameters": self.parameters.round(3), "Seconds": self.timing.round(3)}
         texts = [f"{title}\n{part.to_string(max_rows=60)}" for title, part in parts.items()]
-        return "\n\n".join([*texts, *(f"Note: {note}" for note in self.notes), *(f"Warning: {message}" for message in self.warnings)])
+        return "\n\n".join(
+            [*texts, *(f"Note: {note}" for note in self.notes), *(f"Warning: {message}" for message in self.warnings)]
+        )
 
 
 def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:

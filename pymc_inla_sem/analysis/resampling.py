@@ -11,12 +11,18 @@ from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.cautions import draw_cautions
 from pymc_inla_sem.fit.draw_groups import draw_groups
 from pymc_inla_sem.fit.figures import draw_figures
-from pymc_inla_sem.fit.sampling import Treatment, sample
-from pymc_inla_sem.fit.robustness import find_robustness
 from pymc_inla_sem.fit.fitting import seeded_generator
+from pymc_inla_sem.fit.robustness import find_robustness
+from pymc_inla_sem.fit.sampling import Treatment, sample
 from pymc_inla_sem.fit.saved import finished
 from pymc_inla_sem.fit.stages import staged
-from pymc_inla_sem.fit.stored_method import diagnostics_group, read_copula, read_record, require_approximation, with_overall
+from pymc_inla_sem.fit.stored_method import (
+    diagnostics_group,
+    read_copula,
+    read_record,
+    require_approximation,
+    with_overall,
+)
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.stacks import InferenceResult

@@ -8,13 +8,13 @@ import pymc as pm
 import pytensor
 import scipy
 
-from pymc_inla_sem.version import __version__
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.inference.discrepancy import Discrepancy
 from pymc_inla_sem.fit.sampling import Sampled
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Approximation
+from pymc_inla_sem.inference.discrepancy import Discrepancy
 from pymc_inla_sem.table.admissibility import is_inadmissible
+from pymc_inla_sem.version import __version__
 
 
 def mode_figures(subject: Subject, found: Approximation) -> dict[str, Any]:

@@ -15,8 +15,8 @@ from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.cautions import draw_cautions, mode_cautions, model_cautions
 from pymc_inla_sem.fit.draw_groups import draw_groups
 from pymc_inla_sem.fit.figures import draw_figures, mode_figures, versions
-from pymc_inla_sem.fit.sampling import Treatment, sample
 from pymc_inla_sem.fit.robustness import find_robustness
+from pymc_inla_sem.fit.sampling import Treatment, sample
 from pymc_inla_sem.fit.saved import embed, finished, sem_group
 from pymc_inla_sem.fit.stages import STAGES, staged
 from pymc_inla_sem.fit.stored_method import approximation_groups, diagnostics_group
@@ -190,6 +190,10 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
         overall = mode_figures(subject, found) | draw_figures(subject, sampled, robust.draws.points) | robust.figures
         if subject.binding is not None:
             groups["sem"] = sem_group(embed(subject.model, subject.binding))
-    records = {"overall": overall | {"random_seed": seed, "versions": versions()}, "seconds": stage.seconds, "warnings": cautions}
+    records = {
+        "overall": overall | {"random_seed": seed, "versions": versions()},
+        "seconds": stage.seconds,
+        "warnings": cautions,
+    }
     groups["posterior"].attrs |= {"sampling_time": sum(stage.seconds.values()), "tuning_steps": 0}
     return {**groups, "diagnostics": diagnostics_group(sampled, names, records)}

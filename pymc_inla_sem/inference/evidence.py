@@ -7,10 +7,10 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.inference.whitening import whitening
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
 from pymc_inla_sem.inference.warp import fit_warp
+from pymc_inla_sem.inference.whitening import whitening
 
 
 @dataclass(frozen=True)
