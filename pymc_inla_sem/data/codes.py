@@ -74,7 +74,7 @@ def _may_be_codes(values: Array, neighbour: float) -> bool:
 
 def _looks_made_up(value: float) -> bool:
     """Such as 8, 66, 97, -99.9 and 996. This alone is no evidence, but less is then needed."""
-    return re.fullmatch(r"8|9+|9+[4-8]|(\d)\1+|9+\.9+", f"{abs(value):.15g}") is not None
+    return re.fullmatch(r"8|9+|9+[4-8]|55|66|77|88|(\d)\1\1+|9+\.9+", f"{abs(value):.15g}") is not None
 
 
 def _sit_apart(codes: Array, times: Array, body: Array, counts: Array, shared: Ranges) -> bool:
@@ -83,7 +83,7 @@ def _sit_apart(codes: Array, times: Array, body: Array, counts: Array, shared: R
     distance, span, is_whole = abs(codes[0] - body[-1]), high - low, not (body % 1).any()
     is_bipolar = -1 in codes and -2 in codes and (-high in codes or (low == 0 and np.median(body) < 20))
     changes_sign = codes.max() < 0 <= low and not is_bipolar
-    is_made_up = changes_sign or all(map(_looks_made_up, codes))
+    is_made_up = (changes_sign and (most > 2 or codes[-1] > -10)) or all(map(_looks_made_up, codes))
     if 0 < codes[0] < low or (not is_made_up and (len(body) < 3 or times.sum() > counts.sum() / 4)):
         return False
     # A tail is no denser beyond a gap than inside it, so it seldom puts several people on one far value.
@@ -94,7 +94,7 @@ def _sit_apart(codes: Array, times: Array, body: Array, counts: Array, shared: R
         cliff = counts[-1] * min(counts[-1] / counts[-2], 1) / 2
         if is_made_up and ((low, high) in shared or abs(codes[0]) > 50 or (changes_sign and distance + low > 2)):
             return True
-        if not is_made_up and (codes[-1] == 10 or abs(codes[-1]) < 7 or (codes[-1] == 7 and (low == 0 or most < 8))):
+        if not is_made_up and (codes[-1] == 10 or abs(codes[0]) < 7 or (codes[-1] == 7 and (low == 0 or most < 8))):
             return False  # The rare end of a longer scale.
         if cliff + pile * (is_made_up or low) > _SURPRISE * (0.6 if is_made_up or low else 1):
             return True

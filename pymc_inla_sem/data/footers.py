@@ -53,7 +53,19 @@ def rows_above_footer(table: pd.DataFrame, request: Request) -> int:
             f"Left out as statistics or notes under the data: the last {len(table) - count} of {len(table)} rows, "
             f"which start with {labels}. If they are observations, move them up in the file."
         )
+    _warn_of_subtotals(table.iloc[:count, 0])
     return count
+
+
+def _warn_of_subtotals(ids: pd.Series) -> None:
+    """Rows of statistics between the observations cannot be checked against the rows above, so they stay."""
+    if ids.dtype.kind == "O" and ids.nunique() > len(ids) / 2:
+        found = [text for text in ids.tolist() if isinstance(text, str) and _SUMMARY.fullmatch(text.strip(":. "))]
+        if found:
+            warn(
+                f"Some rows start with {listing(map(repr, dict.fromkeys(found)))}, but are read as observations. "
+                "If they are statistics of the other rows, delete them."
+            )
 
 
 def _recurs(table: pd.DataFrame, row: int, place: int) -> bool:

@@ -8,6 +8,7 @@ import json
 import lzma
 import sys
 import zipfile
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,7 @@ def save(tmp_path):
     def save(content, name="data.csv", **options):
         path = tmp_path / name
         if isinstance(content, list):
-            content, options = pd.DataFrame(content, dtype=object), {"header": False}
+            content, options = pd.DataFrame(dict(enumerate(zip_longest(*content))), dtype=object), {"header": False}
         if isinstance(content, str | bytes):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         elif path.suffix in (".xlsx", ".ods"):
@@ -226,6 +227,12 @@ def test_statistics_under_the_data_are_left_out(save, name, labels):
 def test_a_last_observation_is_kept(save, last):
     rows = [["who", *NAMES], *([f"P{number}", *row] for number, row in enumerate(ITEMS.values.tolist())), last]
     assert len(read_data(save(rows))) == 41
+
+
+def test_statistics_between_the_observations_are_pointed_out(save):
+    ids = ["Mean" if number % 20 == 19 else f"P{number}" for number in range(40)]
+    with pytest.warns(SemWarning, match="start with 'Mean', but are read"):
+        assert len(read_data(save(ITEMS.assign(id=ids)[["id", *NAMES]]))) == 40
 
 
 def test_a_footnote_is_left_out(save):
