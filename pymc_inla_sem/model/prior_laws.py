@@ -136,7 +136,7 @@ class RestrictedPriors:
             if below or above:
                 share = scipy.special.betaincinv(below + 1, above + 1, share)
                 weights *= scipy.special.beta(below + 1, above + 1) / (share**below * (1 - share) ** above)
-            known[member] = prior.quantile(share, *ends)
+            known[member] = prior.quantile(share, *ends, rising=self.is_order)
             weights *= prior.mass(*ends)
         return np.column_stack(list(known.values())), np.nan_to_num(weights)
 

@@ -60,6 +60,8 @@ def covariance_matrix(text: str, names: str | Sequence[str], *, sd: Any = None) 
 
 def _rows(text: str, labels: Sequence[str]) -> list[list[float]]:
     """The numbers in each line, with NaN for a dash."""
+    if "." not in text and re.search(r"\d,\d+[*]*[ \t;]+-?\d", text):
+        raise SemError("The numbers seem to have decimal commas. Write them with points.")
     rows = []
     for line in re.split(r"[\n\r]", text.translate(_DASHES)):
         words = re.sub(r"^\s*\d+[.)]\s+(?=[^\W\d])", "", line).replace(",", " ").replace(";", " ").split()
@@ -94,7 +96,7 @@ def _filled(rows: list[list[float]], labels: Sequence[str]) -> Array:
     else:
         raise SemError(
             f"The text has {len(numbers)} numbers, but {size} variables need {half} in a triangle with its diagonal, "
-            f"or {full} in a square. Check the names, and leave out any means and SDs. Decimals need points."
+            f"or {full} in a square. Check the names, and leave out any means and SDs."
         )
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)
     if np.isnan(np.diag(matrix)).all() and not (np.abs(matrix) > 1).any():

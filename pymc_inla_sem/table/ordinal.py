@@ -40,7 +40,7 @@ def check_ordinal(blocks: Sequence[Block], ordinal: Collection[str]) -> None:
         raise SemError(
             f"Ordinal variables ({listing(ordinal)}) are not supported in models with two levels. Give them as "
             "numbers and without ordered=, which treats them as continuous and understates the loadings of items "
-            "with few or lopsided categories."
+            "with few categories. Or drop the 'level:' lines, for one model whose intervals allow for the clusters."
         )
     for block in blocks:
         limits.require_within(len(block.ordinal), limits.ORDINAL_VARIABLES, "ordinal variables")

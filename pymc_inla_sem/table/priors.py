@@ -100,9 +100,10 @@ class Prior:
         far, near, _ = self._tails(lower, upper)
         return near - far
 
-    def quantile(self, share: Any, lower: Any, upper: Any) -> Any:
-        """Maps a uniform `share` monotonically to this prior, truncated to the bounds."""
+    def quantile(self, share: Any, lower: Any, upper: Any, rising: bool = False) -> Any:
+        """Maps a uniform `share` monotonically to this prior, truncated to the bounds; upwards if `rising`."""
         far, near, right = self._tails(lower, upper)
+        share = np.where(right != (self.scale.power < 0), 1 - share, share) if rising else share
         tail = far + share * (near - far)
         return self.scale.to_parameter(np.where(right, self._scipy("isf", tail), self._scipy("ppf", tail)))
 

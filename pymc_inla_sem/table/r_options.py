@@ -122,9 +122,7 @@ RULES = (
         "Pass the rows of the data, with ordered= for ordinal items or estimator='MLR' for robust intervals. "
         "sample_cov= alone would treat the variables as continuous and normal.",
     ),
-    Rule(
-        REFUSED, "slot* sloth1", "Pass the syntax, the data and the options themselves, which describe the same model."
-    ),
+    Rule(REFUSED, "slot*", "Pass the syntax, the data and the options themselves, which describe the same model."),
     Rule(
         REFUSED,
         "prisamp",

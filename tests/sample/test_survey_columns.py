@@ -1,0 +1,82 @@
+"""Names, labels and holes as survey files have them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_inla_sem as isem
+from pymc_inla_sem.model.observed import require_binding
+
+import support
+
+VERBAL = "f =~ x4 + x5 + x6"
+
+
+def test_a_range_of_items_is_not_taken_as_a_product(holzinger):
+    with pytest.raises(isem.SemError, match=r"write out x1 \+ x2 \+ x3 \+ x4"):
+        isem.cfa("f =~ x1:x4", holzinger)
+    with pytest.warns(isem.SemWarning, match="x1:x3 is the product"):
+        isem.sem("x9 ~ x1:x3", holzinger)
+    assert "x1:x3" in set(isem.parameter_table(isem.sem("x9 ~ x1 + x3 + x1:x3", holzinger)).rhs)
+
+
+@pytest.mark.parametrize("name", ["PHQ[SQ001]", "How old are you?", "q-1", "1st", "Q#1", "a/b"])
+def test_an_odd_name_is_shown_in_backticks(name, holzinger):
+    frame = holzinger.rename(columns={"x4": name})
+    with pytest.raises(isem.SemError) as caught:
+        isem.cfa(f"f =~ {name} + x5 + x6", frame)
+    assert f"`{name}`" in str(caught.value)
+    assert isem.parameter_table(isem.cfa(f"f =~ `{name}` + x5 + x6", frame)).rhs[0] == name
+
+
+def test_a_covariance_as_r_prints_it(holzinger):
+    assert isem.parameter_table(isem.sem("x4 ~ ~ x5", holzinger)).op[0] == "~~"
+
+
+def test_an_identifier_is_refused_as_a_group(holzinger):
+    with pytest.raises(isem.SemError, match=r"group='id' makes 301 groups.*cluster="):
+        isem.cfa(VERBAL, holzinger, group="id")
+
+
+def test_value_labels_name_groups_and_categories(holzinger):
+    frame = holzinger.assign(x4=1.0 * (holzinger.x4 > 3))
+    frame.attrs["value_labels"] = {"sex": {1.0: "male", 2.0: "female"}, "x4": {0: "low"}}
+    sem = require_binding(isem.cfa(VERBAL, frame, group="sex", group_label=["female", 1], ordered="x4")).sem
+    assert (sem.sample.group_labels, sem.sample.group_titles) == (("2", "1"), ("female", "male"))
+    assert sem.sample.category_titles("x4") == ("low", "1")
+    assert sem.block_title(sem.table.blocks[0]) == "Group 1 [female]"
+
+
+@pytest.mark.parametrize("options", [{}, {"missing": "ml"}, {"group": "sex"}, {"group": "sex", "group_label": [2]}])
+def test_the_warning_counts_every_row_that_is_left_out(options, holzinger):
+    frame = holzinger.astype({"sex": float})
+    frame.loc[:39, ["x4", "x5", "x6"]] = frame.loc[50:54, "x4"] = frame.loc[[0, 70], "sex"] = np.nan
+    with support.recorded() as messages:
+        sample = require_binding(isem.cfa(VERBAL, frame, **options)).sem.sample
+    kept = frame.dropna(subset=["x4", "x5", "x6"], how="all" if "missing" in options else "any")
+    kept = kept[kept.sex.isin(options.get("group_label", [1, 2]))] if "group" in options else kept
+    assert sample.used.sum() == len(kept)
+    assert [message.split(" rows")[0] for message in messages] == [f"{301 - len(kept)} of 301"]
+
+
+def test_one_label_for_all_groups_is_pointed_out(holzinger):
+    with pytest.warns(isem.SemWarning, match=r"equal in all groups.*c\(a_1, a_2\)"):
+        isem.sem("x5 ~ a*x4", holzinger, group="school")
+    for syntax, options in [("x5 ~ c(a, a)*x4", {}), ("x5 ~ a*x4", {"group_equal": "regressions"})]:
+        table = isem.parameter_table(isem.sem(syntax, holzinger, group="school", **options))
+        assert table.query("label == 'a'").free.nunique() == 1
+
+
+def test_priors_that_were_scaled_unasked_are_noted(holzinger):
+    frame = holzinger.assign(x5=100 + 15 * holzinger.x5)
+    (note,) = require_binding(isem.cfa(VERBAL, frame)).sem.notes
+    assert "of x5 is" in note and "scale_priors=False" in note
+    assert not require_binding(isem.cfa(VERBAL, frame, scale_priors=True)).sem.notes
+
+
+def test_starts_of_many_groups_are_their_own_means():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": np.repeat(range(30), 10), "y": rng.normal(size=300)})
+    coordinates = require_binding(isem.sem("y ~~ y", frame, group="g")).sem.coordinates
+    starts = [item.start for item in coordinates.items if item.kind == "intercept"]
+    np.testing.assert_allclose(starts, frame.groupby("g").y.mean())
