@@ -34,7 +34,7 @@ from pymc_inla_sem.likelihood.ordinal.responses import (
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.degeneracy import check_data
 from pymc_inla_sem.sample.descriptives import Descriptives
-from pymc_inla_sem.sample.group_data import GroupData
+from pymc_inla_sem.sample.group_data import GroupData, unit_rows
 from pymc_inla_sem.sample.rows import GroupRows, Sample
 from pymc_inla_sem.table.rows import Block, Table
 
@@ -84,25 +84,19 @@ class OrdinalLikelihood(Likelihood):
         """The sampling weights, in the integral's order of rows: group after group."""
         return np.concatenate([row_weights(data.rows) for data in self.data])
 
-    def _stretches(self, units: slice) -> list[tuple[slice, Array]]:
-        """For each group that has some of these units: where they stand in the integral, and among the units."""
-        firsts = np.cumsum([0, *(data.count for data in self.data)]).tolist()
-        return [
-            (slice(firsts[group] + own.start, firsts[group] + own.stop), places)
-            for group, own, places in self.units_by_group(units)
-        ]
-
     def pointwise(self, points: Array, leave_out: bool = False, units: slice = ALL) -> Array:
         result = np.empty((len(points), len(range(self.row_count)[units])))
-        for rows, places in self._stretches(units):
+        firsts = np.cumsum([0, *(data.count for data in self.data)]).tolist()
+        for group, own, places in self.units_by_group(units):
+            rows = slice(firsts[group] + own.start, firsts[group] + own.stop)
             result[:, places] = self.integral.pointwise(points, rows) * self._weights[rows]
         return result
 
     def unit_scores(self, point: Array, units: slice = ALL) -> Array:
         result = np.empty((len(range(self.row_count)[units]), len(point)))
-        scores = self.integral.scores(point)
-        for rows, places in self._stretches(units):
-            result[places] = scores[rows] * self._weights[rows, None]
+        for group, own, places in self.units_by_group(units):
+            rows = unit_rows(self.data[group].rows, own)
+            result[places] = Integral(self.table, [rows]).scores(point) * row_weights(rows)[:, None]
         return result
 
     def weighted_gradient(self, points: Array, weights: Array) -> Array:

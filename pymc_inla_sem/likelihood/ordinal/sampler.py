@@ -16,7 +16,7 @@ from numba.extending import register_jitable
 # Each row's chain runs through the posterior draws. These differ far less than a row's own responses do, so a few
 # sweeps carry it from one draw's conditional distribution to the next.
 _FIRST_SWEEPS, _SWEEPS = 20, 4
-_helper = register_jitable(error_model="numpy")
+_helper = register_jitable(error_model="numpy", _nrt=False)  # counting references would cost more than the work
 
 
 @_helper
