@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
-from pymc_inla_sem.fit.funnels import funnel_messages
+from pymc_inla_sem.fit.funnels import marker_messages
 from pymc_inla_sem.fit.identification import identification_message, unidentified
+from pymc_inla_sem.fit.prior_effects import prior_messages, released
 from pymc_inla_sem.fit.sampling import Sampled
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.mode import Laplace
@@ -19,8 +21,7 @@ _BOUNDARY_LOG_SD = 1.0
 def model_cautions(sem: Sem) -> tuple[list[str], list[int]]:
     """Those that are known before the fit, and the coordinates that the data do not identify."""
     loose = unidentified(sem)
-    messages = [identification_message(sem, loose) if loose else None]
-    return [message for message in messages if message], loose
+    return [identification_message(sem, loose)] if loose else [], loose
 
 
 def mode_cautions(subject: Subject, laplace: Laplace, loose: list[int], will_correct: bool) -> Iterator[str]:
@@ -33,17 +34,34 @@ def mode_cautions(subject: Subject, laplace: Laplace, loose: list[int], will_cor
         )
     if subject.binding is None or loose:
         return
-    sem = subject.binding.sem
-    values = subject.row_values(laplace.mode + np.vstack([np.zeros(len(laplace.mode)), 1e-3 * laplace.root.T]))
-    rows = [i for i in sem.table.free_by_kind.get("variance", []) if sem.coordinates.forms[i].weights]
-    log_sds = np.linalg.norm(values[1:, rows] / values[0, rows] - 1, axis=0) / 1e-3
-    if near_zero := [sem.table.rows[i].name for i, sd in zip(rows, log_sds, strict=True) if sd > _BOUNDARY_LOG_SD]:
+    yield from prior_messages(subject, laplace, released(subject, laplace))
+    if near_zero := _heywood_cases(subject, laplace):
         yield (
             f"The variance {listing(near_zero)} is at the boundary: the data alone would make it zero or negative "
             "(a Heywood case), and its posterior leans on the prior. Check the model for a missing path or "
             "covariance; if zero is plausible, fix it there or give it an informative prior."
         )
-    yield from funnel_messages(sem, values[0])
+
+
+def _heywood_cases(subject: Subject, laplace: Laplace) -> list[str]:
+    """Variances that are at the boundary, and stay there when the priors are widened."""
+    assert subject.binding is not None
+    sem = subject.binding.sem
+    rows = [i for i in sem.table.free_by_kind.get("variance", []) if sem.coordinates.forms[i].weights]
+
+    def near_zero(found: Laplace) -> list[int]:
+        values, sds = subject.row_sds(found)
+        return [i for i in rows if sds[i] > _BOUNDARY_LOG_SD * values[i]]
+
+    if rows := near_zero(laplace):
+        rows = near_zero(released(subject, laplace, stated_too=True).laplace)
+    return [sem.table.rows[i].name for i in rows]
+
+
+def marker_cautions(subject: Subject, laplace: Laplace, points: Array) -> Iterator[str]:
+    if subject.binding is not None:
+        values = subject.row_values(np.vstack([laplace.mode, points[:: max(1, len(points) // 1000)]]))
+        yield from marker_messages(subject.binding.sem, values[0], values[1:])
 
 
 def draw_cautions(sampled: Sampled, names: list[str]) -> Iterator[str]:

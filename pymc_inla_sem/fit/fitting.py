@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_inla_sem.errors import SemError, warn
 from pymc_inla_sem.fit import keywords
-from pymc_inla_sem.fit.cautions import draw_cautions, mode_cautions, model_cautions
+from pymc_inla_sem.fit.cautions import draw_cautions, marker_cautions, mode_cautions, model_cautions
 from pymc_inla_sem.fit.draw_groups import draw_groups
 from pymc_inla_sem.fit.figures import draw_figures, mode_figures, versions
 from pymc_inla_sem.fit.robustness import find_robustness
@@ -182,6 +182,8 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
     sampled = sample(subject.problem(laplace), found.copula, count, request.treatment, rng, stage)
     with stage("result"), paused_collection():
         names = subject.report_names(laplace.mode)
+        if request.check and not loose:
+            caution(marker_cautions(subject, laplace, sampled.draws.points))
         caution(draw_cautions(sampled, names))
         robust = find_robustness(subject, laplace, sampled.draws, request.check)
         caution(robust.cautions)
@@ -190,10 +192,7 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
         overall = mode_figures(subject, found) | draw_figures(subject, sampled, robust.draws.points) | robust.figures
         if subject.binding is not None:
             groups["sem"] = sem_group(embed(subject.model, subject.binding))
-    records = {
-        "overall": overall | {"random_seed": seed, "versions": versions()},
-        "seconds": stage.seconds,
-        "warnings": cautions,
-    }
+    overall |= {"random_seed": seed, "versions": versions()}
+    records = {"overall": overall, "seconds": stage.seconds, "warnings": cautions}
     groups["posterior"].attrs |= {"sampling_time": sum(stage.seconds.values()), "tuning_steps": 0}
     return {**groups, "diagnostics": diagnostics_group(sampled, names, records)}

@@ -2,6 +2,7 @@
 
 Shrink a factor by c and its free loadings grow by 1/c. Only the marker's fit suffers, while the volume of
 loadings that fit grows like c⁻ᵏ. Most of the posterior can then lie far from the mode, unseen by any local method.
+Short of that, the same volume pushes all the loadings outwards, the further the more of them there are.
 """
 
 from collections.abc import Iterator
@@ -17,26 +18,62 @@ from pymc_inla_sem.table.rows import Block, Row
 
 _SHRINKAGES = np.append(1.0, np.geomspace(0.2, 0.002, 15))
 _NOTABLE = -3.0  # log of the mass out there over that at the mode: about 5%
+_INFLATED = 0.9  # posterior SDs between the mode and the mean of a factor's typical loading
 
 
-def funnel_messages(sem: Sem, mode: Array) -> Iterator[str]:
-    """`mode` holds the value of every row at the posterior mode."""
+def marker_messages(sem: Sem, mode: Array, draws: Array) -> Iterator[str]:
+    """`mode` holds the value of every row at the posterior mode, and `draws` at some draws."""
+    if not (markers := list(_markers(sem))):
+        return
     implied = sem.likelihood.moments(mode[sem.table.free_rows][None], latent=True)
-    for block, moments in zip(sem.table.blocks, implied, strict=True):
-        for place, factor in enumerate(block.latent, start=len(block.observed)):
-            rows = sem.table.rows_of(block)
-            fixed = [row for _, row in rows if row.is_path and row.cause == factor and not row.free]
-            spread = moments.mean[0, place], moments.covariance[0, place, place]
-            if len(fixed) == 1 and _distant_mass(sem, block, fixed[0], mode, *spread) > _NOTABLE:
-                yield _message(sem, block, fixed[0])
+    told: set[frozenset[int]] = set()
+    for block, marker, others in markers:
+        if (numbers := frozenset(sem.table.rows[i].free for i in others)) in told:
+            continue  # the same loadings in another group
+        place, moments = block.variables.index(marker.cause), implied[sem.table.blocks.index(block)]
+        spread = moments.mean[0, place], moments.covariance[0, place, place]
+        if _distant_mass(sem, block, marker, mode, *spread) > _NOTABLE:
+            effect = (
+                "then dominate the posterior: much of it lies where the factor's variance is near 0 and the loadings "
+                "are huge, far from the mode."
+            )
+        elif (effect := _inflation(sem, others, mode, draws)) is None:
+            continue
+        told.add(numbers)
+        yield _message(sem, block, marker, effect)
 
 
-def _message(sem: Sem, block: Block, marker: Row) -> str:
+def _markers(sem: Sem) -> Iterator[tuple[Block, Row, list[int]]]:
+    """For each factor with one fixed path, that path and the free ones that leave the factor."""
+    for block in sem.table.blocks:
+        paths: dict[str, list[tuple[int, Row]]] = {factor: [] for factor in block.latent}
+        for position, row in sem.table.rows_of(block):
+            if row.is_path and row.cause in paths and row.value != 0:
+                paths[row.cause].append((position, row))
+        for found in paths.values():
+            fixed, free = [row for _, row in found if not row.free], [i for i, row in found if row.free]
+            if len(fixed) == 1 and free:
+                yield block, fixed[0], free
+
+
+def _inflation(sem: Sem, loadings: list[int], mode: Array, draws: Array) -> str | None:
+    """Words for how far the volume has pushed the loadings outwards, if that is far."""
+    means = draws[:, loadings].mean(axis=0)
+    shifts = (means - mode[loadings]) * np.sign(mode[loadings]) / (draws[:, loadings].std(axis=0) + 1e-300)
+    if np.median(shifts) < _INFLATED or len(draws) < 100:
+        return None
+    worst = int(np.argmax(shifts))
+    return (
+        f"then inflate them: {sem.table.rows[loadings[worst]].name} has moved by {shifts[worst]:.1f} posterior SDs, "
+        f"from about {mode[loadings[worst]]:.3g} to {means[worst]:.3g}."
+    )
+
+
+def _message(sem: Sem, block: Block, marker: Row, effect: str) -> str:
     level = f" at level {block.level}" if sem.table.levels > 1 else ""
     return (
         f"The marker {marker.effect!r} barely sets the scale of the factor {marker.cause!r}{level}"
-        f"{sem.sample.in_group(block.group)}. The wide priors on its other loadings then dominate the posterior: "
-        "much of it lies where the factor's variance is near 0 and the loadings are huge, far from the mode. "
+        f"{sem.sample.in_group(block.group)}. The wide priors on its other loadings {effect} "
         "Pass std_lv=True, choose a stronger marker, or give these loadings tighter priors, such as normal(1,0.5)."
     )
 

@@ -11,6 +11,7 @@ from pymc_inla_sem.density.posterior import Posterior
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
 from pymc_inla_sem.inference.walk import Problem
 from pymc_inla_sem.model.observed import Binding, can_mirror, find_binding, sem_variables
+from pymc_inla_sem.model.transforms import Bounded
 from pymc_inla_sem.table.mirrors import Mirror, orientation_signs
 
 
@@ -92,6 +93,22 @@ class Subject:
         ]
         return np.concatenate([np.zeros(0, dtype=int), *found])
 
+    @cached_property
+    def separate_elements(self) -> dict[int, int]:
+        """For the SEM's coordinates that each follow from one element of a point, where that stands."""
+        places, transforms = self.posterior.places, self.model.rvs_to_transforms
+        return {
+            int(index): places[rv.name].start + position
+            for rv in self.model.free_RVs
+            if rv.name in self._layout and isinstance(transforms[rv], Bounded)
+            for position, index in enumerate(self._layout[rv.name][0])
+        }
+
+    def row_sds(self, laplace: Laplace) -> tuple[Array, Array]:
+        """Every row of the table at the mode, and its SD by the Laplace approximation."""
+        values = self.row_values(laplace.mode + np.vstack([np.zeros(len(laplace.mode)), 1e-3 * laplace.root.T]))
+        return values[0], np.linalg.norm(values[1:] - values[0], axis=0) / 1e-3
+
     def find_laplace(self, initvals: Mapping[str, Any], seed: int = 0) -> Laplace:
         """The Laplace approximation at the mode, in the conventional orientation."""
         own = {rv.name for rv in self.model.free_RVs if not hasattr(rv.owner.op, "law")}
@@ -99,22 +116,34 @@ class Subject:
         starts = {name: start for layout in layouts for name, (_, start) in layout.items() if name in own}
         start = self.posterior.start({**starts, **initvals}, seed)
         laplace = find_laplace(self.posterior, start, self.names)
-        return laplace.mirrored(self._signs(laplace.mode[None], None)[0]) if self.mirrors else laplace
+        if not self.mirrors:
+            return laplace
+        values, sds = self.row_sds(laplace)
+        return laplace.mirrored(self._signs(values[None], None, sds)[0])
 
     @cached_property
     def mirrors(self) -> list[Mirror]:
         return self.binding.sem.mirrors if self.binding and can_mirror(self.model, self.binding) else []
 
-    def _signs(self, points: Array, direction: Array | None) -> Array:
+    @cached_property
+    def _mirror_elements(self) -> list[Array]:
+        return [self.elements(mirror.coordinates) for mirror in self.mirrors]
+
+    def _signs(self, values: Array, direction: Array | None, sds: Array | None = None) -> Array:
+        """What turns each point the conventional way, from the `values` of its rows, which are turned too."""
         assert self.binding is not None
-        values, signs = self.row_values(points), np.ones_like(points)
-        for mirror in self.mirrors:
-            flips = orientation_signs(mirror, values, self.binding.sem.units.rows, direction)
-            signs[:, self.elements(mirror.coordinates)] *= flips[:, None]
+        signs = np.ones((len(values), len(self.names)))
+        for mirror, elements in zip(self.mirrors, self._mirror_elements, strict=True):
+            flips = orientation_signs(mirror, values, self.binding.sem.units.rows, direction, sds)[:, None]
+            if (flips < 0).any():
+                values[:, mirror.rows] *= flips
+                signs[:, elements] *= flips
         return signs
 
     def problem(self, laplace: Laplace) -> Problem:
         if not self.mirrors:
             return Problem(self.posterior, laplace, self.report)
         direction = self.row_values(laplace.mode[None])[0]
-        return Problem(self.posterior, laplace, self.report, lambda points: self._signs(points, direction))
+        return Problem(
+            self.posterior, laplace, self.report, lambda points: self._signs(self.row_values(points), direction)
+        )

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
 
-_SOBOL_POINTS = 64
+_PAIRS = 64
 _MOST_STEPS = 25
 
 
@@ -22,10 +21,9 @@ class Shift:
 
 
 def variational_shift(density: LogDensity, laplace: Laplace) -> Shift:
-    """Maximise the mean log density over scrambled Sobol points, in whitened coordinates."""
+    """Maximise the mean log density over a fixed design of normal points, in whitened coordinates."""
     size, root = len(laplace.mode), laplace.root
-    # A fixed scramble keeps the approximation the same for every seed; mirrored pairs make a normal exact.
-    half = scipy.special.ndtri(scipy.stats.qmc.Sobol(size, rng=0).random(_SOBOL_POINTS).clip(1e-9)) @ root.T
+    half = _design(size) @ root.T
     points = laplace.mode + np.vstack([half, -half])
     values, gradients = density(points)
     if not (is_inside := np.isfinite(values).reshape(2, -1).all(axis=0)).any():
@@ -46,3 +44,14 @@ def variational_shift(density: LogDensity, laplace: Laplace) -> Shift:
         length = min(float(step @ step) / max(float(step @ (slope - new_slope)), 1e-12), 2.0)  # Barzilai-Borwein
         whitened, value, slope = whitened + step, values.mean(), new_slope
     return Shift(root @ whitened, float(value - first))
+
+
+def _design(size: int) -> Array:
+    """Half of the points; their mirror images are the rest. They are the same for every seed.
+
+    The paper takes Sobol points. These are orthogonalised instead, which up to 64 parameters makes the mean of
+    any cubic exact, and needs no slow import.
+    """
+    left, _, right = np.linalg.svd(np.random.default_rng(0).standard_normal((_PAIRS, size)), full_matrices=False)
+    points = left @ right
+    return np.asarray(points / np.sqrt(np.mean(points**2, axis=0)))

@@ -1,5 +1,6 @@
 """The natural size of each variable and parameter, and default priors that follow it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
-from pymc_inla_sem.table.priors import Prior
+from pymc_inla_sem.table.priors import VARIANCE_SCALES, Prior, Scale
 from pymc_inla_sem.table.rows import Block, Row, Table
 
 # The paper's priors put the SD of a residual near 2, a slope within 20 of zero and a latent mean too.
@@ -76,7 +77,6 @@ def _factor_unit(
 def with_scaled_priors(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> Coordinates:
     """The default priors as they would be for standardised data, carried back to the data's own units."""
     reach = _intercept_reach(coordinates, likelihood, units) if coordinates.table.meanstructure else {}
-
     reach |= _threshold_reach(coordinates, likelihood, units) if coordinates.table.thresholds else {}
 
     def scaled(item: Coordinate) -> Coordinate:
@@ -93,6 +93,21 @@ def with_scaled_priors(coordinates: Coordinates, likelihood: Likelihood, units: 
         return replace(item, prior=replace(item.prior, arguments=arguments, text=text))
 
     return replace(coordinates, items=tuple(scaled(item) for item in coordinates.items))
+
+
+def wide_priors(
+    items: Sequence[Coordinate], coordinates: Coordinates, likelihood: Likelihood, units: Units
+) -> list[Prior]:
+    """For some paths, intercepts and variances, priors so wide in the data's units that they move nothing."""
+    reach = _intercept_reach(coordinates, likelihood, units) if coordinates.table.meanstructure else {}
+
+    def wide(item: Coordinate) -> Prior:
+        unit = reach.get(item.row, units.rows[item.row])
+        if item.kind == "variance":
+            return Prior("gamma", (1.0, 0.02 / unit**0.5), VARIANCE_SCALES["sd"], "")
+        return Prior("normal", (item.start, 300 * unit), Scale(), "")
+
+    return [wide(item) for item in items]
 
 
 def _intercept_reach(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> dict[int, float]:
@@ -150,6 +165,6 @@ def _column_moments(likelihood: Likelihood) -> list[tuple[str, float, float]]:
     measured = [
         (name, column[~np.isnan(column)])
         for name, column in zip(sample.variables, sample.values.T, strict=True)
-        if ":" not in name and name not in getattr(sample, "categories", ())
+        if ":" not in name and name not in sample.categories
     ]
     return [(name, values.mean(), values.std()) for name, values in measured]

@@ -9,6 +9,8 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors import STRETCHED, Prior
 
+_CLEAR = 2.5  # posterior SDs from zero
+
 
 @dataclass(frozen=True)
 class Mirror:
@@ -16,11 +18,11 @@ class Mirror:
 
     rows: Array
     coordinates: Array
-    anchors: Array  # the paths among those rows that no other mirror changes: they tell the orientation
+    anchors: Array  # the paths among those rows that no later mirror changes: they tell the orientation
 
 
 def find_mirrors(coordinates: Coordinates) -> list[Mirror]:
-    """A basis of all sign symmetries. Sets of factors are bit masks, so the algebra is that of XOR."""
+    """A basis of all sign symmetries, in the order in which to turn them. Sets of factors are bit masks, under XOR."""
     table = coordinates.table
     factors = [(block.group, block.level, name) for block in table.blocks for name in block.latent]
     bits = {factor: 1 << position for position, factor in enumerate(factors)}
@@ -37,13 +39,15 @@ def find_mirrors(coordinates: Coordinates) -> list[Mirror]:
     free = np.array([row.free > 0 for row in table.rows])
     paths = np.array([row.is_path for row in table.rows])
     changed = [np.array([_changes(flip, mask) for mask in masks]) & free for flip in basis]
-    alone = np.sum(changed, axis=0) == 1
     leaders = [item.row for item in coordinates.items]
-    return [
-        Mirror(np.flatnonzero(rows), np.flatnonzero(rows[leaders]), np.flatnonzero(rows & alone & paths))
-        for rows in changed
-        if (rows & alone & paths).any()
-    ]
+    mirrors: list[Mirror] = []
+    while changed:  # factors of observed variables first; once those are turned, they anchor the factors above
+        anchors = paths & (np.sum(changed, axis=0) == 1)
+        if not (ready := [rows for rows in changed if (rows & anchors).any()]):
+            break
+        mirrors += [Mirror(*map(np.flatnonzero, (rows, rows[leaders], rows & anchors))) for rows in ready]
+        changed = [rows for rows in changed if not (rows & anchors).any()]
+    return mirrors
 
 
 def _changes(flip: int, mask: int) -> bool:
@@ -71,16 +75,21 @@ def _is_symmetric(item: Coordinate) -> bool:
     return prior.family == "uniform" or (prior.scale == STRETCHED and prior.arguments[0] == prior.arguments[-1])
 
 
-def orientation_signs(mirror: Mirror, values: Array, units: Array, direction: Array | None = None) -> Array:
+def orientation_signs(
+    mirror: Mirror, values: Array, units: Array, direction: Array | None = None, sds: Array | None = None
+) -> Array:
     """For each draw of all rows, -1 if it must be mirrored to point the conventional way, else 1.
 
-    That way is `direction`, or else the main axis of the anchors, turned so that the first strong one is
-    positive. The sign of one weak loading would cut through the middle of a mode.
+    That way is `direction`, or else the main axis of the anchors. As in lavaan the first anchor is then positive,
+    if its `sds` (by default those of the draws) show that it is clearly not zero; if not, the first strong one is.
+    The sign of one weak loading would cut through the middle of a mode.
     """
     anchors = values[:, mirror.anchors] / units[mirror.anchors]
     if direction is not None:
-        axis = direction[mirror.anchors] / units[mirror.anchors]
-    else:
-        axis = np.linalg.eigh(anchors.T @ anchors)[1][:, -1]
-        axis = axis * np.sign(axis[np.argmax(np.abs(axis) >= 0.5 * np.abs(axis).max())])
-    return np.where(anchors @ axis < 0, -1.0, 1.0)
+        return np.where(anchors @ (direction[mirror.anchors] / units[mirror.anchors]) < 0, -1.0, 1.0)
+    axis = np.linalg.eigh(anchors.T @ anchors)[1][:, -1]
+    signs = np.where(anchors @ axis < 0, -1.0, 1.0)
+    first = values[:, mirror.anchors[0]] * signs
+    if abs(first.mean()) > _CLEAR * (first.std() if sds is None else sds[mirror.anchors[0]]):
+        return np.asarray(signs * np.sign(first.mean()))
+    return np.asarray(signs * np.sign(axis[np.argmax(np.abs(axis) >= 0.5 * np.abs(axis).max())]))
