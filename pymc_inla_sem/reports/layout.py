@@ -1,35 +1,52 @@
-"""The sections of a report, as aligned text and as HTML."""
+"""The sections of a report. Each gives itself as aligned text and as HTML, in which all content is escaped."""
 
+import math
 import textwrap
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any, TypeAlias
 
 _FACT_WIDTH, _TEXT_WIDTH, _CELL_WIDTH = 54, 88, 8
+_LEFT = ' style="text-align:left"'  # inline, so that it survives a notebook and a paste
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     """Three decimals, unless the number would stretch its column."""
     if not isinstance(value, float):
         return str(value)
-    return f"{value:.3f}" if abs(value) < 1e9 else f"{value:.3e}"
-
-
-def _cells(values: Sequence[Any]) -> list[str]:
-    """An estimate whose SD would round to nothing is given in scientific notation, with its SD and interval."""
-    is_tiny = len(values) > 1 and values[1] < 0.002 and abs(values[0]) < 0.1
-    return [f"{value:.2e}" if is_tiny and position < 4 else _text(value) for position, value in enumerate(values)]
+    return "NaN" if math.isnan(value) else f"{value:z.3f}" if abs(value) < 1e9 else f"{value:.3e}"
 
 
 def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
 
-def _html_row(cells: Sequence[str], tag: str = "td") -> str:
-    first = f'<{tag} style="text-align:left;white-space:pre">{escape(cells[0])}</{tag}>'
-    return f"<tr>{first}{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells[1:])}</tr>"
+def _html_row(cells: Sequence[str], is_words: Sequence[bool], tag: str = "td") -> str:
+    """A short row is filled up, since a word processor leaves a gap where a cell is missing."""
+    filled = [*cells, *[""] * (len(is_words) - len(cells))]
+    parts = (f"<{tag}{_LEFT * left}>{escape(cell)}</{tag}>" for cell, left in zip(filled, is_words, strict=True))
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def _html_table(title: str, head: Sequence[str], rows: Sequence[Sequence[str]], is_words: Sequence[bool]) -> str:
+    heading = f"<h4>{escape(title)}</h4>" if title else ""
+    top = f"<thead>{_html_row(head, is_words, 'th')}</thead>" if head else ""
+    return f"{heading}<table>{top}<tbody>{''.join(_html_row(row, is_words) for row in rows)}</tbody></table>"
+
+
+@dataclass(frozen=True)
+class Heading:
+    content: str
+
+    def text(self, name_width: int) -> str:
+        return f"{self.content}:"
+
+    def html(self) -> str:
+        return f"<h3>{escape(self.content)}</h3>"
 
 
 @dataclass(frozen=True)
@@ -37,79 +54,95 @@ class Paragraph:
     content: str
 
     def text(self, name_width: int) -> str:
-        return textwrap.fill(self.content, _TEXT_WIDTH)
+        return textwrap.fill(self.content, _TEXT_WIDTH, break_long_words=False, break_on_hyphens=False)
 
     def html(self) -> str:
         return f"<p>{escape(self.content)}</p>"
 
 
 @dataclass(frozen=True)
+class Fact:
+    """`verdict` says in a word or two whether the value is good."""
+
+    name: str
+    value: Any
+    verdict: str = ""
+
+
+@dataclass(frozen=True)
 class Facts:
     title: str
-    facts: Mapping[str, Any]
+    facts: Sequence[Fact]
 
     def text(self, name_width: int) -> str:
-        lines = (f"  {name} {_text(value):>{max(_FACT_WIDTH - _width(name), 1)}}" for name, value in self.facts.items())
+        lines = (
+            f"  {f.name} {as_text(f.value):>{max(_FACT_WIDTH - _width(f.name), 1)}}  {f.verdict}".rstrip()
+            for f in self.facts
+        )
         return "\n".join([self.title, "", *lines])
 
     def html(self) -> str:
-        rows = "".join(_html_row([name, _text(value)]) for name, value in self.facts.items())
-        return f"<h4>{escape(self.title)}</h4><table>{rows}</table>"
+        count = 2 + any(fact.verdict for fact in self.facts)
+        rows = [[fact.name.strip(), as_text(fact.value), fact.verdict][:count] for fact in self.facts]
+        return _html_table(self.title.removesuffix(":"), (), rows, (True, False, True)[:count])
 
 
 @dataclass(frozen=True)
 class Line:
+    """In text, `name` stands under a line with no cells, such as "visual =~". A table shows `full_name` instead."""
+
     name: str
-    values: tuple[Any, ...] = ()
+    cells: Sequence[str] = ()
+    full_name: str = ""
 
 
 @dataclass(frozen=True)
 class Listing:
+    """The last `word_columns` columns hold words, and stand to the left."""
+
     title: str
     columns: Sequence[str]
     lines: Sequence[Line]
+    word_columns: int = 1
 
     def text(self, name_width: int) -> str:
-        rows = [("", list(self.columns)), *((line.name, _cells(line.values)) for line in self.lines)]
-        widths = [
-            max([_CELL_WIDTH, *(len(cells[i]) for _, cells in rows if i < len(cells))])
-            for i in range(len(self.columns))
-        ]
-        widths[-1] = 0  # the prior is text, and stands to the left
+        rows = [("", self.columns), *((line.name, line.cells) for line in self.lines)]
+        count, numbers = len(self.columns), len(self.columns) - self.word_columns
+        widths = [max(_CELL_WIDTH, *(len(cells[i]) for _, cells in rows if i < len(cells))) for i in range(count)]
 
-        def aligned(name: str, cells: list[str]) -> str:
-            padded = [cell.rjust(width) if width else f" {cell}" for cell, width in zip(cells, widths, strict=False)]
+        def aligned(name: str, cells: Sequence[str]) -> str:
+            padded = [c.rjust(widths[i]) if i < numbers else f" {c.ljust(widths[i])}" for i, c in enumerate(cells)]
             return " ".join([name + " " * (name_width - _width(name)), *padded]).rstrip()
 
         return "\n".join([f"{self.title}:", *(aligned(*row) for row in rows)])
 
     def html(self) -> str:
-        rows = "".join(_html_row([line.name, *_cells(line.values)]) for line in self.lines)
-        return f"<h4>{escape(self.title)}</h4><table>{_html_row(['', *self.columns], 'th')}{rows}</table>"
+        rows = [[line.full_name or line.name.strip(), *line.cells] for line in self.lines if line.cells]
+        is_words = [True, *[False] * (len(self.columns) - self.word_columns), *[True] * self.word_columns]
+        return _html_table(self.title, ["", *self.columns], rows, is_words)
 
 
-Section: TypeAlias = Paragraph | Facts | Listing
+Section: TypeAlias = Heading | Paragraph | Facts | Listing
 
 
 class Report(str):
     """The text of a report. It prints without quotes at a prompt, and as tables in a notebook."""
 
-    _html: str
+    _sections: Sequence[Section] = ()
 
     def __new__(cls, sections: Sequence[Section] | str) -> "Report":
-        if isinstance(sections, str):  # a copy, whose HTML follows with its attributes
+        if isinstance(sections, str):  # a copy, whose sections follow with its attributes
             return super().__new__(cls, sections)
         names = [line.name for section in sections if isinstance(section, Listing) for line in section.lines]
         name_width = max([18, *map(_width, names)])
         report = super().__new__(cls, "\n\n".join(section.text(name_width) for section in sections))
-        # The classes keep MathJax from reading a $ in a name as mathematics.
-        report._html = (
-            f'<div class="tex2jax_ignore mathjax_ignore">{"".join(section.html() for section in sections)}</div>'
-        )
+        report._sections = tuple(sections)
         return report
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        # The classes keep MathJax from reading a $ in a name as mathematics.
+        content = "".join(section.html() for section in self._sections or [Paragraph(self)])
+        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

@@ -1,20 +1,18 @@
-"""Names and options that the summary, the report and the figures share."""
+"""Options and titles that the summary, the report and the figures share."""
 
 from typing import Any
 
 import numpy as np
 
 from pymc_inla_sem.errors import require_choice
-from pymc_inla_sem.specification.description import Sem
 
 
 def standardization(standardized: Any) -> str | None:
     """The kind that `standardized=` asks for. True means "all", as in lavaan."""
-    if isinstance(standardized, bool | np.bool_):
-        return "all" if standardized else None
-    require_choice("standardized", standardized, (None, True, False, "all", "lv", "nox"))
-    return None if not standardized else standardized if isinstance(standardized, str) else "all"
+    choice = bool(standardized) if isinstance(standardized, np.bool_) else standardized
+    require_choice("standardized", choice, (None, True, False, "all", "lv", "nox"))
+    return choice if isinstance(choice, str) else "all" if choice else None
 
 
-def group_titles(sem: Sem) -> tuple[str, ...]:
-    return sem.sample.group_titles
+def interval_titles(ci_prob: float) -> list[str]:
+    return [f"{100 * share:.4g}%" for share in ((1 - ci_prob) / 2, (1 + ci_prob) / 2)]

@@ -14,7 +14,7 @@ from pymc_inla_sem.reports.diagram.geometry import bounds
 from pymc_inla_sem.reports.diagram.graph import Numbers, block_graph, structural_part
 from pymc_inla_sem.reports.diagram.scene import Scene, lay_out
 from pymc_inla_sem.reports.diagram.sizes import Width
-from pymc_inla_sem.reports.wording import group_titles, standardization
+from pymc_inla_sem.reports.wording import standardization
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.options import label_text
 from pymc_inla_sem.table.rows import Block
@@ -136,7 +136,7 @@ def find_panels(fitted: Fitted, blocks: Sequence[Block], style: Style, width: Wi
 
 
 def _title(fitted: Fitted, block: Block) -> str:
-    parts = [group_titles(fitted.sem)[block.group - 1]] if fitted.table.groups > 1 else []
+    parts = [fitted.sem.sample.group_titles[block.group - 1]] if fitted.table.groups > 1 else []
     if fitted.table.levels > 1:
         parts.append("Within" if block.level == 1 else "Between")
     return ": ".join(parts)
@@ -159,7 +159,7 @@ def _chosen_blocks(fitted: Fitted, group: Any, level: Any) -> list[Block]:
 
 
 def _group_number(fitted: Fitted, group: Any) -> int:
-    titles, text = group_titles(fitted.sem), label_text(group)
+    titles, text = fitted.sem.sample.group_titles, label_text(group)
     for names in (fitted.sem.sample.group_labels, titles):
         if text in names:
             return names.index(text) + 1

@@ -1,0 +1,126 @@
+"""The parts of a report that speak of the fit as a whole: the sample, model fit, the approximation, and notes."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.analysis.headline import Figure, Headline, headline
+from pymc_inla_sem.analysis.marginal_likelihood import truncation_loss, truncation_message
+from pymc_inla_sem.fit.stored_method import read_record
+from pymc_inla_sem.reports import verdicts
+from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, Section, as_text
+from pymc_inla_sem.reports.wording import interval_titles
+from pymc_inla_sem.specification.description import Sem
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """`overall` is the record of `fit_inla_sem`, and is empty for the draws of another sampler."""
+
+    fitted: Fitted
+    overall: dict[str, Any]
+    figures: Headline
+    ci_prob: float
+
+    @property
+    def parameter_count(self) -> int:
+        return int(self.overall.get("npar", len(self.fitted.sem.coordinates.items)))
+
+    def estimation(self) -> list[Fact]:
+        estimator = ("INLA + HMC" if self.overall["refined"] else "INLA") if self.overall else "MCMC"
+        return [
+            Fact("Estimator", estimator),
+            Fact("Number of model parameters", self.parameter_count),
+            Fact("Number of draws", len(self.fitted.values)),
+        ]
+
+    def model_fit(self) -> list[Section]:
+        figures, test = self.figures, []
+        if self.overall:
+            evidence, error = self.overall["log_evidence"], self.overall["log_evidence_se"]
+            test.append(Fact("Log evidence", evidence, verdicts.UNAVAILABLE * math.isnan(evidence)))
+            if not math.isnan(evidence):
+                test.append(Fact("  its standard error", error, verdicts.evidence_verdict(error)))
+        test.append(Fact("PPP (Chi-square)", figures.ppp.mean, verdicts.ppp_verdict(figures.ppp.mean)))
+        p_d = figures.p_d.mean
+        criteria = [
+            Fact("Deviance (DIC)", figures.dic.mean),
+            Fact("Effective parameters (pD)", p_d, verdicts.p_d_verdict(p_d, self.parameter_count)),
+        ]
+        return [Facts("Model Test (User Model):", test), *self._indices(), Facts("Information Criteria:", criteria)]
+
+    def _indices(self) -> list[Section]:
+        lines = [_index_line(name, "", figure) for name, figure in self.figures.indices.items()]
+        if self.figures.levels:  # the overall BSRMR adds up the levels, so no cutoff applies to it
+            lines = [line for line in lines if line.name.strip() != "BSRMR"]
+        for level, indices in self.figures.levels.items():
+            place = " within" if level == 1 else " between"
+            lines += [_index_line(name, place, figure) for name, figure in indices.items()]
+        listing = Listing("Fit Indices", ("Estimate", *interval_titles(self.ci_prob), "Verdict"), lines)
+        return [listing, Paragraph(verdicts.RULES_OF_THUMB)]
+
+    def approximation(self) -> list[Section]:
+        overall = self.overall
+        if not overall:
+            return []
+        k, error, inadmissible = overall["pareto_k"], overall["error_max"], overall["inadmissible_draws"]
+        facts = [Fact("Pareto k of the copula", k, verdicts.pareto_verdict(k, overall["refined"]))]
+        if np.isfinite(error):
+            verdict = verdicts.error_verdict(error, self.fitted.groups["diagnostics"].variables["flagged"].values.any())
+            facts.append(Fact(f"Largest {'drift' if overall['refined'] else 'estimated error'} (SDs)", error, verdict))
+        facts.append(Fact("Inadmissible draws", inadmissible, verdicts.inadmissible_verdict(inadmissible, overall["draws"])))
+        return [Facts("Approximation:", facts)]
+
+    def warnings(self) -> list[str]:
+        return list(read_record(self.fitted.groups, "warnings") or ())
+
+    def notes(self) -> list[str]:
+        sem, figures = self.fitted.sem, self.figures
+        every = [figures.ppp, figures.dic, *(f for some in (figures.indices, *figures.levels.values()) for f in some.values())]
+        texts = [*sem.notes, *figures.notes, *(figure.reason for figure in every)]
+        if self.overall:
+            texts.append(truncation_message(truncation_loss(sem)) or "")
+            if (modes := self.overall["mirror_modes"]) > 1:
+                texts.append(
+                    f"Changing the signs of factors gives {modes} mirror modes, which fit equally well. The draws and "
+                    f"the evidence cover one; add {np.log(float(modes)):.2f} to the log evidence to count all."
+                )
+        return [text for text in dict.fromkeys(texts) if text]
+
+
+def find_overview(fitted: Fitted, ci_prob: float) -> Overview:
+    return Overview(fitted, read_record(fitted.groups, "overall") or {}, headline(fitted, ci_prob), ci_prob)
+
+
+def figure_cells(figure: Figure) -> list[str]:
+    return [as_text(figure.mean), *("" if math.isnan(end) else as_text(end) for end in (figure.lower, figure.upper))]
+
+
+def _index_line(name: str, place: str, figure: Figure) -> Line:
+    return Line(f"  {name.upper()}{place}", [*figure_cells(figure), verdicts.index_verdict(name, figure)])
+
+
+def sample_facts(sem: Sem) -> list[Fact]:
+    sample, options, data = sem.sample, sem.call.options, sem.likelihood.data
+    facts = [Fact("Number of observations", sem.likelihood.row_count)]
+    if len(data) > 1:
+        facts += [Fact(f"  in group {title}", part.count) for title, part in zip(sample.group_titles, data, strict=True)]
+    if dropped := np.count_nonzero(~sample.used):
+        facts.append(Fact("Rows left out", dropped))
+    if clusters := cluster_count(sem):
+        facts.append(Fact(f"Number of clusters [{options.cluster}]", clusters))
+    if sample.weights is not None:
+        facts.append(Fact("Sampling weights", options.sampling_weights))
+    if options.missing != "listwise":
+        facts.append(Fact("Number of missing patterns", sum(part.pattern_count for part in data)))
+    if sample.categories:
+        facts.append(Fact("Number of ordinal variables", len(sample.categories)))
+    return facts
+
+
+def cluster_count(sem: Sem) -> int:
+    clusters = sem.sample.clusters if sem.sample.design_clusters is None else sem.sample.design_clusters
+    return 0 if clusters is None else len(np.unique(clusters[sem.sample.used]))

@@ -1,0 +1,67 @@
+"""A plain word on each figure that can be bad."""
+
+import math
+
+from pymc_inla_sem.analysis.headline import Figure
+
+_CUTOFFS = {"brmsea": (0.06, 0.08), "bcfi": (0.95, 0.90), "btli": (0.95, 0.90), "bsrmr": (0.08, 0.10)}
+RULES_OF_THUMB = (
+    "These are Bayesian versions of RMSEA, CFI, TLI and SRMR, and the verdicts are the usual rules of thumb. Good "
+    "(acceptable) means BRMSEA up to 0.06 (0.08), BCFI and BTLI from 0.95 (0.90), and BSRMR up to 0.08 (0.10)."
+)
+UNAVAILABLE = "not available: see the notes"
+
+
+def index_verdict(name: str, figure: Figure) -> str:
+    if math.isnan(figure.mean):
+        return UNAVAILABLE
+    good, acceptable = _CUTOFFS[name]
+    sign = 1 if good < acceptable else -1
+
+    def word(value: float) -> str:
+        shown = sign * round(value, 3)
+        return "good" if shown <= sign * good else "acceptable" if shown <= sign * acceptable else "poor"
+
+    own, ends = word(figure.mean), {word(end) for end in (figure.lower, figure.upper) if not math.isnan(end)}
+    return f"{own}, but the interval reaches poor" if own != "poor" and "poor" in ends else own
+
+
+def ppp_verdict(ppp: float) -> str:
+    if math.isnan(ppp):
+        return UNAVAILABLE
+    if ppp < 0.05:
+        return "poor: exact fit is rejected (below 0.05)"
+    return "borderline (0.5 is ideal, below 0.05 poor)" if ppp < 0.1 else "good: no sign of misfit"
+
+
+def p_d_verdict(p_d: float, parameters: int) -> str:
+    """Informative priors lower pD rightly. Below zero or far above the count, the mean is no summary of the draws."""
+    if math.isnan(p_d):
+        return UNAVAILABLE
+    return "" if 0 < p_d < 1.5 * parameters + 2 else "implausible: do not rely on DIC or the indices"
+
+
+def evidence_verdict(standard_error: float) -> str:
+    if math.isnan(standard_error):
+        return ""
+    return "precise enough to compare models" if standard_error <= 0.5 else "imprecise: take more draws"
+
+
+def pareto_verdict(k: float, is_corrected: bool) -> str:
+    if math.isnan(k):
+        return "not measured"
+    if k <= 0.7:
+        return "good (up to 0.7)"
+    return "high, but the draws were corrected" if is_corrected else "high: the log evidence is less sure than stated"
+
+
+def error_verdict(error: float, is_flagged: bool) -> str:
+    if is_flagged:
+        return "too large: see diagnostics()"
+    return "small (about 0.3 is noise)" if error <= 0.7 else "large, but within the noise of its estimate"
+
+
+def inadmissible_verdict(count: int, draws: int) -> str:
+    if not count:
+        return "good"
+    return f"{'few' if count < 0.05 * draws else 'many'}: {count / draws:.1%} have an impossible covariance matrix"
