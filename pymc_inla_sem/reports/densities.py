@@ -1,6 +1,8 @@
 """Figures of marginal posteriors: alone, against their scans, and over MCMC draws."""
 
 import math
+import re
+import textwrap
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
@@ -13,13 +15,15 @@ from pymc_inla_sem.analysis.estimates import parameter_draws
 from pymc_inla_sem.analysis.fitted import Fitted, find_fitted, read_groups, require_fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, suggestion
-from pymc_inla_sem.fit.stored_method import read_marginals, require_approximation
+from pymc_inla_sem.fit.stored_method import read_marginals, read_record, require_approximation
+from pymc_inla_sem.reports.wording import standardization
 from pymc_inla_sem.stacks import InferenceResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_UNASKED, _MOST_PANELS = 64, 400
+_TITLE_WIDTH = 24  # characters that fit over a panel
 _OURS, _THEIRS = "#b2182b", "#9db4c8"
 
 
@@ -27,7 +31,7 @@ def plot_marginals(
     idata: InferenceResult,
     params: str | Sequence[str] | None = None,
     *,
-    standardized: str | None = None,
+    standardized: bool | str | None = None,
     model: Any = None,
 ) -> "Figure":
     """Plot the posterior density of each free and defined parameter, with its 95% interval shaded.
@@ -38,9 +42,9 @@ def plot_marginals(
         Draws from `fit_inla_sem` or `pm.sample`.
     params : str or sequence of str, optional
         Names (`"dem60=~y2"`), labels, kinds (`"loading"`, `"regression"`, `"intercept"`, `"variance"`,
-        `"covariance"`, `"defined"`) or patterns (`"dem60=~*"`). By default all, or the first 64 if there are more.
-    standardized : {None, "all", "lv", "nox"}
-        Plot the standardised solution, as in `parameter_estimates`.
+        `"covariance"`, `"threshold"`, `"defined"`) or patterns (`"dem60=~*"`). By default all, or the first 64.
+    standardized : bool or {"all", "lv", "nox"}, optional
+        Plot the standardised solution, as in `parameter_estimates`. True means "all".
     model : pymc.Model, optional
         Needed for draws from `pm.sample`, unless it is in context.
 
@@ -48,6 +52,7 @@ def plot_marginals(
     -------
     matplotlib.figure.Figure
     """
+    standardized = standardization(standardized)
     fitted = require_fitted(idata, model) if standardized else find_fitted(idata, model)
     named = (
         parameter_draws(fitted, standardized) if fitted and standardized else named_draws(read_groups(idata), fitted)
@@ -69,7 +74,8 @@ def plot_marginals(
 def plot_profiles(idata: InferenceResult, params: str | Sequence[str] | None = None, *, model: Any = None) -> "Figure":
     """Plot each parameter's scan against the marginal that was fitted to it.
 
-    The axis is the unconstrained scale, in Laplace SDs from the mode.
+    The axis is the unconstrained scale, in Laplace SDs from the mode. These curves are the first approximation;
+    `plot_marginals` shows the draws, after any correction or robust spread.
 
     Parameters
     ----------
@@ -91,7 +97,8 @@ def plot_profiles(idata: InferenceResult, params: str | Sequence[str] | None = N
     sd = np.sqrt(np.diag(fit["covariance_matrix"].values))
     fine = np.linspace(grid[0], grid[-1], 200)
     curves = read_marginals(groups).rescaled(-fit["mean_vector"].values / sd, 1 / sd).log_density(fine)
-    figure, panels = _panels(names, params, find_fitted(idata, model))
+    fitted = find_fitted(idata, model)
+    figure, panels = _panels(names, params, fitted)
     for name, axes in panels:
         j = names.index(name)
         raw = scans["profile"].values[j]
@@ -100,7 +107,10 @@ def plot_profiles(idata: InferenceResult, params: str | Sequence[str] | None = N
         axes.plot(grid, corrected, "o", color="#33536e", markersize=3, label="volume-corrected scan")
         axes.plot(fine, _normalized(fine, curves[j]), color=_OURS, label="fitted marginal")
         _annotate(axes, f"NMAD {scans['nmad'].values[j]:.3f}")
-    figure.supxlabel("Laplace SDs from the mode, on the unconstrained scale", fontsize=9)
+    caption = "Laplace SDs from the mode, on the unconstrained scale"
+    if read_record(groups, "overall")["refined"] or (fitted and fitted.sem.call.options.robust):
+        caption += "\nThe draws were adjusted after this stage: see plot_marginals()"
+    figure.supxlabel(caption, fontsize=9)
     return _with_legend(figure)
 
 
@@ -153,10 +163,12 @@ def _panels(names: list[str], params: Any, fitted: Fitted | None) -> tuple["Figu
         raise SemError(f"params= selects {len(shown)} parameters. Select from 1 to {_MOST_PANELS}.")
     columns = min(len(shown), max(4, math.ceil(len(shown) ** 0.5)))
     rows = math.ceil(len(shown) / columns)
-    figure = plt.figure(figsize=(max(2.2 * columns, 5), 1.6 * rows + 0.9), layout="constrained")
+    titles = {name: _folded(name) for name in shown}
+    height = 1.6 + 0.16 * max(title.count("\n") for title in titles.values())
+    figure = plt.figure(figsize=(max(2.2 * columns, 5), height * rows + 0.9), layout="constrained")
     panels = [(name, figure.add_subplot(rows, columns, position)) for position, name in enumerate(shown, start=1)]
     for name, axes in panels:
-        axes.set_title(name, fontsize=9, parse_math=False)  # a $ in a column name is not mathematics
+        axes.set_title(titles[name], fontsize=9, parse_math=False)  # a $ in a column name is not mathematics
         axes.set_yticks([])
         axes.tick_params(labelsize=8)
         axes.locator_params(axis="x", nbins=4)
@@ -166,6 +178,14 @@ def _panels(names: list[str], params: Any, fitted: Fitted | None) -> tuple["Figu
             f"The first {len(shown)} of {len(names)} parameters: select others with params=", x=0, ha="left"
         )
     return figure, panels
+
+
+def _folded(name: str) -> str:
+    """A long name in lines, broken first after its operator."""
+    if len(name) <= _TITLE_WIDTH:
+        return name
+    sides = re.split(r"(?<=~)(?!~)", name, maxsplit=1)
+    return "\n".join(line for side in sides for line in textwrap.wrap(side, _TITLE_WIDTH))
 
 
 def _annotate(axes: Any, text: str) -> None:

@@ -1,6 +1,6 @@
 """The tables of estimates, laid out like lavaan's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pymc_inla_sem.analysis.estimates import estimates_frame

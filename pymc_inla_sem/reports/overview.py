@@ -71,7 +71,9 @@ class Overview:
         if np.isfinite(error):
             verdict = verdicts.error_verdict(error, self.fitted.groups["diagnostics"].variables["flagged"].values.any())
             facts.append(Fact(f"Largest {'drift' if overall['refined'] else 'estimated error'} (SDs)", error, verdict))
-        facts.append(Fact("Inadmissible draws", inadmissible, verdicts.inadmissible_verdict(inadmissible, overall["draws"])))
+        facts.append(
+            Fact("Inadmissible draws", inadmissible, verdicts.inadmissible_verdict(inadmissible, overall["draws"]))
+        )
         return [Facts("Approximation:", facts)]
 
     def warnings(self) -> list[str]:
@@ -79,7 +81,11 @@ class Overview:
 
     def notes(self) -> list[str]:
         sem, figures = self.fitted.sem, self.figures
-        every = [figures.ppp, figures.dic, *(f for some in (figures.indices, *figures.levels.values()) for f in some.values())]
+        every = [
+            figures.ppp,
+            figures.dic,
+            *(f for some in (figures.indices, *figures.levels.values()) for f in some.values()),
+        ]
         texts = [*sem.notes, *figures.notes, *(figure.reason for figure in every)]
         if self.overall:
             texts.append(truncation_message(truncation_loss(sem)) or "")
@@ -107,7 +113,9 @@ def sample_facts(sem: Sem) -> list[Fact]:
     sample, options, data = sem.sample, sem.call.options, sem.likelihood.data
     facts = [Fact("Number of observations", sem.likelihood.row_count)]
     if len(data) > 1:
-        facts += [Fact(f"  in group {title}", part.count) for title, part in zip(sample.group_titles, data, strict=True)]
+        facts += [
+            Fact(f"  in group {title}", part.count) for title, part in zip(sample.group_titles, data, strict=True)
+        ]
     if dropped := np.count_nonzero(~sample.used):
         facts.append(Fact("Rows left out", dropped))
     if clusters := cluster_count(sem):

@@ -7,12 +7,13 @@ from pymc_inla_sem.analysis.estimates import row_draws
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.reports.wording import standardization
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.rows import Block
 
 
-def plot_paths(idata: InferenceResult, *, standardized: str | None = None, model: Any = None) -> Any:
-    """Draw the path diagram with the posterior means.
+def plot_paths(idata: InferenceResult, *, standardized: bool | str | None = None, model: Any = None) -> Any:
+    """Write the path diagram as a Graphviz graph, for editing. `plot_diagram` draws the one to print.
 
     Factors are ellipses and observed variables boxes, each with its (residual) variance and any intercept below
     its name. Fixed paths are dashed, and covariances have two heads. Each group and level has a frame. This needs
@@ -22,7 +23,7 @@ def plot_paths(idata: InferenceResult, *, standardized: str | None = None, model
     ----------
     idata : InferenceData or DataTree
         Draws from `fit_inla_sem` or `pm.sample`.
-    standardized : {None, "all", "lv", "nox"}
+    standardized : bool or {"all", "lv", "nox"}, optional
         Show the standardised solution, as in `parameter_estimates`.
     model : pymc.Model, optional
         Needed for draws from `pm.sample`, unless it is in context.
@@ -37,7 +38,10 @@ def plot_paths(idata: InferenceResult, *, standardized: str | None = None, model
     except ImportError:
         raise SemError("plot_paths() needs Graphviz. Run: pip install graphviz") from None
     fitted = require_fitted(idata, model)
-    means, font = (row_draws(fitted, standardized)[:, : len(fitted.table.rows)].mean(axis=0), {"fontname": "Helvetica"})
+    means, font = (
+        row_draws(fitted, standardization(standardized))[:, : len(fitted.table.rows)].mean(axis=0),
+        {"fontname": "Helvetica"},
+    )
     graph = graphviz.Digraph(
         graph_attr={"rankdir": "LR", "nodesep": "0.2", "ranksep": "0.5", **font},
         node_attr={"fontsize": "12", **font},
@@ -65,7 +69,7 @@ def _draw_block(graph: Any, fitted: Fitted, block: Block, means: Array, number: 
     nodes = {name: f"b{number}v{i}" for i, name in enumerate(block.variables)}
     details: dict[str, list[str]] = {name: [] for name in nodes}
     for position, row in fitted.table.rows_of(block):
-        if row.exo or (row.value == 0 and row.kind != "variance"):
+        if row.exo or row.kind == "threshold" or (row.value == 0 and row.kind != "variance"):
             continue
         style = {"label": _number(means[position]), "style": "solid" if row.free else "dashed"}
         if row.is_path:

@@ -8,7 +8,7 @@ from pymc_inla_sem.fit.account import method_sentences
 from pymc_inla_sem.reports.layout import Facts, Paragraph, Report, Section
 from pymc_inla_sem.reports.listings import estimate_columns, estimate_sections, nmad_column, prior_column
 from pymc_inla_sem.reports.overview import Overview, find_overview, sample_facts
-from pymc_inla_sem.reports.wording import standardization
+from pymc_inla_sem.reports.wording import LEGEND, standardization
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.version import __version__
 
@@ -67,8 +67,7 @@ def _title(overview: Overview) -> str:
 
 
 def _legend(overview: Overview, has_nmad: bool) -> str:
-    text = "Estimates are posterior means, with their SDs and credible intervals. A dot before a name marks a residual."
     if not has_nmad:
-        return text
+        return LEGEND
     meaning = "does no harm here, as the draws were corrected" if overview.overall["refined"] else "is poor"
-    return f"{text} NMAD is the misfit of the curve that approximates each posterior; above 0.1 {meaning}."
+    return f"{LEGEND} NMAD is the misfit of the curve that approximates each posterior; above 0.1 {meaning}."

@@ -6,6 +6,8 @@ import numpy as np
 
 from pymc_inla_sem.errors import require_choice
 
+LEGEND = "Estimates are posterior means, with their SDs and credible intervals. A dot before a name marks a residual."
+
 
 def standardization(standardized: Any) -> str | None:
     """The kind that `standardized=` asks for. True means "all", as in lavaan."""

@@ -1,9 +1,11 @@
 """Scenes on Matplotlib axes, whose data units are inches. Importing this module imports Matplotlib."""
 
+import io
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -63,6 +65,15 @@ def draw_panels(figure: Figure, panels: Sequence[tuple[str, Scene]], columns: in
         left, bottom = cell * column + (cell - _GUTTER - size.real) / 2, total.imag - sum(heights[:row]) - size.imag
         box = (left / total.real, bottom / total.imag, size.real / total.real, size.imag / total.imag)
         draw_scene(figure.add_axes(box), title, scene, width)
+
+
+def inline_svg(panel: tuple[str, Scene], width: Width) -> str:
+    """An `<svg>` element for a web page, in which names and numbers are text."""
+    figure, picture = Figure(layout="none"), io.StringIO()
+    draw_panels(figure, [panel], 1, width)
+    with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "diagram"}):
+        figure.savefig(picture, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+    return "<svg" + picture.getvalue().partition("<svg")[2]
 
 
 def _frame(title: str, scene: Scene, width: Width) -> tuple[complex, complex]:

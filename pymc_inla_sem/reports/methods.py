@@ -1,0 +1,151 @@
+"""The methods paragraph: what was done in this fit, with the works to cite."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.fit.account import method_sentences
+from pymc_inla_sem.reports.overview import Overview, cluster_count
+from pymc_inla_sem.specification.description import Sem
+
+_EQUAL = {
+    "means": "factor means",
+    "residuals": "residual variances",
+    "residual.covariances": "residual covariances",
+    "lv.variances": "factor variances",
+    "lv.covariances": "factor covariances",
+}
+_REFERENCES = {
+    "Abril-Pla et al., 2023": (
+        "Abril-Pla, O., Andreani, V., Carroll, C., Dong, L., Fonnesbeck, C. J., Kochurov, M., Kumar, R., Lao, J., "
+        "Luhmann, C. C., Martin, O. A., Osthege, M., Vieira, R., Wiecki, T., & Zinkov, R. (2023). PyMC: A modern, and "
+        "comprehensive probabilistic programming framework in Python. PeerJ Computer Science, 9, e1516. "
+        "https://doi.org/10.7717/peerj-cs.1516"
+    ),
+    "Garnier-Villarreal & Jorgensen, 2020": (
+        "Garnier-Villarreal, M., & Jorgensen, T. D. (2020). Adapting fit indices for Bayesian structural equation "
+        "modeling: Comparison to maximum likelihood. Psychological Methods, 25(1), 46–70. "
+        "https://doi.org/10.1037/met0000224"
+    ),
+    "Jamil & Rue, 2026": (
+        "Jamil, H., & Rue, H. (2026). Implementation and workflows for INLA-based approximate Bayesian structural "
+        "equation modelling. arXiv:2604.00671."
+    ),
+    "Müller, 2013": (
+        "Müller, U. K. (2013). Risk of Bayesian inference in misspecified models, and the sandwich covariance matrix. "
+        "Econometrica, 81(5), 1805–1849. https://doi.org/10.3982/ECTA9097"
+    ),
+    "Rosseel, 2012": (
+        "Rosseel, Y. (2012). lavaan: An R package for structural equation modeling. Journal of Statistical Software, "
+        "48(2), 1–36. https://doi.org/10.18637/jss.v048.i02"
+    ),
+    "Williams & Savitsky, 2021": (
+        "Williams, M. R., & Savitsky, T. D. (2021). Uncertainty estimation for pseudo-Bayesian inference under complex "
+        "sampling. International Statistical Review, 89(1), 72–107. https://doi.org/10.1111/insr.12376"
+    ),
+}
+
+
+def methods_paragraph(overview: Overview, version: str) -> str:
+    fitted = overview.fitted
+    opening = (
+        f"We fitted a Bayesian structural equation model, written in lavaan's syntax (Rosseel, 2012), with "
+        f"pymc_inla_sem {version} and PyMC (Abril-Pla et al., 2023)."
+    )
+    parts = (_data(fitted.sem), _variables(fitted.sem), _priors(fitted), _posterior(overview), _reported(overview))
+    return " ".join([opening, *(sentence for part in parts for sentence in part)])
+
+
+def references(paragraph: str) -> list[str]:
+    """Those that the paragraph cites, in alphabetical order."""
+    return [full for citation, full in _REFERENCES.items() if citation in paragraph]
+
+
+def _in_words(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _data(sem: Sem) -> Iterator[str]:
+    sample, options = sem.sample, sem.call.options
+    nesting = [
+        f"{count:,} {noun}"
+        for count, noun in ((cluster_count(sem), "clusters"), (sem.table.groups, "groups"))
+        if count > 1
+    ]
+    size = f"{sem.likelihood.row_count:,} observations" + (f" in {_in_words(nesting)}" if nesting else "")
+    yield f"The data were {size}." if sem.has_rows else f"The data were the summary statistics of {size}."
+    if sem.table.levels > 1:
+        yield "The model had two levels, within and between clusters."
+    if options.missing != "listwise" and np.isnan(sample.values[sample.used]).any():
+        yield "Incomplete cases were kept by the full-information likelihood, which takes values as missing at random."
+    if dropped := int((~sample.used).sum()):
+        how = " Incomplete cases were deleted listwise." * (options.missing == "listwise" and _lost_to_holes(sem))
+        yield f"Of the {len(sample.used):,} rows supplied, {dropped:,} could not be used or were not selected.{how}"
+    if sample.weights is not None:
+        yield "Each case's log-likelihood was multiplied by its sampling weight."
+
+
+def _lost_to_holes(sem: Sem) -> bool:
+    return bool(np.isnan(sem.sample.values[~sem.sample.used & (sem.sample.groups >= 0)]).any())
+
+
+def _variables(sem: Sem) -> Iterator[str]:
+    options, ordinal = sem.call.options, len(sem.sample.categories)
+    outcomes = {name for block in sem.table.blocks for name in block.observed if name not in block.fixed}
+    if ordinal:
+        some = f"Of the {len(outcomes)} outcomes, {ordinal} {'was' if ordinal == 1 else 'were'}"
+        which = "All outcomes were" if ordinal == len(outcomes) else some
+        yield (
+            f"{which} treated as ordinal, with thresholds on an underlying normal response (probit link, theta "
+            "parameterisation) and the full likelihood."
+        )
+    if ordinal < len(outcomes):
+        yield f"{'The others' if ordinal else 'The outcomes'} were treated as continuous and multivariate normal."
+    if options.std_ov:
+        yield "Continuous outcomes were standardised before fitting."
+    if equal := [name for name in options.group_equal if name not in options.wiggle and sem.table.groups > 1]:
+        exceptions = f", except for {_in_words(list(options.group_partial))}" if options.group_partial else ""
+        yield f"The groups had equal {_in_words([_EQUAL.get(name, name) for name in equal])}{exceptions}."
+    if options.wiggle:
+        names = _in_words([_EQUAL.get(name, name) for name in options.wiggle])
+        yield f"Across groups, {names} were held approximately equal by a normal prior on their differences."
+
+
+def _priors(fitted: Fitted) -> Iterator[str]:
+    sem = fitted.sem
+    defaults = "the package's defaults" + ", scaled to the units of the data" * bool(sem.call.options.scale_priors)
+    if sem.call.priors or any(row.modifier.prior for row in sem.table.rows):
+        yield f"We specified priors, and any others were {defaults}; the table of priors lists them all."
+    else:
+        yield f"The priors were {defaults}, and are listed in the table of priors."
+    if not fitted.embedded.is_pure:
+        yield "The model also had parts written directly in PyMC, which this report does not describe."
+
+
+def _posterior(overview: Overview) -> Iterator[str]:
+    sem, sizes = overview.fitted.sem, overview.fitted.groups["posterior"].sizes
+    if overview.overall:
+        yield "The posterior was found by an integrated nested Laplace approximation (INLA; Jamil & Rue, 2026)."
+        yield from method_sentences(overview.overall)
+    else:
+        yield f"The posterior was sampled by Markov chain Monte Carlo, with {sizes['chain']} × {sizes['draw']:,} draws."
+    if sem.call.options.robust and overview.overall:
+        against = "non-normality" + " and clustering" * (sem.sample.design_clusters is not None)
+        works = "Müller, 2013" + "; Williams & Savitsky, 2021" * (sem.sample.weights is not None)
+        yield f"The spread of the draws was adjusted by a sandwich estimator, to be robust to {against} ({works})."
+
+
+def _reported(overview: Overview) -> Iterator[str]:
+    figures = overview.figures
+    yield (
+        f"We report posterior means, standard deviations and {100 * overview.ci_prob:.4g}% equal-tailed credible "
+        f"intervals from {len(overview.fitted.values):,} draws."
+    )
+    names = [name[1:].upper() for name, figure in figures.indices.items() if not figure.reason]
+    measures = ["the posterior predictive p-value (PPP)"] * (not figures.ppp.reason)
+    if names:
+        source = " (Garnier-Villarreal & Jorgensen, 2020)" * (names != ["SRMR"])
+        measures.append(f"the posterior distribution{'s' * (len(names) > 1)} of {_in_words(names)}{source}")
+    if measures:
+        yield f"Model fit was assessed by {' and by '.join(measures)}."
