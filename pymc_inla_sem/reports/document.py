@@ -38,7 +38,7 @@ figure { margin: 1em 0 } svg { max-width: 100%; height: auto }
 #references p { padding-left: 2em; text-indent: -2em }
 @page { margin: 2cm }
 @media print { body { margin: 0; padding: 0; max-width: none } svg { max-height: 21cm }
-  h2, h3, h4, #diagram p { break-after: avoid } tr, figure, pre { break-inside: avoid } }
+  h2, h3, h4, #diagram p { break-after: avoid } p, tr, figure, pre { break-inside: avoid } }
 """
 
 
@@ -154,7 +154,7 @@ def _diagrams(fitted: Fitted, kind: str | None) -> Iterator[str]:
     rest = " Only the first groups are drawn." * (len(blocks) < len(fitted.table.blocks))
     yield Paragraph(
         f"The numbers are posterior means of {solution}. Dashed paths were fixed, arcs are covariances or "
-        f"correlations, and short arrows bring residual variances.{rest}"
+        f"correlations, and short arrows show residual variances.{rest}"
     ).html()
     width = drawing.text_width()
     for panel in find_panels(fitted, blocks, Style(kind), width):

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.analysis.headline import Figure, Headline, headline
 from pymc_inla_sem.analysis.marginal_likelihood import truncation_loss, truncation_message
+from pymc_inla_sem.fit.robust_notes import robust_sentences
 from pymc_inla_sem.fit.stored_method import read_record
 from pymc_inla_sem.reports import verdicts
 from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, Section, as_text
@@ -43,7 +44,8 @@ class Overview:
             evidence, error = self.overall["log_evidence"], self.overall["log_evidence_se"]
             test.append(Fact("Log evidence", evidence, verdicts.UNAVAILABLE * math.isnan(evidence)))
             if not math.isnan(evidence):
-                test.append(Fact("  its standard error", error, verdicts.evidence_verdict(error)))
+                verdict = verdicts.evidence_verdict(error, self.overall["pareto_k"], self.overall["refined"])
+                test.append(Fact("  its standard error", error, verdict))
         test.append(Fact("PPP (Chi-square)", figures.ppp.mean, verdicts.ppp_verdict(figures.ppp.mean)))
         p_d = figures.p_d.mean
         criteria = [
@@ -86,7 +88,8 @@ class Overview:
             figures.dic,
             *(f for some in (figures.indices, *figures.levels.values()) for f in some.values()),
         ]
-        texts = [*sem.notes, *figures.notes, *(figure.reason for figure in every)]
+        texts = [*sem.notes, *robust_sentences(sem, self.overall or None)]
+        texts += [*figures.notes, *(figure.reason for figure in every)]
         if self.overall:
             texts.append(truncation_message(truncation_loss(sem)) or "")
             if (modes := self.overall["mirror_modes"]) > 1:

@@ -47,7 +47,7 @@ def plot_paths(idata: InferenceResult, *, standardized: bool | str | None = None
         node_attr={"fontsize": "12", **font},
         edge_attr={"fontsize": "10", "arrowsize": "0.7", **font},
     )
-    for number, block in enumerate(fitted.table.blocks):
+    for number, block in reversed(list(enumerate(fitted.table.blocks))):  # Graphviz stacks frames from the bottom up
         title = fitted.sem.block_title(block)
         with graph.subgraph(name=f"cluster_{number}" if title else f"block_{number}") as part:
             part.attr(label=f"<{_literal(title)}>" if title else "", color="gray70")
@@ -68,7 +68,7 @@ def _draw_block(graph: Any, fitted: Fitted, block: Block, means: Array, number: 
     """Nodes go by number, so that no name from the data is ever read as DOT."""
     nodes = {name: f"b{number}v{i}" for i, name in enumerate(block.variables)}
     details: dict[str, list[str]] = {name: [] for name in nodes}
-    for position, row in fitted.table.rows_of(block):
+    for position, row in fitted.table.rows_of(block)[:: -1 if len(fitted.table.blocks) > 1 else 1]:
         if row.exo or row.kind == "threshold" or (row.value == 0 and row.kind != "variance"):
             continue
         style = {"label": _number(means[position]), "style": "solid" if row.free else "dashed"}
@@ -87,5 +87,5 @@ def _draw_block(graph: Any, fitted: Fitted, block: Block, means: Array, number: 
         else:
             details[row.lhs].append(f"{'var' if row.op == '~~' else 'int'} {style['label']}")
     for name, node in nodes.items():
-        below = f'<BR/><FONT POINT-SIZE="9" COLOR="gray35">{", ".join(details[name])}</FONT>' if details[name] else ""
+        below = f'<BR/><FONT POINT-SIZE="9" COLOR="gray35">{", ".join(sorted(details[name], reverse=True))}</FONT>' if details[name] else ""
         graph.node(node, f"<{_literal(name)}{below}>", shape="ellipse" if name in block.latent else "box")

@@ -41,9 +41,11 @@ def p_d_verdict(p_d: float, parameters: int) -> str:
     return "" if 0 < p_d < 1.5 * parameters + 2 else "implausible: do not rely on DIC or the indices"
 
 
-def evidence_verdict(standard_error: float) -> str:
+def evidence_verdict(standard_error: float, k: float, is_corrected: bool) -> str:
     if math.isnan(standard_error):
         return ""
+    if k > 0.7 and not is_corrected:
+        return "probably too small, as Pareto k is high"
     return "precise enough to compare models" if standard_error <= 0.5 else "imprecise: take more draws"
 
 
@@ -52,7 +54,7 @@ def pareto_verdict(k: float, is_corrected: bool) -> str:
         return "not measured"
     if k <= 0.7:
         return "good (up to 0.7)"
-    return "high, but the draws were corrected" if is_corrected else "high: the log evidence is less sure than stated"
+    return "high, but the draws were corrected" if is_corrected else "high (above 0.7): the log evidence is unsure"
 
 
 def error_verdict(error: float, is_flagged: bool) -> str:
