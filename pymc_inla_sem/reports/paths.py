@@ -87,5 +87,9 @@ def _draw_block(graph: Any, fitted: Fitted, block: Block, means: Array, number: 
         else:
             details[row.lhs].append(f"{'var' if row.op == '~~' else 'int'} {style['label']}")
     for name, node in nodes.items():
-        below = f'<BR/><FONT POINT-SIZE="9" COLOR="gray35">{", ".join(sorted(details[name], reverse=True))}</FONT>' if details[name] else ""
+        below = (
+            f'<BR/><FONT POINT-SIZE="9" COLOR="gray35">{", ".join(sorted(details[name], reverse=True))}</FONT>'
+            if details[name]
+            else ""
+        )
         graph.node(node, f"<{_literal(name)}{below}>", shape="ellipse" if name in block.latent else "box")

@@ -4,7 +4,6 @@ from typing import Any
 
 from pymc_inla_sem.analysis.fitted import require_fitted
 from pymc_inla_sem.errors import collected_warnings, warn
-from pymc_inla_sem.fit.account import method_sentences
 from pymc_inla_sem.reports.layout import Facts, Paragraph, Report, Section
 from pymc_inla_sem.reports.listings import estimate_columns, estimate_sections, nmad_column, prior_column
 from pymc_inla_sem.reports.overview import Overview, find_overview, sample_facts
@@ -50,7 +49,6 @@ def summary(
         Facts(_title(overview), overview.estimation() + sample_facts(fitted.sem)),
         *overview.model_fit(),
         *overview.approximation(),
-        *([Paragraph(" ".join(method_sentences(overview.overall)))] if overview.overall else []),
         Paragraph(_legend(overview, has_nmad)),
         *estimate_sections(overview, columns),
         *(Paragraph(f"Warning: {text}") for text in dict.fromkeys(overview.warnings() + cautions)),

@@ -3,6 +3,7 @@ import re
 import shutil
 from xml.etree import ElementTree
 
+import diagram_models
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -70,7 +71,8 @@ def test_diagnostics_print_every_stage(cfa_fit):
 
 def test_names_stay_text_in_html(odd_fit):
     page = ElementTree.fromstring(isem.summary(odd_fit)._repr_html_())
-    assert {element.tag for element in page.iter()} <= {"div", "h4", "p", "table", "tr", "td", "th"}
+    tags = {"div", "h3", "h4", "p", "table", "thead", "tbody", "tr", "td", "th"}
+    assert {element.tag for element in page.iter()} <= tags
     assert all(name in "".join(page.itertext()) for name in [*ODD, "<script>"])
 
 
@@ -85,6 +87,32 @@ def test_names_stay_text_in_the_path_diagram(odd_fit):
     picture = ElementTree.fromstring(isem.plot_paths(odd_fit).pipe(format="svg"))
     texts = {element.text for element in picture.iter("{http://www.w3.org/2000/svg}text")}
     assert {*ODD, "Group 1 [<script>]", f"{support.estimates(odd_fit)['mean'][f'f=~{ODD[1]}']:.2f}"} <= texts
+
+
+@pytest.mark.skipif(shutil.which("dot") is None, reason="rendering needs Graphviz's dot program")
+def test_graphviz_keeps_the_groups_in_order(odd_fit):
+    picture = ElementTree.fromstring(isem.plot_paths(odd_fit).pipe(format="svg"))
+    depths = {element.text: float(element.get("y")) for element in picture.iter("{http://www.w3.org/2000/svg}text")}
+    assert depths["Group 1 [<script>]"] < depths["Group 2 [Grant-White]"]
+    assert depths[ODD[0]] < depths[ODD[1]] < depths[ODD[2]]
+
+
+def test_long_titles_do_not_collide():
+    figure = isem.plot_marginals(**diagram_models.made_up_fit(diagram_models.MODELS["long_names"][0]))
+    figure.draw_without_rendering()
+    boxes = [axes.title.get_window_extent() for axes in figure.axes]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+    assert all(figure.bbox.count_contains(box.corners()) == 4 for box in boxes)
+    assert "JobSatisfactionOverall=~pay" in [title.replace("\n", "") for title in titles(figure)]
+
+
+def test_names_stay_text_in_the_written_report(odd_fit, tmp_path):
+    path = isem.write_report(odd_fit, tmp_path / "odd.html", title="</title><img src=x>")
+    page = ElementTree.parse(path).getroot()
+    assert {element.tag.rpartition("}")[2] for element in page.iter()}.isdisjoint({"script", "b", "img"})
+    assert page.find("body/h1").text == "</title><img src=x>"
+    assert {*ODD, "<script>"} <= {element.text for element in page.iter("{http://www.w3.org/2000/svg}text")}
+    assert f"f =~ {ODD[1]} (a)" in [cell.text for cell in page.iter("td")]
 
 
 def test_selecting_parameters(odd_fit, cfa_fit):
