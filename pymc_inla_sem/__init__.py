@@ -20,6 +20,7 @@ from pymc_inla_sem.model.front import cfa, growth, lavaan, sem
 from pymc_inla_sem.model.inspection import loglik, parameter_table
 from pymc_inla_sem.reports.densities import plot_compare_mcmc, plot_marginals, plot_profiles
 from pymc_inla_sem.reports.diagram.plot import plot_diagram
+from pymc_inla_sem.reports.document import write_report
 from pymc_inla_sem.reports.items import plot_items
 from pymc_inla_sem.reports.paths import plot_paths
 from pymc_inla_sem.reports.report import summary
@@ -59,4 +60,5 @@ __all__ = [
     "residuals",
     "sem",
     "summary",
+    "write_report",
 ]
