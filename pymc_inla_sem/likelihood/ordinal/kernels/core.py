@@ -8,7 +8,8 @@ and an independent error.
 from collections import namedtuple
 
 from pymc_inla_sem.likelihood.kernels.algebra import Level, implied_covariance, pull_back, pull_back_dense
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.compiling import inlined, kernel
+from pymc_inla_sem.likelihood.kernels.lanes import spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, add_to, invert, product, zeros
 from pymc_inla_sem.likelihood.kernels.views import empty, transposed, window
 
@@ -65,7 +66,7 @@ def untangle(covariance: Matrix, errors: Matrix, work: Stream) -> Lanes:
     return verdict
 
 
-@kernel
+@inlined
 def condition_row(core: Core, values: Matrix, row: int, given: Matrix, pull: Matrix) -> Lanes:
     """Set `given` to the core's mean and then the row's values, and the end of `pull` to their precision-weighted
     residuals. Gives their log density, less its constant.
@@ -85,7 +86,7 @@ def condition_row(core: Core, values: Matrix, row: int, given: Matrix, pull: Mat
     return -0.5 * deviance
 
 
-@kernel
+@inlined
 def add_row_to_core(core: Core, weight: float, pull: Matrix, information: Matrix) -> None:
     """`pull` starts with the row's slope by the core's mean, and `information` is its negative curvature by that."""
     size = core.covariance.rows

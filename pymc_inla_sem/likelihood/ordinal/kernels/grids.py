@@ -7,7 +7,8 @@ exp(-2π² SD² / spacing²), so the spacing follows the narrowest posterior tha
 import math
 from collections import namedtuple
 
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.compiling import inlined, kernel
+from pymc_inla_sem.likelihood.kernels.lanes import spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream
 from pymc_inla_sem.likelihood.kernels.views import empty
 from pymc_inla_sem.likelihood.ordinal.kernels.items import FIRST_TERM, FIRST_WALL, LAST_WALL, Items
@@ -15,7 +16,6 @@ from pymc_inla_sem.likelihood.ordinal.kernels.special import (
     SAFE_FACTORS,
     absolute,
     exp,
-    inlined,
     interval,
     larger,
     largest_lane,
@@ -65,7 +65,7 @@ def _window(grids: Grids, bundle: int) -> tuple[int, int]:
     return int(largest_lane(grids.layout[bundle, LOW])), int(largest_lane(grids.layout[bundle, HIGH]))
 
 
-@kernel
+@inlined
 def shape_bundle(grids: Grids, sites: Matrix, bundle: int, answers: Matrix, centre: Lanes) -> Lanes:
     """The probability of a row's answers at the nodes within reach of the factor's mean, fading out at the ends.
 
@@ -124,7 +124,7 @@ def weigh_bundle(grids: Grids, bundle: int, mean: Lanes, variance: Lanes) -> tup
     return total * sqrt(steepness * (0.5 / math.pi)), slope, curvature, share
 
 
-@kernel
+@inlined
 def count_bundle(grids: Grids, sites: Matrix, bundle: int, answers: Matrix, weight: Lanes) -> None:
     """Add `posterior` to the expected counts of the row's categories."""
     (low, high), counts, posterior = _window(grids, bundle), grids.counts, grids.posterior

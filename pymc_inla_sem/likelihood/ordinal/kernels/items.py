@@ -7,7 +7,8 @@ A term is a coefficient times a core variable, or times a continuous variable th
 import math
 from collections import namedtuple
 
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.compiling import inlined, kernel
+from pymc_inla_sem.likelihood.kernels.lanes import spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, zeros
 from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals, window
 from pymc_inla_sem.likelihood.ordinal.kernels.special import if_below
@@ -20,7 +21,7 @@ Items = namedtuple(
 FIRST_TERM, CORE_END, TERM_END, FIRST_WALL, LAST_WALL = range(5)
 
 
-@kernel
+@inlined
 def read_items(plan: Stream, point: Matrix, work: Stream) -> Items:
     spans, variables, entries, fixed = read_integers(plan), read_integers(plan), read_integers(plan), read_reals(plan)
     cells, slopes = empty(work, fixed.rows, 1), zeros(work, fixed.rows, 1)

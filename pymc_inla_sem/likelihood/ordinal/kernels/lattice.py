@@ -5,7 +5,8 @@ Here the lanes hold nodes, and the points take turns. Derivatives are the same r
 
 from collections import namedtuple
 
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.compiling import inlined, kernel
+from pymc_inla_sem.likelihood.kernels.lanes import spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, zeros
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, reshaped, window
@@ -55,7 +56,7 @@ def lay_nodes(count: int, steps: Matrix, shifts: Matrix, stretch: Matrix, work: 
     return nodes
 
 
-@kernel
+@inlined
 def _new_sums(size: int, items: Items, work: Stream) -> Sums:
     count, terms, ends = items.spans.rows, items.variables.rows, 1 + size + size * size
     flat = zeros(work, ends + 3 * count + terms, 1)
@@ -95,7 +96,7 @@ def integrate(
     return log(means.flat[0])
 
 
-@kernel
+@inlined
 def _carve(inputs: Matrix, size: int, items: Items, links: Matrix) -> tuple[Matrix, Matrix, Matrix, Matrix, Matrix]:
     """After the heights: the root of the covariance; the mean and shift; the precision; the walls; the terms."""
     count, walls = items.spans.rows, 1 + size * (size + 2) + links.rows
@@ -133,7 +134,7 @@ def _standardize(row: Row, items: Items, links: Matrix, answers: Matrix, heights
     return inputs
 
 
-@kernel
+@inlined
 def _sum_nodes(
     inputs: Matrix, items: Items, links: Matrix, answers: Matrix, nodes: Matrix, sums: Sums, work: Stream
 ) -> None:

@@ -6,7 +6,8 @@ and variance along the site's direction. With one site that is exact. The core i
 
 from collections import namedtuple
 
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.compiling import inlined
+from pymc_inla_sem.likelihood.kernels.lanes import spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream
 from pymc_inla_sem.likelihood.kernels.views import empty
 from pymc_inla_sem.likelihood.ordinal.kernels.grids import (
@@ -18,7 +19,7 @@ from pymc_inla_sem.likelihood.ordinal.kernels.grids import (
     weigh_bundle,
 )
 from pymc_inla_sem.likelihood.ordinal.kernels.items import Items
-from pymc_inla_sem.likelihood.ordinal.kernels.special import inlined, interval, larger, log, smaller
+from pymc_inla_sem.likelihood.ordinal.kernels.special import interval, larger, log, smaller
 
 # A site's curve is exp(shift u - precision u² / 2); `shift` and `precision` are their sums in the core's coordinates.
 # `offsets` are the items' means at `given`. The row's results are `pull` and `information` for the core, and the
@@ -28,7 +29,7 @@ Row = namedtuple(
 )
 
 
-@kernel
+@inlined
 def new_row(size: int, seen: int, items: Items, sites: Matrix, work: Stream) -> Row:
     count = items.spans.rows
     return Row(
@@ -49,7 +50,7 @@ def new_row(size: int, seen: int, items: Items, sites: Matrix, work: Stream) -> 
     )
 
 
-@kernel
+@inlined
 def restart(row: Row, covariance: Matrix) -> None:
     for k in range(covariance.rows):
         row.mean[k] = 0.0
@@ -84,7 +85,7 @@ def absorb(row: Row, move: Lanes, narrowing: Lanes) -> None:
             row.covariance[k, j] -= scaled * row.column[j]
 
 
-@kernel
+@inlined
 def propagate(
     row: Row, items: Items, sites: Matrix, grids: Grids, answers: Matrix, sweeps: int, weight: float
 ) -> tuple[Lanes, Lanes]:
@@ -155,7 +156,7 @@ def _sum_curves(row: Row, items: Items, sites: Matrix) -> Lanes:
     return total
 
 
-@kernel
+@inlined
 def differentiate_curves(row: Row, links: Matrix) -> None:
     """With T the curves' precision, whose cells other than zero are `links`: `information` is T - T V T."""
     size = row.mean.rows

@@ -9,8 +9,9 @@ from collections import namedtuple
 from typing import Any
 
 from pymc_inla_sem.likelihood.kernels.algebra import read_level
+from pymc_inla_sem.likelihood.kernels.compiling import inlined, kernel
 from pymc_inla_sem.likelihood.kernels.entry import batch_function
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.lanes import spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, zeros
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, read_integers, read_reals, transposed, window
@@ -106,7 +107,7 @@ def section_likelihood(plan: Stream, point: Matrix, results: Matrix, work: Strea
     return total
 
 
-@kernel
+@inlined
 def _line(table: Matrix, row: int) -> Matrix:
     return transposed(window(table, row, 1, table.columns))
 
@@ -161,7 +162,7 @@ def _span_grids(
     return layout
 
 
-@kernel
+@inlined
 def _offset_items(row: Row, items: Items, first: int) -> None:
     for item in range(first, items.spans.rows):
         offset = items.cells[item]
@@ -170,7 +171,7 @@ def _offset_items(row: Row, items: Items, first: int) -> None:
         row.offsets[item] = offset
 
 
-@kernel
+@inlined
 def _add_row_to_items(row: Row, items: Items, answers: Matrix, first: int, weight: float) -> None:
     for item in range(first, items.spans.rows):
         wall = answers[item]

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from pymc_inla_sem.likelihood.kernels.compiling import inlined
 from pymc_inla_sem.likelihood.kernels.lanes import LANES, VECTOR, all_below, as_vector, cgutils, spread
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
@@ -34,8 +34,6 @@ _MILLS_BELOW = (
 )
 
 SAFE_FACTORS = 32  # so many probabilities can be multiplied before the product needs a new scale
-
-inlined = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True)
 
 
 def _on_lanes(emit: Callable[..., Any], result: Any = LANES) -> Any:
