@@ -1,12 +1,18 @@
 """Switching off bookkeeping during work that makes many lasting objects, such as imports and graphs."""
 
 import gc
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import pytensor
 
+from pymc_inla_sem.threads import process_wide
 
+_GRAPH_WORK = threading.RLock()
+
+
+@process_wide
 @contextmanager
 def paused_collection() -> Iterator[None]:
     """With PyMC loaded, one full pass takes as long as a whole fit, and would find nothing to free."""
@@ -21,6 +27,9 @@ def paused_collection() -> Iterator[None]:
 
 @contextmanager
 def untraced() -> Iterator[None]:
-    """For building graphs: the stack trace on each node takes a third of the time."""
-    with pytensor.config.change_flags(traceback__limit=0):
+    """For all work on graphs: the stack trace on each node takes a third of the time.
+
+    One thread at a time, since PyTensor itself changes and restores its global settings as it works.
+    """
+    with _GRAPH_WORK, pytensor.config.change_flags(traceback__limit=0):
         yield

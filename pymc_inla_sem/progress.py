@@ -1,8 +1,11 @@
 """Progress bars in PyMC's style, and the time that each stage takes."""
 
+import logging
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from pymc_inla_sem.threads import map_in_threads, single_threaded_blas
@@ -10,19 +13,35 @@ from pymc_inla_sem.threads import map_in_threads, single_threaded_blas
 Result = TypeVar("Result")
 _PART_ELEMENTS = 2**19
 _LONG = 2**25  # elements: about a second's work
+_ONE_BAR = threading.Lock()  # a bar takes over the standard streams, and two that overlap would not give them back
+_is_quiet = ContextVar("is_quiet", default=False)
+logging.getLogger("pymc.inla_sem").addFilter(lambda record: not _is_quiet.get())
+
+
+@contextmanager
+def quietly(quiet: bool) -> Iterator[None]:
+    """Hold back our log messages from this call alone, and not those of other threads."""
+    token = _is_quiet.set(quiet or _is_quiet.get())
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 @contextmanager
 def progress_bar(description: str, total: int | None, show: bool, theme: Any = None) -> Iterator[Callable[..., None]]:
     """Yields a function that takes `advance=` and `description=`."""
-    if not show:
+    if not (show and _ONE_BAR.acquire(blocking=False)):
         yield lambda **changes: None
         return
-    from pymc.progress_bar import create_simple_progress, default_progress_theme  # the likelihoods know no PyMC
+    try:
+        from pymc_inla_sem.pymc_internals import simple_progress  # the likelihoods know no PyMC
 
-    with create_simple_progress(True, theme or default_progress_theme) as progress:
-        task = progress.add_task(description, total=total, completed=0)
-        yield lambda **changes: progress.update(task, **changes)
+        with simple_progress(theme) as progress:
+            task = progress.add_task(description, total=total, completed=0)
+            yield lambda **changes: progress.update(task, **changes)
+    finally:
+        _ONE_BAR.release()
 
 
 class Stages:

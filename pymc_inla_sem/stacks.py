@@ -33,13 +33,13 @@ def result_groups(result: InferenceResult) -> dict[str, xr.Dataset] | None:
 
 
 def make_dataset(
-    variables: Mapping[str, Array], coords: Mapping[str, Any], dims: Mapping[str, Any], has_draws: bool = True
+    variables: Mapping[str, Array], coords: Mapping[str, Any], dims: Mapping[str, Any], has_draws: bool = True, keeps_scalars: bool = False
 ) -> xr.Dataset:
     """A group as `pm.sample` would label it, in a fraction of ArviZ's time."""
     leading, labelled = ["chain", "draw"] * has_draws, {}
     labels: dict[str, Any] = {}
     for name, value in variables.items():
-        value = np.atleast_1d(value)
+        value = np.asarray(value) if has_draws or keeps_scalars else np.atleast_1d(value)
         given = [*dims.get(name, ()), *[None] * value.ndim][: value.ndim - len(leading)]
         axes = leading + [f"{name}_dim_{axis}" if dim is None else dim for axis, dim in enumerate(given)]
         labels |= {dim: _labels(coords.get(dim), size) for dim, size in zip(axes, value.shape, strict=True)}

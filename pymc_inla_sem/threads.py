@@ -5,8 +5,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextvars import copy_context
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -48,7 +49,7 @@ def map_in_threads(function: Callable[[Part], Result], parts: Sequence[Part]) ->
         finally:
             waiting.clear()  # after an error or Ctrl-C, the others stop too
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(cores, len(parts)) - 1)]
+    helpers = [_pool(os.getpid()).submit(copy_context().run, work) for _ in range(min(cores, len(parts)) - 1)]
     work()
     for helper in helpers:
         if not helper.cancel():
@@ -66,6 +67,29 @@ def serial() -> Iterator[None]:
         _state.is_serial = previous
 
 
+def process_wide(setting: Callable[[], AbstractContextManager[object]]) -> Callable[[], AbstractContextManager[None]]:
+    """For a context that changes the whole process: the first thread in applies it, and the last one out undoes it."""
+    lock, applied, users = threading.Lock(), ExitStack(), 0
+
+    @contextmanager
+    @wraps(setting)
+    def shared() -> Iterator[None]:
+        nonlocal users
+        with lock:
+            if not users:
+                applied.enter_context(setting())
+            users += 1
+        try:
+            yield
+        finally:
+            with lock:
+                users -= 1
+                if not users:
+                    applied.close()
+
+    return shared
+
+
 @cache
 def _controller() -> Any:
     import scipy.linalg  # noqa: F401 (SciPy brings its own BLAS, which must be loaded to be found)
@@ -73,6 +97,7 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+@process_wide
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Idle BLAS threads spin for a while after each call, and would take the cores from ours."""

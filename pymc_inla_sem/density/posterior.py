@@ -7,22 +7,18 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_fn
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch, local_remove_check_parameter
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.replace import clone_replace, graph_replace
-from pytensor.graph.rewriting.basic import out2in
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.density.batching import Batched
-from pymc_inla_sem.density.program import Program
+from pymc_inla_sem.density.functions import Density, Evaluator, Graphs
+from pymc_inla_sem.density.space import Space, side_by_side
 from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.overheads import untraced
+from pymc_inla_sem.pymc_internals import make_initial_point_fn
 from pymc_inla_sem.stacks import drop_repeated_observations
 
 
@@ -30,7 +26,8 @@ class Posterior:
     """A *point* is the model's value variables, flattened and end to end.
 
     A variable whose Op has `summed_logp`, and whose transform has `backward_with_jacobian`, is *direct*: its
-    density needs none of the rewriting that takes most of PyMC's time to build a log density.
+    density needs none of the rewriting that takes most of PyMC's time to build a log density. The direct terms
+    and the others are evaluated apart, so that an SEM keeps its speed beside terms that PyTensor must compile.
     """
 
     def __init__(self, model: Any, compile_kwargs: Mapping[str, Any] | None = None) -> None:
@@ -42,37 +39,31 @@ class Posterior:
         if not model.free_RVs:
             raise SemError("The model has no free parameter, so there is nothing to fit.")
         drop_repeated_observations(model)
-        self.model, self._compile_kwargs = model, compile_kwargs or {}
-        self._inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        self.model, self._keywords, self._space = model, compile_kwargs or {}, _value_space(model)
         self._direct = [rv for rv in model.basic_RVs if _is_direct(model, rv)]
-        self._is_all_direct = len(self._direct) == len(model.basic_RVs) and not model.potentials
+        self._indirect = [rv for rv in model.basic_RVs if rv not in self._direct]
 
     def start(self, overrides: Mapping[Any, Any] | None = None, seed: int = 0) -> Array:
         """The model's initial point, with `overrides` as `pm.sample` takes them in `initvals`."""
         model = self.model
-        if self._is_all_direct and not overrides and all(v is None for v in model.rvs_to_initial_values.values()):
-            lines = [model.rvs_to_transforms[rv].forward(pt.constant(rv.owner.op.law.start)) for rv in model.free_RVs]
-            return np.concatenate(Program([], lines)())[:, 0]
-        point = make_initial_point_fn(model=model, overrides=dict(overrides or {}), jitter_rvs=set())(seed)
-        return np.concatenate([np.ravel(point[value.name]) for value in self._inputs]).astype(float)
+        if not (self._indirect or overrides) and all(v is None for v in model.rvs_to_initial_values.values()):
+            return np.asarray(self.unconstrain({rv.name: rv.owner.op.law.start[None] for rv in model.free_RVs})[0])
+        with untraced():
+            point = make_initial_point_fn(model=model, overrides=dict(overrides or {}), jitter_rvs=set())(seed)
+        return np.concatenate([np.ravel(point[value.name]) for value in self._space.variables]).astype(float)
 
-    @cached_property
-    def shapes(self) -> list[tuple[int, ...]]:
-        if all(None not in value.type.shape for value in self._inputs):
-            return [value.type.shape for value in self._inputs]
-        point = self.model.initial_point(0)
-        return [point[value.name].shape for value in self._inputs]
+    @property
+    def shapes(self) -> Sequence[tuple[int, ...]]:
+        return self._space.shapes
 
     @cached_property
     def places(self) -> dict[str, slice]:
         """Where each free variable stands in a point."""
-        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)]).tolist()
-        return {rv.name: slice(ends[i], ends[i + 1]) for i, rv in enumerate(self.model.free_RVs)}
+        return {rv.name: place for rv, place in zip(self.model.free_RVs, self._space.places, strict=True)}
 
     def split(self, points: Array) -> list[Array]:
         """The value variables at each point."""
-        parts = zip(self.places.values(), self.shapes, self._inputs, strict=True)
-        return [points[:, place].reshape(len(points), *shape).astype(v.dtype, copy=False) for place, shape, v in parts]
+        return self._space.split(points)
 
     def labels(self, name: str, shape: Sequence[int]) -> list[str]:
         """ArviZ's labels for the elements of a variable, or of its value variable if that has this shape."""
@@ -88,77 +79,123 @@ class Posterior:
         free = [rv for rv in self._direct if rv in model.free_RVs]
         return {rv: model.rvs_to_transforms[rv].backward_with_jacobian(model.rvs_to_values[rv]) for rv in free}
 
-    def _in_values(self, graphs: Sequence[Any]) -> list[Any]:
-        if len(self._direct) < len(self.model.basic_RVs):
-            return list(self.model.replace_rvs_by_values(graphs))
-        values = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        values |= {rv: value for rv, (value, _) in self._backward.items()}
-        return [values.get(g, new) for g, new in zip(graphs, graph_replace(graphs, values, strict=False), strict=True)]
+    def _are_direct(self, graphs: Sequence[Any]) -> bool:
+        """Whether these depend on direct free variables alone."""
+        others = set(self.model.basic_RVs) - self._backward.keys()
+        return others.isdisjoint(ancestors(graphs, blockers=self.model.basic_RVs))
 
-    def _log_density(self) -> Any:
-        model, terms = self.model, []
+    def _graphs(self, outputs: Sequence[Any], are_ours: bool) -> Graphs:
+        """From functions of the random variables. `are_ours` says that the builder made them."""
+        if are_ours and self._are_direct(outputs):
+            return Graphs(self.model, self._space, outputs, {rv: value for rv, (value, _) in self._backward.items()})
+        return Graphs(self.model, self._space, self.model.replace_rvs_by_values(outputs))
+
+    def _direct_density(self) -> Density:
+        terms = []
         for rv in self._direct:
-            value, jacobian = self._backward.get(rv, (model.rvs_to_values[rv], None))
+            value, jacobian = self._backward.get(rv, (self.model.rvs_to_values[rv], None))
             terms += [rv.owner.op.summed_logp(value, *rv.owner.inputs), *([] if jacobian is None else [jacobian.sum()])]
-        terms = self._in_values(terms) if terms else []
-        if others := [rv for rv in model.basic_RVs if rv not in self._direct] + list(model.potentials):
-            checks = local_check_parameter_to_ninf_switch if model.check_bounds else local_remove_check_parameter
-            terms.append(
-                rewrite_pregrad(rewrite_graph(model.logp(vars=others), include=(), custom_rewrite=out2in(checks)))
-            )
-        return pt.add(*terms) if len(terms) > 1 else terms[0]
+        total = pt.add(*terms) if len(terms) > 1 else terms[0]
+        return Density(_unless_random(self._graphs([total], are_ours=True)), {}, has_verdict=True)
 
     @cached_property
-    def _value_and_gradient(self) -> Batched:
+    def _densities(self) -> list[Density]:
+        model = self.model
         with untraced():
-            value = self._log_density()
-            if any(isinstance(root.type, RandomType) for root in graph_inputs([value])):
-                raise SemError("The log posterior is random, as with pm.Minibatch. Give the model all of its data.")
-            gradients = pytensor.grad(value, self._inputs, disconnected_inputs="ignore")
-            return Batched(self._inputs, [value, *gradients], self._compile_kwargs)
+            densities = [self._direct_density()] if self._direct and not self._keywords else []
+            if others := (self._indirect if densities else model.basic_RVs) + list(model.potentials):
+                graphs = Graphs(model, self._space, [model.logp(vars=others)])
+                densities.append(Density(_unless_random(graphs), self._keywords))
+        return densities
 
-    def standing_in(self, stand_ins: Mapping[Any, Any]) -> "Posterior":
-        """The same posterior, with each likelihood whose plan is a key evaluated by the plan that is its value."""
-        other = copy(self)
-        other._value_and_gradient = self._value_and_gradient.standing_in(stand_ins)
+    @property
+    def plan(self) -> Plan | None:
+        """The whole of `__call__` as one compiled function, if the model is all our own."""
+        first, *rest = self._densities
+        return first.plan if first.is_own and not rest else None
+
+    def standing_in(self, stand_ins: Mapping[Plan, Plan]) -> "Posterior":
+        """The same posterior, with each likelihood whose plan is a key evaluated by the plan that is its value.
+
+        A likelihood in a term that PyTensor compiles keeps its own plan.
+        """
+        densities, other = [density.standing_in(stand_ins) for density in self._densities], copy(self)
+        other._densities = densities
         return other
 
     def prepare(self) -> None:
-        """Do now what the first call would: build the gradient, and load or compile any kernel."""
-        self(np.zeros((1, sum(int(np.prod(shape)) for shape in self.shapes))))
+        """Do now what the first call would: trace the graphs, and load or compile any kernel."""
+        for density in self._densities:
+            density.prepare()
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """The log density and its gradient; -inf and zeros wherever either is not finite."""
-        values, *parts = self._value_and_gradient(*self.split(points))
-        gradients = np.hstack([part.reshape(len(points), -1) for part in parts], dtype=float)
-        with np.errstate(all="ignore"):
-            failed = ~np.isfinite(values + gradients.sum(axis=1))
-        values[failed], gradients[failed] = -np.inf, 0.0
-        return values.astype(float, copy=False), gradients
+        first, *rest = self._densities
+        values, gradients = first(points)
+        for density in rest:
+            if len(rows := np.flatnonzero(np.isfinite(values))):
+                more_values, more_gradients = density(points[rows])
+                values[rows] += more_values
+                gradients[rows] += more_gradients
+                gradients[np.isneginf(values)] = 0.0
+        return values, gradients
 
+    @untraced()
     def evaluator(self, variables: Sequence[Any]) -> Callable[[Array], dict[str, Array]]:
         """A function from points to the values of these model variables."""
-        function = Batched(self._inputs, self._in_values(variables), self._compile_kwargs)
-        return lambda points: {v.name: value for v, value in zip(variables, function(*self.split(points)), strict=True)}
+        reported = {name for rv in self._direct for name in getattr(rv.owner.op.law, "reported", ())}
+        ours = [v for v in variables if (v in self._backward or v.name in reported) and self._are_direct([v])]
+        others = [variable for variable in variables if variable not in ours]
+        parts = [
+            (group, Evaluator(self._graphs(group, group is ours), self._keywords, "the model's variables"))
+            for group in (ours, others)
+            if group
+        ]
+
+        def evaluate(points: Array) -> dict[str, Array]:
+            found = {v: value for group, function in parts for v, value in zip(group, function(points), strict=True)}
+            return {variable.name: found[variable] for variable in variables}
+
+        return evaluate
 
     def terms(self, variables: Sequence[Any], points: Array) -> dict[str, Array]:
         """The elementwise log densities of some random variables, on their own scale."""
-        graphs = self.model.logp(vars=list(variables), jacobian=False, sum=False)
-        values = Batched(self._inputs, graphs, self._compile_kwargs)(*self.split(points))
-        return {variable.name: value for variable, value in zip(variables, values, strict=True)}
+        with untraced():
+            outputs = self.model.logp(vars=list(variables), jacobian=False, sum=False)
+            function = Evaluator(Graphs(self.model, self._space, outputs), self._keywords, "the pointwise log densities")
+        return {variable.name: value for variable, value in zip(variables, function(points), strict=True)}
 
     def unconstrain(self, draws: Mapping[str, Array]) -> Array:
         """Points from draws of the free variables, each with the draws along its first axis."""
         model, free = self.model, self.model.free_RVs
-        stand_ins = {rv: rv.type() for rv in free}
-        transforms = [model.rvs_to_transforms[rv] for rv in free]
-        lines = [
-            rv + 0 if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in zip(free, transforms, strict=True)
-        ]
-        function = Batched(list(stand_ins.values()), clone_replace(lines, stand_ins), {})
-        return np.hstack([part.reshape(len(part), -1) for part in function(*(draws[rv.name] for rv in free))])
+        values = [np.asarray(draws[rv.name]) for rv in free]
+        with untraced():
+            inputs = {rv: rv.type() for rv in free}
+            transforms = [model.rvs_to_transforms[rv] for rv in free]
+            pairs = zip(inputs.items(), transforms, strict=True)
+            lines = [value + 0 if t is None else t.forward(value, *rv.owner.inputs) for (rv, value), t in pairs]
+            is_own = len(self._backward) == len(free)
+            space = Space(list(inputs.values()), [value.shape[1:] for value in values])
+            graphs = Graphs(model, space, lines, {}) if is_own else Graphs(model, space, clone_replace(lines, inputs))
+            function = Evaluator(graphs, self._keywords, "the model's transforms")
+        return side_by_side(function(side_by_side(values)))
 
 
 def _is_direct(model: Any, rv: Any) -> bool:
     has_transform = rv in model.observed_RVs or hasattr(model.rvs_to_transforms[rv], "backward_with_jacobian")
     return has_transform and hasattr(rv.owner.op, "summed_logp")
+
+
+def _unless_random(graphs: Graphs) -> Graphs:
+    if any(isinstance(root.type, RandomType) for root in graph_inputs(graphs.outputs, blockers=graphs.givens)):
+        raise SemError("The log posterior is random, as with pm.Minibatch. Give the model all of its data.")
+    return graphs
+
+
+def _value_space(model: Any) -> Space:
+    values = [model.rvs_to_values[rv] for rv in model.free_RVs]
+    if all(None not in value.type.shape for value in values):
+        return Space(values, [value.type.shape for value in values])
+    with untraced():
+        point = model.initial_point(0)
+    return Space(values, [point[value.name].shape for value in values])

@@ -1,11 +1,10 @@
 """The stages of a fit, as the progress bar names them."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pymc_inla_sem.progress import Stages, progress_bar
+from pymc_inla_sem.progress import Stages, progress_bar, quietly
 from pymc_inla_sem.threads import single_threaded_blas
 
 STAGES = {
@@ -24,11 +23,6 @@ STAGES = {
 
 @contextmanager
 def staged(count: int, progressbar: bool, theme: Any = None, quiet: bool = False) -> Iterator[Stages]:
-    log = logging.getLogger("pymc.inla_sem")
-    was_disabled, log.disabled = log.disabled, log.disabled or quiet
-    try:
-        with progress_bar("Starting", count, progressbar and not quiet, theme) as update, single_threaded_blas():
-            yield Stages(update, STAGES)
-            update(description="Done")
-    finally:
-        log.disabled = was_disabled
+    with quietly(quiet), progress_bar("Starting", count, progressbar and not quiet, theme) as update, single_threaded_blas():
+        yield Stages(update, STAGES)
+        update(description="Done")

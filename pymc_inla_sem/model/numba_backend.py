@@ -6,18 +6,15 @@ from typing import Any
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import types
+from numba import types
 from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit, register_funcify_and_cache_key
 
 from pymc_inla_sem.likelihood.kernels.runner import kernel_address
+from pymc_inla_sem.model.ops import NumpyCall, TotalLogLikelihood
 from pymc_inla_sem.version import __version__
 
 
-def register(kernel_op: type, python_op: type) -> None:
-    register_funcify_and_cache_key(kernel_op)(_call_kernel)
-    numba_funcify.register(python_op)(_call_python)
-
-
+@register_funcify_and_cache_key(TotalLogLikelihood)
 def _call_kernel(op: Any, node: Any, **kwargs: Any) -> tuple[Any, str]:
     """Link to the kernel by name: no model compiles it again, and no cached model holds a stale copy of it."""
     symbol, address = "pymc_inla_sem_" + op.plan.kernel.replace(".", "_"), types.uintp
@@ -40,6 +37,7 @@ def _call_kernel(op: Any, node: Any, **kwargs: Any) -> tuple[Any, str]:
     return total, hashlib.sha256(repr(content).encode()).hexdigest()
 
 
+@numba_funcify.register(NumpyCall)
 def _call_python(op: Any, node: Any, **kwargs: Any) -> Any:
     """Object mode, as PyTensor would choose; but meant, and so without its warning."""
     result_type = types.Array(types.float64, len(op.shape), "C")

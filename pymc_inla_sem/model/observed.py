@@ -30,6 +30,12 @@ class Binding:
     def start(self) -> Array:
         return self.sem.likelihood.observed
 
+    @property
+    def reported(self) -> list[str]:
+        """The names of the vectors that the builder adds for users to read."""
+        table = self.sem.table
+        return [self.prefix + kind for kind in [*table.free_by_kind, *["defined"] * bool(table.definitions)]]
+
     def likelihood(self, value: Any) -> Likelihood:
         if isinstance(value, Constant):
             return self.sem.likelihood.observing(value.data)

@@ -1,14 +1,16 @@
 """The likelihood as PyTensor Ops: one value for each unit, rewritten to the compiled kernel when summed."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
-from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.rewriting.basic import GraphRewriter, node_rewriter
 from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize, register_stabilize
 
@@ -18,20 +20,41 @@ from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 
 
-@cache
-def _register_backends() -> None:
-    from pymc_inla_sem.model import numba_backend
+_loaded_backends: set[str] = set()
 
-    numba_backend.register(TotalLogLikelihood, NumpyCall)
+
+def _load_backend(name: str) -> None:
+    """The module registers our Ops as it is imported."""
+    import_module(f"pymc_inla_sem.model.{name}_backend")
+    _loaded_backends.add(name)
+
+
+class _BackendLoader(GraphRewriter):
+    """Changes no graph. As a backend's first rewrite, it spares all who do not use that backend a slow import."""
+
+    def __init__(self, backend: str) -> None:
+        self.backend = backend
+
+    def apply(self, fgraph: Any) -> None:
+        _load_backend(self.backend)
+
+
+for _backend in ("numba", "jax"):
+    optdb.register(f"pymc_inla_sem_{_backend}", _BackendLoader(_backend), _backend, position=0, overwrite_existing=True)
 
 
 class _SemOp(Op):
     """An Op with outputs of known shape."""
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "_SemOp":
-        # Here rather than at import, which it would slow; and unpickling in a new process comes this way too.
-        _register_backends()
-        return super().__new__(cls)
+    def __getstate__(self) -> tuple[dict[str, Any], list[str]]:
+        """A compiled function that is sent to another process is linked there again, with no rewriting."""
+        return self.__dict__, sorted(_loaded_backends)
+
+    def __setstate__(self, state: tuple[dict[str, Any], list[str]]) -> None:
+        self.__dict__.update(state[0])
+        for name in state[1]:
+            with suppress(ImportError):  # a worker may lack JAX, and not need it
+                _load_backend(name)
 
     def infer_shape(self, *args: Any) -> list[tuple[int, ...]]:
         return [output.type.shape for output in args[-2].outputs]
@@ -65,12 +88,12 @@ class UnitLogLikelihood(NumpyCall):
     def _values(self, *vectors: Array) -> Array:
         return np.asarray(self.likelihood.pointwise(np.concatenate(vectors)[None])[0])
 
-    def _gradient(self, weights: Array, *vectors: Array) -> Array:
+    def gradient(self, weights: Array, *vectors: Array) -> Array:
         return np.asarray(self.likelihood.weighted_gradient(np.concatenate(vectors)[None], weights)[0])
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         size = sum(vector.type.shape[0] for vector in inputs)
-        return _slices(NumpyCall(self._gradient, (size,))(cotangents[0], *inputs), inputs)
+        return _slices(NumpyCall(self.gradient, (size,))(cotangents[0], *inputs), inputs)
 
     L_op = pullback
 
@@ -79,7 +102,7 @@ class TotalLogLikelihood(_SemOp):
     """The log-likelihood of all the data and its gradient, from sufficient statistics."""
 
     def __init__(self, plan: Plan, vectors: int) -> None:
-        self.plan, self.vectors = plan, vectors
+        self.plan = plan
         self.gufunc_signature = ",".join(f"(n{position})" for position in range(vectors)) + "->(),(m)"
 
     def make_node(self, *vectors: Any) -> Apply:
@@ -89,16 +112,6 @@ class TotalLogLikelihood(_SemOp):
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
         value, gradient = run_plan(self.plan, np.concatenate(inputs)[None])
         outputs[0][0], outputs[1][0] = value.reshape(()), gradient[0]
-
-    def standing_in(self, stand_ins: Mapping[Plan, Plan]) -> "TotalLogLikelihood":
-        return TotalLogLikelihood(stand_ins.get(self.plan, self.plan), self.vectors)
-
-    def perform_batch(self, *vectors: Array) -> tuple[Array, Array]:
-        """All points in one call of the kernel; they run along the last axis, unless all are the same."""
-        count = max(vector.shape[1] for vector in vectors)
-        points = np.concatenate([v if v.shape[1] == count else v.repeat(count, axis=1) for v in vectors])
-        value, gradient = run_plan(self.plan, points.T)
-        return value, np.ascontiguousarray(gradient.T)
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         if not isinstance(cotangents[1].type, DisconnectedType):

@@ -6,14 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import MeasurableOp
-from pymc.util import UNSET
 from pytensor.graph.traversal import ancestors
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.model.transforms import Standardized
+from pymc_inla_sem.pymc_internals import UNSET, MeasurableOp, default_transform
 from pymc_inla_sem.table.assignment import OwnPrior
 from pymc_inla_sem.table.coordinates import NATURAL_RANGES, Coordinate
 from pymc_inla_sem.table.priors import VARIANCE_SCALES, Scale
@@ -65,7 +63,7 @@ def _is_narrowed(item: Coordinate) -> bool:
 def own_prior_variable(prior: OwnPrior, items: list[Coordinate], standard_errors: Array) -> tuple[Any, Any, Array]:
     """A fresh variable from a distribution, within the parameters' range; its transform and its start."""
     source, first = prior.source, items[0]
-    natural = getattr(_default_transform(source.owner.op, source), "name", None)
+    natural = getattr(default_transform(source), "name", None)
     fits = {"variance": natural is not None, "covariance": natural in ("logodds", "interval")}.get(first.kind, True)
     if _is_narrowed(first) or not fits:
         with np.errstate(divide="ignore"):

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.logprob.abstract import _logprob
+from pymc import SymbolicRandomVariable
 from pytensor.tensor.random.basic import IntegersRV
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.model.ops import NumpyCall
+from pymc_inla_sem.pymc_internals import register_log_density, register_support_point
 
 
 class SemVariable(SymbolicRandomVariable):
@@ -45,12 +45,12 @@ def make_variable(law: Any, title: str, event_axes: int, parameters: Sequence[An
     return op(rng, *parameters)
 
 
-@_logprob.register(SemVariable)
+@register_log_density(SemVariable)
 def _log_density(op: SemVariable, values: Sequence[Any], rng: Any, *parameters: Any, **kwargs: Any) -> Any:
     return op.law.log_density(values[0], *parameters)
 
 
-@_support_point.register(SemVariable)
+@register_support_point(SemVariable)
 def _start(op: SemVariable, variable: Any, *inputs: Any) -> Any:
     """Data-based starts come this way, because `initval=` would break `model.copy()`."""
     return pt.constant(np.nan_to_num(op.law.start))

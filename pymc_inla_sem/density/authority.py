@@ -1,0 +1,109 @@
+"""PyTensor as the authority: a graph compiled as PyMC would compile it, and run point by point."""
+
+import logging
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import clone_get_equiv
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.density.space import Space
+from pymc_inla_sem.overheads import untraced
+from pymc_inla_sem.pymc_internals import parameter_check_rewrite, rewrite_pregrad
+
+_log = logging.getLogger("pymc.inla_sem")
+_MOST_GLANCES = 3000  # points; that many in Python take about as long as to compile
+_ONE_AT_A_TIME = threading.RLock()  # a compiled function has one set of buffers, and a user's Op may have state
+
+
+def _copied(graphs: Sequence[Any]) -> list[Any]:
+    """Rewrites work in place, also inside a Scan, and must not reach the user's model."""
+    inputs = list(graph_inputs(graphs))
+    copies = clone_get_equiv(inputs, graphs, copy_inputs=False, copy_orphans=False, clone_inner_graphs=True)
+    return [copies[graph] for graph in graphs]
+
+
+def stabilized(model: Any, graphs: Sequence[Any]) -> list[Any]:
+    """After PyTensor's rewrites for numerical stability, and with PyMC's checks of parameters as -inf."""
+    return list(rewrite_graph(_copied(graphs), include=("canonicalize", "stabilize", parameter_check_rewrite(model))))
+
+
+def with_gradient(value: Any, variables: Sequence[Any]) -> list[Any]:
+    """As PyMC makes them for NUTS."""
+    value = rewrite_pregrad(_copied([value])[0])
+    return [value, *pytensor.grad(value, list(variables), disconnected_inputs="ignore")]
+
+
+class Authority:
+    """Gives each output with the points along its first axis. Nothing is built until it is first asked."""
+
+    def __init__(
+        self, model: Any, space: Space, outputs: Callable[[], Sequence[Any]], subject: str, keywords: Mapping[str, Any]
+    ) -> None:
+        self._model, self._space, self._outputs = model, space, outputs
+        self._subject, self._keywords = subject, keywords
+        self._glances_left = _MOST_GLANCES
+
+    def _function(self, keywords: Mapping[str, Any]) -> Any:
+        with untraced(), self._model:  # PyMC takes `check_bounds` from the model in context
+            keywords = {"on_unused_input": "ignore", "trust_input": True, **keywords}
+            return pm.compile(list(self._space.variables), _copied(self._outputs()), **keywords)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        _log.info("Compiling %s with PyTensor, as pm.sample would.", self._subject)
+        self._glances_left = 0
+        return self._function(self._keywords)
+
+    @cached_property
+    def _interpreted(self) -> Any:
+        mode = Mode("py", "fast_run").including("py_only").excluding("cxx_only", "fusion", "inplace", "BlasOpt")
+        return self._function({"mode": mode})
+
+    def prepare(self) -> None:
+        """Numba compiles on the first call."""
+        self(np.zeros((1, self._space.size)))
+
+    def __call__(self, points: Array) -> list[Array]:
+        with _ONE_AT_A_TIME:
+            return self._run(self._compiled, points)
+
+    def glance(self, points: Array) -> list[Array] | None:
+        """A cheap opinion on a few points: with all of PyTensor's rewrites, but run in Python. None if there is none."""
+        with _ONE_AT_A_TIME:
+            self._glances_left -= len(points)
+            try:
+                return self._run(self._interpreted, points) if self._glances_left >= 0 else None
+            except Exception:  # such as an Op with no Python form
+                self._glances_left = 0
+                return None
+
+    def _run(self, function: Any, points: Array) -> list[Array]:
+        inputs = [np.ascontiguousarray(part) for part in self._space.split(points)]
+        with np.errstate(all="ignore"):
+            results = [self._at(function, [part[i, ...] for part in inputs]) for i in range(len(points))]
+        return [np.array(parts) for parts in zip(*results, strict=True)]
+
+    def _at(self, function: Any, values: list[Array]) -> Any:
+        return function(*values)
+
+
+class DensityAuthority(Authority):
+    """Of a log density and its gradient."""
+
+    def _at(self, function: Any, values: list[Array]) -> Any:
+        """The errors that NUTS takes for a divergence mean that there is no density."""
+        try:
+            return function(*values)
+        except ValueError as error:
+            if not isinstance(error, np.linalg.LinAlgError) and "infs or nans" not in str(error).lower():
+                raise
+            return [-np.inf, *map(np.zeros_like, values)]

@@ -1,0 +1,132 @@
+"""Graphs as functions of many points: by the fast path where it is proven, and else by the authority.
+
+A result of the fast path that is not finite stands only if the authority agrees, or if the graph is all our own.
+Where the authority overrules it, the numbers are always those of the compiled form, so that they do not depend on
+the order in which threads ask.
+"""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.density.authority import Authority, DensityAuthority, stabilized, with_gradient
+from pymc_inla_sem.density.instructions import assemble
+from pymc_inla_sem.density.space import Space, side_by_side
+from pymc_inla_sem.density.tape import Tape
+from pymc_inla_sem.density.tracing import Tracer
+from pymc_inla_sem.likelihood.kernels.plan import Plan
+from pymc_inla_sem.likelihood.kernels.runner import kernel_address, run_plan
+from pymc_inla_sem.overheads import untraced
+
+_log = logging.getLogger("pymc.inla_sem")
+_MOST_STEPS = 150_000  # beyond this a tape is no quicker than PyTensor's loops over arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Graphs:
+    """Functions of a point in `space`. Graphs that are all our own come with `givens` for their random variables."""
+
+    model: Any
+    space: Space
+    outputs: Sequence[Any]
+    givens: Mapping[Any, Any] | None = None
+
+    def closed(self) -> list[Any]:
+        givens = self.givens or {}
+        replaced = graph_replace(list(self.outputs), dict(givens), strict=False) if givens else self.outputs
+        return [givens.get(old, new) for old, new in zip(self.outputs, replaced, strict=True)]
+
+    def traced(self) -> tuple[Tape, list[tuple[int, ...]]]:
+        shapes = dict(zip(self.space.variables, self.space.shapes, strict=True))
+        if self.givens is None:
+            with untraced():
+                return Tracer(shapes, {}, _MOST_STEPS).tape(stabilized(self.model, self.outputs))
+        used = set(ancestors(self.outputs, blockers=self.givens))
+        return Tracer(shapes, {rv: graph for rv, graph in self.givens.items() if rv in used}, np.inf).tape(self.outputs)
+
+
+def _attempt(fast_path: Callable[[], Any]) -> Any:
+    try:
+        return fast_path()
+    except Exception as error:  # if the graph itself is at fault, PyTensor will say so
+        _log.debug("The fast path stops at %r.", error)
+        return None
+
+
+class Density:
+    """Some terms of a log density, and their gradient; -inf and zeros wherever either is not finite.
+
+    `has_verdict` says that a value of -inf can only be the verdict of our own priors or likelihood.
+    """
+
+    def __init__(self, graphs: Graphs, keywords: Mapping[str, Any], has_verdict: bool = False) -> None:
+        space = graphs.space
+        self._authority = DensityAuthority(
+            graphs.model, space, lambda: with_gradient(graphs.closed()[0], space.variables), "the log posterior", keywords
+        )
+        self._instructions = None if keywords else _attempt(lambda: assemble(graphs.traced()[0]))
+        self._has_verdict, self.is_own = has_verdict, graphs.givens is not None
+        self.plan = self._plan({})
+
+    def _plan(self, stand_ins: Mapping[Plan, Plan]) -> Plan | None:
+        return self._instructions and self._instructions.plan(-np.inf if self.is_own else np.nan, stand_ins)
+
+    def standing_in(self, stand_ins: Mapping[Plan, Plan]) -> "Density":
+        other = copy(self)
+        other.plan = self._plan(stand_ins)
+        return other
+
+    def prepare(self) -> None:
+        if self.plan is None:
+            self._authority.prepare()
+        else:
+            kernel_address(self.plan.kernel)
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        if self.plan is None:
+            return _finite_or_nothing(self._authority(points))
+        values, gradients = run_plan(self.plan, points)
+        if self.is_own:
+            return values, gradients
+        doubted = np.isnan(values) if self._has_verdict else ~np.isfinite(values)
+        values[doubted] = -np.inf
+        if len(rows := np.flatnonzero(doubted)) and len(rows := rows[np.isfinite(points[rows]).all(axis=1)]):
+            opinion = self._authority.glance(points[rows])
+            if opinion is None or np.isfinite(_finite_or_nothing(opinion)[0]).any():
+                values[rows], gradients[rows] = _finite_or_nothing(self._authority(points[rows]))
+        return values, gradients
+
+
+def _finite_or_nothing(outputs: Sequence[Array]) -> tuple[Array, Array]:
+    results = side_by_side(outputs)
+    failed = ~np.isfinite(results).all(axis=1)
+    results[failed, 0], results[failed, 1:] = -np.inf, 0.0
+    return results[:, 0], results[:, 1:]
+
+
+class Evaluator:
+    """Gives each output with the points along a new first axis."""
+
+    def __init__(self, graphs: Graphs, keywords: Mapping[str, Any], subject: str) -> None:
+        self._authority = Authority(graphs.model, graphs.space, graphs.closed, subject, keywords)
+        self._tape, shapes = _attempt(graphs.traced) or (None, [])
+        if self._tape is not None and any(isinstance(function, Plan) for function, _ in self._tape.steps):
+            self._tape = None
+        self._results, self._is_own = Space(graphs.outputs, shapes), graphs.givens is not None
+
+    def __call__(self, points: Array) -> list[Array]:
+        if self._tape is None:
+            return self._authority(points)
+        results = self._tape.values(points)
+        if not self._is_own and len(rows := np.flatnonzero(~np.isfinite(results).all(axis=1))):
+            doubted, opinion = ~np.isfinite(results[rows]), self._authority.glance(points[rows])
+            if opinion is None or not np.array_equal(side_by_side(opinion)[doubted], results[rows][doubted], True):
+                results[rows] = np.where(doubted, side_by_side(self._authority(points[rows])), results[rows])
+        return self._results.split(results)

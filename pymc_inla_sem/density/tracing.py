@@ -1,0 +1,154 @@
+"""The fast path: a PyTensor graph as a tape, if it is made only of proven operations."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.random.type import RandomType
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.density.formulas import formula
+from pymc_inla_sem.density.tape import Cell, Tape, record
+
+
+class Unproven(Exception):
+    """The graph is one for PyTensor to compile."""
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _cells(value: Any) -> Array:
+    return value if _varies(value) else np.asarray(value, dtype=float).astype(object)
+
+
+def _perform(node: Any, *values: Any) -> list[Any]:
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    node.op.perform(node, list(values), storage)
+    return [cell[0] for cell in storage]
+
+
+def _scalar_function(node: Any) -> Callable[..., Any]:
+    if (function := formula(node.op.scalar_op, node.inputs[0].dtype, node.outputs[0].dtype)) is None:
+        raise Unproven(str(node.op))
+    return function
+
+
+def _elementwise(node: Any, *values: Any) -> Any:
+    return np.frompyfunc(_scalar_function(node), len(values), 1)(*map(_cells, values))
+
+
+def _reduced(node: Any, value: Array) -> Any:
+    if node.outputs[0].dtype == "bool" and node.inputs[0].dtype != "bool":
+        raise Unproven(str(node.op))
+    function = np.frompyfunc(_scalar_function(node), 2, 1)
+    axes = range(value.ndim) if node.op.axis is None else node.op.axis
+    return reduce(function.reduce, sorted(axes, reverse=True), value)
+
+
+def _shuffled(node: Any, value: Array) -> Array:
+    order = [axis for axis in node.op.new_order if axis != "x"]
+    shape = [1 if axis == "x" else value.shape[axis] for axis in node.op.new_order]
+    return value.transpose(*order, *node.op.drop).reshape(shape) if value.ndim else value.reshape(shape)
+
+
+def _product(node: Any, left: Array, right: Array) -> Array:
+    """Without the zeros, since the builder gathers by products with sparse constants."""
+    if not _varies(left):
+        return _product(node, right.T, left.T).T
+    (inner, columns), result = np.nonzero(right), np.full((right.shape[1], len(left)), 0.0, dtype=object)
+    np.add.at(result, columns, (left[:, inner] * _cells(right[inner, columns])).T)
+    return result.T
+
+
+def _rearranged(data_inputs: int, node: Any, *values: Any) -> Any:
+    """The Op's own code moves cells as it would move numbers."""
+    if any(map(_varies, values[data_inputs:])):
+        raise Unproven(f"{node.op} at places that vary")
+    return _perform(node, *map(_cells, values[:data_inputs]), *values[data_inputs:])[0]
+
+
+def _joined(node: Any, *values: Any) -> Array:
+    axis, parts = (node.op.axis, values) if hasattr(node.op, "axis") else (int(values[0]), values[1:])
+    return np.concatenate([_cells(part) for part in parts], axis)
+
+
+def _likelihood(node: Any, *vectors: Any) -> Cell:
+    return Cell(node.op.plan, np.concatenate([_cells(vector) for vector in vectors]).tolist())
+
+
+# By name, since the set of Ops and their modules differ between releases; a subclass may mean something else.
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "Elemwise": _elementwise,
+    "DimShuffle": _shuffled,
+    "Dot": _product,
+    "Join": _joined,
+    "MakeVector": lambda node, *values: np.stack([_cells(value) for value in values]),
+    "Alloc": lambda node, value, *shape: np.broadcast_to(value, tuple(map(int, shape))),
+    "TotalLogLikelihood": _likelihood,
+    **dict.fromkeys(("Sum", "Max", "Min", "All", "Any"), _reduced),
+    **dict.fromkeys(("SpecifyShape", "ViewOp"), lambda node, value, *shape: value),
+    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "CumOp"), partial(_rearranged, 1)),
+    **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), partial(_rearranged, 2)),
+}
+
+
+def _work(node: Any, values: Sequence[Any]) -> int:
+    """About how many steps a node adds to the tape."""
+    if isinstance(node.op, Elemwise | CAReduce):
+        return prod(np.broadcast_shapes(*map(np.shape, values)))
+    is_product = type(getattr(node.op, "core_op", node.op)).__name__ == "Dot"
+    return 2 * values[0].size * values[1].shape[-1] if is_product else 0
+
+
+class Tracer:
+    """Gives variables as arrays of cells. `givens` are graphs that stand for some variables."""
+
+    def __init__(self, shapes: Mapping[Any, tuple[int, ...]], givens: Mapping[Any, Any], most_steps: float) -> None:
+        self._known = {v: np.array([Cell() for _ in range(prod(s))], dtype=object).reshape(s) for v, s in shapes.items()}
+        self._inputs = [cell for cells in self._known.values() for cell in cells.flat]
+        self._steps_left = most_steps
+        for variable, graph in givens.items():
+            self._known[variable] = self._trace([graph])[0]
+
+    def tape(self, outputs: Sequence[Any]) -> tuple[Tape, list[tuple[int, ...]]]:
+        """Of the outputs, flattened and end to end; and their shapes."""
+        values = [_cells(value) for value in self._trace(outputs)]
+        return record(self._inputs, [cell for value in values for cell in value.flat]), [v.shape for v in values]
+
+    def _trace(self, outputs: Sequence[Any]) -> list[Any]:
+        with np.errstate(all="ignore"):
+            for node in toposort(outputs, blockers=self._known):
+                self._known.update(zip(node.outputs, self._results(node), strict=False))
+        return [self._value(variable) for variable in outputs]
+
+    def _value(self, variable: Any) -> Any:
+        if variable in self._known:
+            return self._known[variable]
+        if isinstance(variable.type, RandomType) or not isinstance(variable, Constant | SharedVariable):
+            raise Unproven(str(variable))
+        return variable.data if isinstance(variable, Constant) else variable.get_value()
+
+    def _results(self, node: Any) -> list[Any]:
+        values, name = [self._value(variable) for variable in node.inputs], type(node.op).__name__
+        if isinstance(node.op, HasInnerGraph):  # to run it would compile it
+            raise Unproven(str(node.op))
+        if name in ("Shape", "Shape_i") or not any(map(_varies, values)):
+            results = _perform(node, *values)
+            pairs = zip(node.outputs, results, strict=True)
+            return [np.asarray(result) if isinstance(v, pt.TensorVariable) else result for v, result in pairs]
+        if name == "Blockwise" and type(node.op.core_op).__name__ == "Dot" and node.outputs[0].ndim == 2:
+            name = "Dot"
+        self._steps_left -= _work(node, values)
+        if name not in _OPERATIONS or self._steps_left < 0:
+            raise Unproven(str(node.op) if self._steps_left >= 0 else "so much data")
+        return [np.asarray(_OPERATIONS[name](node, *values), dtype=object)]
