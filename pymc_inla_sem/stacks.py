@@ -7,8 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor import get_mode
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import SemError
 
 IS_PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 InferenceResult: TypeAlias = Any  # `xarray.DataTree` on PyMC 6, `arviz.InferenceData` on PyMC 5
@@ -33,13 +35,13 @@ def result_groups(result: InferenceResult) -> dict[str, xr.Dataset] | None:
 
 
 def make_dataset(
-    variables: Mapping[str, Array], coords: Mapping[str, Any], dims: Mapping[str, Any], has_draws: bool = True, keeps_scalars: bool = False
+    variables: Mapping[str, Array], coords: Mapping[str, Any], dims: Mapping[str, Any], has_draws: bool = True
 ) -> xr.Dataset:
     """A group as `pm.sample` would label it, in a fraction of ArviZ's time."""
     leading, labelled = ["chain", "draw"] * has_draws, {}
     labels: dict[str, Any] = {}
     for name, value in variables.items():
-        value = np.asarray(value) if has_draws or keeps_scalars else np.atleast_1d(value)
+        value = np.asarray(value)
         given = [*dims.get(name, ()), *[None] * value.ndim][: value.ndim - len(leading)]
         axes = leading + [f"{name}_dim_{axis}" if dim is None else dim for axis, dim in enumerate(given)]
         labels |= {dim: _labels(coords.get(dim), size) for dim, size in zip(axes, value.shape, strict=True)}
@@ -48,18 +50,26 @@ def make_dataset(
     return xr.Dataset(labelled, labels, {**attributes, "created_at": datetime.now(UTC).isoformat()})
 
 
+def observed_array(value: Any) -> Array:
+    """ArviZ 0 gives one observed number an axis."""
+    return np.asarray(value) if IS_PYMC_6 else np.atleast_1d(value)
+
+
 def _labels(given: Any, size: int) -> Any:
     return np.arange(size) if given is None else list(given) if isinstance(given, tuple) else given
 
 
 def compile_keywords(backend: str | None, compile_kwargs: Mapping[str, Any] | None) -> dict[str, Any]:
     """`backend=` and `compile_kwargs=` as keywords of `pytensor.function`."""
-    from pymc import pytensorf
-
-    if hasattr(pytensorf, "resolve_backend_compile_kwargs"):
-        return dict(pytensorf.resolve_backend_compile_kwargs(backend, dict(compile_kwargs or {})))
-    mode = {"c": "FAST_RUN"}.get(backend, backend.upper()) if backend else None
-    return {**({"mode": mode} if mode else {}), **(compile_kwargs or {})}
+    keywords = dict(compile_kwargs or {})
+    if backend is None:
+        return keywords
+    if "mode" in keywords:
+        raise SemError("backend= and compile_kwargs['mode'] both choose how to compile. Give only one of them.")
+    try:
+        return {**keywords, "mode": get_mode({"c": "CVM"}.get(backend, backend).upper())}
+    except Exception:  # PyTensor's error is of no fixed class
+        raise SemError(f"backend cannot be {backend!r}. Choose from 'numba', 'c' and 'jax', or leave it out.") from None
 
 
 def drop_repeated_observations(model: Any) -> None:

@@ -53,6 +53,10 @@ class Posterior:
         return np.concatenate([np.ravel(point[value.name]) for value in self._space.variables]).astype(float)
 
     @property
+    def size(self) -> int:
+        return self._space.size
+
+    @property
     def shapes(self) -> Sequence[tuple[int, ...]]:
         return self._space.shapes
 

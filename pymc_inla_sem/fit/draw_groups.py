@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import require_choice
 from pymc_inla_sem.fit.keywords import Output
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Draws
+from pymc_inla_sem.model.observed import sem_variables
+from pymc_inla_sem.overheads import untraced
 from pymc_inla_sem.progress import over_draws
+from pymc_inla_sem.pymc_internals import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.stacks import make_dataset
+from pymc_inla_sem.stacks import make_dataset, observed_array
 from pymc_inla_sem.version import __version__
 
 
@@ -42,10 +44,14 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
         groups["log_likelihood"] = labelled(terms, {**dims, **{name: [dim] for name, (dim, _) in units.items()}})
     if free := _chosen("log_prior", output.log_prior, model.free_RVs):
         groups["log_prior"] = labelled(posterior.terms(free, points))
-    for name, data in (("observed_data", find_observations(model)), ("constant_data", find_constants(model))):
-        if data:
-            groups[name] = make_dataset({k: np.asarray(v) for k, v in data.items()}, coords, dims, has_draws=False)
-    return groups
+    return groups | _data_groups(model, coords, dims)
+
+
+def _data_groups(model: Any, coords: Mapping[str, Any], dims: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+    with untraced():
+        observed = {name: observed_array(value) for name, value in find_observations(model).items()}
+    found = {"observed_data": observed, "constant_data": find_constants(model)}
+    return {name: make_dataset(data, coords, dims, has_draws=False) for name, data in found.items() if data}
 
 
 def _chosen(option: str, choice: Any, variables: list[Any]) -> list[Any]:
@@ -57,16 +63,18 @@ def _chosen(option: str, choice: Any, variables: list[Any]) -> list[Any]:
 
 
 def _log_likelihood(subject: Subject, observed: list[Any], points: Array) -> tuple[dict[str, Array], dict[str, Any]]:
-    """The terms of each variable; and for the SEM's, the name and labels of its units."""
-    binding = subject.binding
-    ours = [rv for rv in observed if binding is not None and getattr(rv.owner.op, "law", None) is binding]
+    """The terms of each variable; and for those of SEMs, the name and labels of their units."""
+    ours = [rv for rv in sem_variables(subject.model) if rv in observed]
     others = [rv for rv in observed if rv not in ours]
-    terms = subject.posterior.terms(others, points) if others else {}
-    if binding is None or not ours:
-        return terms, {}
-    terms[ours[0].name] = unit_log_likelihood(binding.sem, subject.row_values(points)[:, binding.sem.table.free_rows])
-    dim, labels = binding.sem.likelihood.unit
-    return terms, {ours[0].name: (binding.prefix + dim, np.asarray(labels))}
+    terms, units = subject.posterior.terms(others, points) if others else {}, {}
+    for rv in ours:
+        binding = rv.owner.op.law
+        vectors = [subject.model.root.named_vars[binding.prefix + kind] for kind in binding.sem.table.free_by_kind]
+        values = np.hstack([points[:, :0], *subject.posterior.evaluator(vectors)(points).values()])
+        terms[rv.name] = unit_log_likelihood(binding.sem, values)
+        dim, labels = binding.sem.likelihood.unit
+        units[rv.name] = binding.prefix + dim, np.asarray(labels)
+    return terms, units
 
 
 def unit_log_likelihood(sem: Sem, points: Array) -> Array:

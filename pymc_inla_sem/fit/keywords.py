@@ -3,23 +3,30 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from pymc_inla_sem.errors import SemError, require_choice, suggestion
 from pymc_inla_sem.inference.approximation import Method
+from pymc_inla_sem.memory import usable_memory
 
 # They tune a Markov chain or its processes, and the draws' distribution does not depend on them.
 _IGNORED = frozenset(
     {"tune", "cores", "init", "n_init", "jitter_max_retries", "discard_tuned_samples", "keep_warning_stat"}
-    | {"nuts_sampler", "nuts_sampler_kwargs", "mp_ctx", "blas_cores", "target_accept", "nuts"}
+    | {"nuts_sampler", "nuts_sampler_kwargs", "mp_ctx", "blas_cores", "target_accept"}
+    | {"nuts", "hmc", "slice", "metropolis", "DEMetropolis", "DEMetropolisZ"}
+    | {"binary_metropolis", "binary_gibbs_metropolis", "categorical_gibbs_metropolis"}
+    | {"max_treedepth", "early_max_treedepth", "step_scale", "adapt_step_size", "step_rand", "Emax", "gamma", "k", "t0"}
+    | {"scaling", "is_cov", "potential", "path_length", "max_steps", "maxdepth", "low_rank_modified_mass_matrix"}
+    | {"nuts_kwargs", "jitter", "chain_method", "postprocessing_backend", "postprocessing_vectorize"}
 )
 _REFUSED = {
     "step": "there is no step method",
     "trace": "there is no trace to continue",
     "callback": "draws are not made one by one",
 }
+_COPIES = 4  # of each draw, at the least: its point and gradient, its variables, and those in the result
 
 
 def check_sampler_keywords(keywords: Mapping[str, Any], own_names: list[str]) -> None:
@@ -38,6 +45,34 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SemError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def refuse_positional_model(draws: Any) -> None:
+    if hasattr(draws, "free_RVs"):
+        raise SemError(
+            "The first argument is the number of draws, as in pm.sample. The model goes in model=: "
+            "write fit_inla_sem(model=model), or call fit_inla_sem() inside `with model:`."
+        )
+    if isinstance(draws, str) and any(operator in draws for operator in "~|"):
+        raise SemError("Build the model first, and pass it in model=: fit_inla_sem(model=sem(syntax, data)).")
+
+
+def checked_refine(refine: Any) -> bool | Literal["auto"]:
+    if not isinstance(refine, str):
+        return bool(refine)
+    require_choice("refine", refine, ("auto", True, False))
+    return "auto"
+
+
+def require_memory(draws: int, chains: int, parameters: int) -> None:
+    """Refuse at once what would otherwise end, much later, with the process being killed."""
+    each, usable = 8 * _COPIES * (parameters + 1), usable_memory()
+    if draws * chains * each > usable:
+        raise SemError(
+            f"draws={draws:,} with chains={chains:,} would need at least {draws * chains * each // 10**9:,} GB of memory, "
+            f"and this process can have {usable / 1e9:,.1f} GB. Ask for fewer draws: a few thousand are enough for "
+            "most purposes."
+        )
 
 
 def checked_method(method: Method) -> Method:
@@ -72,14 +107,15 @@ class Output:
 
 
 def checked_output(model: Any, var_names: Any, idata_kwargs: Mapping[str, Any] | None) -> Output:
-    for key in idata_kwargs or {}:
+    idata_kwargs = {key: v for key, v in (idata_kwargs or {}).items() if key != "save_warmup" or v}  # there is none
+    for key in idata_kwargs:
         require_choice(
             "A key of idata_kwargs", key, ("log_likelihood", "log_prior", "include_transformed", "coords", "dims")
         )
     names = None if var_names is None else (var_names,) if isinstance(var_names, str) else tuple(var_names)
     for name in names or ():
         require_choice("An entry of var_names", name, [v.name for v in model.free_RVs + model.deterministics])
-    return Output(names, **(idata_kwargs or {}))
+    return Output(names, **idata_kwargs)
 
 
 def checked_initvals(model: Any, initvals: Any) -> dict[str, Any]:

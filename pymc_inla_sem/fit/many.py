@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_inla_sem.errors import SemError, collected_warnings, listing, require_choice, warn
 from pymc_inla_sem.fit.fitting import fit_inla_sem
-from pymc_inla_sem.fit.keywords import check_sampler_keywords, generator
+from pymc_inla_sem.fit.keywords import check_sampler_keywords, checked_refine, generator, whole_number
 from pymc_inla_sem.fit.processes import LocalProcesses
 from pymc_inla_sem.model import front
 from pymc_inla_sem.progress import progress_bar
@@ -97,6 +97,10 @@ def fit_many(
 def _check_fit_keywords(fit_keywords: Mapping[str, Any]) -> None:
     own = [name for name in inspect.signature(fit_inla_sem).parameters if name not in ("model", "sampler_keywords")]
     check_sampler_keywords({name: value for name, value in fit_keywords.items() if name not in own}, own)
+    checked_refine(fit_keywords.get("refine"))
+    for name in ("draws", "chains"):
+        if fit_keywords.get(name) is not None:
+            whole_number(name, fit_keywords[name])
 
 
 def _completed(executor: Executor, tasks: Iterator[tuple[Any, ...]]) -> Iterator[tuple[int, JobResult]]:
