@@ -1,6 +1,6 @@
 """Everything that differs between PyMC 5 (with ArviZ 0) and PyMC 6 (with ArviZ 1)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, TypeAlias
 
@@ -8,6 +8,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor import get_mode
+from pytensor.graph.basic import clone_get_equiv
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
@@ -70,6 +72,13 @@ def compile_keywords(backend: str | None, compile_kwargs: Mapping[str, Any] | No
         return {**keywords, "mode": get_mode({"c": "CVM"}.get(backend, backend).upper())}
     except Exception:  # PyTensor's error is of no fixed class
         raise SemError(f"backend cannot be {backend!r}. Choose from 'numba', 'c' and 'jax', or leave it out.") from None
+
+
+def copied_graphs(graphs: Sequence[Any]) -> list[Any]:
+    """Rewrites work in place, on PyMC 5 even inside a Scan, and must not reach the user's model."""
+    inner = {} if IS_PYMC_6 else {"clone_inner_graphs": True}
+    copies = clone_get_equiv(list(graph_inputs(graphs)), graphs, copy_inputs=False, copy_orphans=False, **inner)
+    return [copies[graph] for graph in graphs]
 
 
 def drop_repeated_observations(model: Any) -> None:

@@ -10,35 +10,27 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import graph_inputs
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.space import Space
 from pymc_inla_sem.overheads import untraced
 from pymc_inla_sem.pymc_internals import parameter_check_rewrite, rewrite_pregrad
+from pymc_inla_sem.stacks import copied_graphs
 
 _log = logging.getLogger("pymc.inla_sem")
 _MOST_GLANCES = 3000  # points; that many in Python take about as long as to compile
 _ONE_AT_A_TIME = threading.RLock()  # a compiled function has one set of buffers, and a user's Op may have state
 
 
-def _copied(graphs: Sequence[Any]) -> list[Any]:
-    """Rewrites work in place, also inside a Scan, and must not reach the user's model."""
-    inputs = list(graph_inputs(graphs))
-    copies = clone_get_equiv(inputs, graphs, copy_inputs=False, copy_orphans=False, clone_inner_graphs=True)
-    return [copies[graph] for graph in graphs]
-
-
 def stabilized(model: Any, graphs: Sequence[Any]) -> list[Any]:
     """After PyTensor's rewrites for numerical stability, and with PyMC's checks of parameters as -inf."""
-    return list(rewrite_graph(_copied(graphs), include=("canonicalize", "stabilize", parameter_check_rewrite(model))))
+    return list(rewrite_graph(copied_graphs(graphs), include=("canonicalize", "stabilize", parameter_check_rewrite(model))))
 
 
 def with_gradient(value: Any, variables: Sequence[Any]) -> list[Any]:
     """As PyMC makes them for NUTS."""
-    value = rewrite_pregrad(_copied([value])[0])
+    value = rewrite_pregrad(copied_graphs([value])[0])
     return [value, *pytensor.grad(value, list(variables), disconnected_inputs="ignore")]
 
 
@@ -55,7 +47,7 @@ class Authority:
     def _function(self, keywords: Mapping[str, Any]) -> Any:
         with untraced(), self._model:  # PyMC takes `check_bounds` from the model in context
             keywords = {"on_unused_input": "ignore", "trust_input": True, **keywords}
-            return pm.compile(list(self._space.variables), _copied(self._outputs()), **keywords)
+            return pm.compile(list(self._space.variables), copied_graphs(self._outputs()), **keywords)
 
     @cached_property
     def _compiled(self) -> Any:

@@ -45,9 +45,18 @@ def _minimum(a: Any, b: Any) -> Any:
     return _masked(1 - _less(b, a), a) + _masked(1 - _at_most(a, b), b)
 
 
+def _sign(x: Any) -> Any:
+    return _less(0.0, x) - _less(x, 0.0)
+
+
 def _softplus(x: Any) -> Any:
     positive = _masked(_less(0.0, x), x)
     return positive + _log1p(_exp(x - 2 * positive))
+
+
+def log_add_exp(a: Any, b: Any) -> Any:
+    largest = _maximum(a, b)
+    return largest + _log(_exp(a - largest) + _exp(b - largest))
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -86,7 +95,8 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ps.Reciprocal: lambda x: _divide(1.0, x),
     ps.Sqr: lambda x: x * x,
     ps.Pow: _power,
-    ps.Abs: lambda x: x * (_less(0.0, x) - _less(x, 0.0)),
+    ps.Sign: lambda x: _sign(x) + _masked(1 - _equal(x, x), x),
+    ps.Abs: lambda x: x * _sign(x),
     ps.Sigmoid: partial(apply, sigmoid),
     ps.Softplus: _softplus,
     ps.Log1mexp: _log1mexp,

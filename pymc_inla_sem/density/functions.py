@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.authority import Authority, DensityAuthority, stabilized, with_gradient
-from pymc_inla_sem.density.instructions import assemble
+from pymc_inla_sem.density.instructions import Instructions
 from pymc_inla_sem.density.space import Space, side_by_side
 from pymc_inla_sem.density.tape import Tape
 from pymc_inla_sem.density.tracing import Tracer
@@ -71,12 +71,13 @@ class Density:
         self._authority = DensityAuthority(
             graphs.model, space, lambda: with_gradient(graphs.closed()[0], space.variables), "the log posterior", keywords
         )
-        self._instructions = None if keywords else _attempt(lambda: assemble(graphs.traced()[0]))
+        self._instructions = None if keywords else _attempt(lambda: Instructions(graphs.traced()[0]))
         self._has_verdict, self.is_own = has_verdict, graphs.givens is not None
         self.plan = self._plan({})
 
     def _plan(self, stand_ins: Mapping[Plan, Plan]) -> Plan | None:
-        return self._instructions and self._instructions.plan(-np.inf if self.is_own else np.nan, stand_ins)
+        failure = -np.inf if self.is_own else np.nan
+        return None if self._instructions is None else self._instructions.plan(failure, stand_ins)
 
     def standing_in(self, stand_ins: Mapping[Plan, Plan]) -> "Density":
         other = copy(self)

@@ -1,8 +1,9 @@
 """A tape as a plan for the machine."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,9 @@ from pymc_inla_sem.likelihood.kernels.plan import Plan, integers, joined, reals
 from pymc_inla_sem.likelihood.kernels.runner import kernel_address
 
 _MACHINE = "pymc_inla_sem.density.kernels.machine"
-_FLOPS_EACH = 6  # the time of a step, in those of a likelihood's kernel
+_FLOPS_EACH = 8  # the time of a step, in those of a likelihood's kernel
 _CODES = {
     "add": codes.ADD,
-    "subtract": codes.SUBTRACT,
     "multiply": codes.MULTIPLY,
     "divide": codes.DIVIDE,
     "sqrt": codes.SQRT,
@@ -44,41 +44,52 @@ class _CallingPlan(Plan):
     called: tuple[Plan, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class Instructions:
-    """Each step has a code, two slots and, for a call, its place in `calls`: a plan and its number of arguments."""
+class _Operand(NamedTuple):
+    """`scale` times a slot, plus `shift`. Most arithmetic with constants needs no step of its own."""
 
-    tape: Tape
-    steps: Array
-    output: int
-    calls: list[tuple[Plan, int]]
+    slot: int = 0
+    scale: float = 1.0
+    shift: float = 0.0
+
+
+class Instructions:
+    """Slot 0 holds zero, the next ones a point, and each of the rest the result of a step; the last is the output."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._size = tape.size
+        self._steps = [(0, 0, 0, 0)] * (1 + tape.size)
+        self._factors = [(0.0, 0.0, 0.0, 0.0)] * (1 + tape.size)
+        self._calls: list[tuple[Plan, int]] = []
+        known = [_Operand(shift=c) for c in tape.constants] + [_Operand(1 + i) for i in range(tape.size)]
+        for function, arguments in tape.steps:
+            known.append(self._translated(function, *[known[slot] for slot in arguments]))
+        self._step(codes.ADD, known[tape.outputs[0]])
+
+    def _step(self, code: int, a: _Operand, b: _Operand = _Operand(), call: int = 0) -> _Operand:  # noqa: B008
+        self._steps.append((code, a.slot, b.slot, call))
+        self._factors.append((a.scale, a.shift, b.scale, b.shift))
+        return _Operand(len(self._steps) - 1)
+
+    def _translated(self, function: Any, *operands: _Operand) -> _Operand:
+        if isinstance(function, Plan):
+            previous = _Operand()
+            for operand in operands:
+                previous = self._step(codes.ARGUMENT, operand, previous)
+            self._calls.append((function, len(operands)))
+            return self._step(codes.CALL, _Operand(), previous, len(self._calls) - 1)
+        if (code := _CODES.get(function.__name__)) is None:
+            raise Unproven(function.__name__)
+        a, b = operands[0], operands[-1]
+        if code in (codes.ADD, codes.MULTIPLY) and not (b.slot or a.shift) and math.isfinite(b.shift):
+            return _Operand(a.slot, a.scale, b.shift) if code == codes.ADD else _Operand(a.slot, a.scale * b.shift)
+        return self._step(code, *operands)
 
     def plan(self, failure: float, stand_ins: Mapping[Plan, Plan]) -> Plan:
         """Where the value or the gradient is not finite, it gives zeros and `failure`; but -inf stays -inf."""
-        calls = [(stand_ins.get(plan, plan), size) for plan, size in self.calls]
+        calls = [(stand_ins.get(plan, plan), size) for plan, size in self._calls]
         addresses = [(kernel_address(plan.kernel), plan.buffer.ctypes.data, size) for plan, size in calls]
-        header = [integers([self.tape.size, self.output]), reals([failure]), integers(addresses, 3)]
-        buffer = joined([*header, reals(self.tape.constants), integers(self.steps, 4)])
-        borrowed = max((plan.scratch + 2 * size + 2 for plan, size in calls), default=0)
-        scratch = 4 * (self.tape.first_step + len(self.steps)) + borrowed
-        flops = _FLOPS_EACH * (len(self.steps) + 1) + sum(plan.flops for plan, _ in calls)
+        header = [integers([self._size]), reals([failure]), integers(addresses, 3)]
+        buffer = joined([*header, integers(self._steps, 4), reals(self._factors, 4)])
+        scratch = 4 * len(self._steps) + max((plan.scratch + 2 * size + 2 for plan, size in calls), default=0)
+        flops = _FLOPS_EACH * len(self._steps) + sum(plan.flops for plan, _ in calls)
         return _CallingPlan(_MACHINE, buffer, scratch, flops, called=tuple(plan for plan, _ in calls))
-
-
-def assemble(tape: Tape) -> Instructions:
-    """A call takes a step for each of its arguments, so the slots after it move up."""
-    moved, steps, calls = list(range(tape.first_step)), list[Any](), list[tuple[Plan, int]]()
-    for function, arguments in tape.steps:
-        if isinstance(function, Plan):
-            previous = 0
-            for argument in arguments:
-                steps.append((codes.ARGUMENT, moved[argument], previous, 0))
-                previous = tape.first_step + len(steps) - 1
-            steps.append((codes.CALL, 0, previous, len(calls)))
-            calls.append((function, len(arguments)))
-        elif function.__name__ in _CODES:
-            steps.append((_CODES[function.__name__], moved[arguments[0]], moved[(*arguments, 0)[1]], 0))
-        else:
-            raise Unproven(function.__name__)
-        moved.append(tape.first_step + len(steps) - 1)
-    return Instructions(tape, np.array(steps, dtype=np.int64), moved[tape.outputs[0]], calls)

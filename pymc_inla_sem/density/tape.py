@@ -35,10 +35,10 @@ class Cell:
         return Cell(np.multiply, (self, other))
 
     def __sub__(self, other: Any) -> Any:
-        return Cell(np.subtract, (self, other)) if type(other) is Cell else self + -other
+        return self + -1.0 * other
 
     def __rsub__(self, other: Any) -> Any:
-        return Cell(np.subtract, (other, self))
+        return -1.0 * self + other
 
     __radd__, __rmul__ = __add__, __mul__
 

@@ -15,8 +15,8 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.density.formulas import formula
-from pymc_inla_sem.density.tape import Cell, Tape, record
+from pymc_inla_sem.density.formulas import formula, log_add_exp
+from pymc_inla_sem.density.tape import Cell, Tape, apply, record
 
 
 class Unproven(Exception):
@@ -47,12 +47,24 @@ def _elementwise(node: Any, *values: Any) -> Any:
     return np.frompyfunc(_scalar_function(node), len(values), 1)(*map(_cells, values))
 
 
+def _over_axes(function: Callable[..., Any], axes: Any, value: Array) -> Any:
+    ordered = sorted(range(value.ndim) if axes is None else np.atleast_1d(axes) % value.ndim)
+    return reduce(np.frompyfunc(function, 2, 1).reduce, ordered[::-1], value)
+
+
 def _reduced(node: Any, value: Array) -> Any:
     if node.outputs[0].dtype == "bool" and node.inputs[0].dtype != "bool":
         raise Unproven(str(node.op))
-    function = np.frompyfunc(_scalar_function(node), 2, 1)
-    axes = range(value.ndim) if node.op.axis is None else node.op.axis
-    return reduce(function.reduce, sorted(axes, reverse=True), value)
+    return _over_axes(_scalar_function(node), node.op.axis, value)
+
+
+def _log_total(node: Any, value: Array) -> Array:
+    return np.asarray(_over_axes(log_add_exp, node.op.axis, value), dtype=object)
+
+
+def _log_shares(node: Any, value: Array) -> Array:
+    axes = tuple(range(value.ndim)) if node.op.axis is None else node.op.axis
+    return np.asarray(value - np.expand_dims(_log_total(node, value), axes))
 
 
 def _shuffled(node: Any, value: Array) -> Array:
@@ -94,6 +106,9 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Join": _joined,
     "MakeVector": lambda node, *values: np.stack([_cells(value) for value in values]),
     "Alloc": lambda node, value, *shape: np.broadcast_to(value, tuple(map(int, shape))),
+    "LogSumExp": _log_total,
+    "LogSoftmax": _log_shares,
+    "Softmax": lambda node, value: np.frompyfunc(partial(apply, np.exp), 1, 1)(_log_shares(node, value)),
     "TotalLogLikelihood": _likelihood,
     **dict.fromkeys(("Sum", "Max", "Min", "All", "Any"), _reduced),
     **dict.fromkeys(("SpecifyShape", "ViewOp"), lambda node, value, *shape: value),
@@ -140,9 +155,8 @@ class Tracer:
 
     def _results(self, node: Any) -> list[Any]:
         values, name = [self._value(variable) for variable in node.inputs], type(node.op).__name__
-        if isinstance(node.op, HasInnerGraph):  # to run it would compile it
-            raise Unproven(str(node.op))
-        if name in ("Shape", "Shape_i") or not any(map(_varies, values)):
+        is_known = name in ("Shape", "Shape_i") or not any(map(_varies, values))
+        if is_known and not isinstance(node.op, HasInnerGraph):  # whose own code would compile it
             results = _perform(node, *values)
             pairs = zip(node.outputs, results, strict=True)
             return [np.asarray(result) if isinstance(v, pt.TensorVariable) else result for v, result in pairs]

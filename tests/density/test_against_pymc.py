@@ -93,7 +93,7 @@ def rearranged():
     matrix = free("matrix", shape=(2, 3))
     steps = pt.concatenate([(matrix @ X @ matrix).sum(axis=0).cumsum(), matrix.T.reshape((-1,))[1:3]])
     steps = pt.inc_subtensor(pt.set_subtensor(steps[0], 1.0)[[1, 1]], matrix[:, 0])
-    pm.Potential("bend", -pt.sum(steps**2) - pt.maximum(steps[1], 0.3) - matrix.max() + pt.minimum(steps[3], -1))
+    pm.Potential("bend", -pt.sum(steps**2) - pt.maximum(steps[1], 0.3) - (matrix + X.T).max() + pt.minimum(steps[3], -1))
 
 
 def branches():
@@ -121,7 +121,7 @@ FAST = {
 OTHERS = {
     "correlated": correlated,
     "censored": lambda: pm.Censored("y", pm.Normal.dist(free("m"), free("s", "p")), 0, 100, observed=[0, 20, 100.0]),
-    "truncated": lambda: pm.Truncated("x", pm.Logistic.dist(free("m"), 1), 0, 5),
+    "truncated": lambda: pm.Truncated("x", pm.Logistic.dist(free("m"), 1), -1, 5),
     "mixture": lambda: pm.NormalMixture("y", [0.3, 0.7], free("m", shape=2), observed=REAL),
     "softmax": lambda: pm.Categorical("y", logit_p=free("m", shape=3), observed=[0, 2, 2]),
     "multinomial": lambda: pm.Multinomial("y", 5, pm.Dirichlet("p", np.ones(3)), observed=COUNT),

@@ -1,19 +1,21 @@
-"""A tape's one output and its gradient, for a batch of points in lanes.
+"""A tape's last value and its gradient, for a batch of points in lanes.
 
-The forward pass keeps each step's value and its slopes in its two arguments; the backward pass is then the chain
-rule alone. A step that nothing depends on passes nothing back, so a NaN in the branch not taken does no harm.
+Each slot has two `cells`, its value and its *pull*, which is the output's derivative in it; and two `slopes`, its own
+derivatives in its arguments. Sums and products leave their slopes unwritten, which keeps a tape in the nearest cache.
+A step with no pull passes nothing back, so a NaN in the branch not taken does no harm.
 """
 
 import math
 from typing import Any
 
 from pymc_inla_sem.density.kernels import codes
-from pymc_inla_sem.density.kernels.primitives import at_most, call_kernel, equal, exp, less, masked
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, log, spread, sqrt
+from pymc_inla_sem.density.kernels.elementary import exp, log
+from pymc_inla_sem.density.kernels.primitives import at_most, call_kernel, equal, less, masked
+from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
-from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, open_stream, read_integers, read_reals, reshaped
+from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, open_stream, read_integers, read_reals
 
-VALUE, PULL, LEFT, RIGHT = range(4)  # the columns of a slot; PULL is the output's derivative in it
+PULL = 1
 
 
 @kernel
@@ -28,128 +30,139 @@ def _digamma(x: float) -> float:
 
 
 @kernel
-def _library_function(code: int, x: float, y: float) -> tuple[float, float, float]:
-    if code == codes.LOG1P:
-        return math.log1p(x), 1 / (1 + x), 0.0
-    if code == codes.EXPM1:
-        return math.expm1(x), math.exp(x), 0.0
-    if code == codes.POWER:
-        return x**y, y * x ** (y - 1), x**y * math.log(x)
-    if code == codes.LOG_GAMMA:
-        return math.lgamma(x), _digamma(x), 0.0
-    return math.erfc(x), -2 / math.sqrt(math.pi) * math.exp(-x * x), 0.0
+def _library_function(code: int, slot: int, count: int, cells: Any, slopes: Any) -> None:
+    """The arguments wait in the places of the slopes."""
+    for lane in range(count):
+        x, y, right = slopes[2 * slot, lane], slopes[2 * slot + 1, lane], 0.0
+        if code == codes.LOG1P:
+            value, left = math.log1p(x), 1 / (1 + x)
+        elif code == codes.EXPM1:
+            value, left = math.expm1(x), math.exp(x)
+        elif code == codes.POWER:
+            value, left, right = x**y, y * x ** (y - 1), x**y * math.log(x)
+        elif code == codes.LOG_GAMMA:
+            value, left = math.lgamma(x), _digamma(x)
+        else:
+            value, left = math.erfc(x), -2 / math.sqrt(math.pi) * math.exp(-x * x)
+        cells[2 * slot, lane], slopes[2 * slot, lane], slopes[2 * slot + 1, lane] = value, left, right
 
 
 @kernel
-def _step(code: int, x: Any, y: Any) -> tuple[Any, Any, Any]:
+def _forward(steps: Any, factors: Any, slot: int, cells: Any, slopes: Any) -> int:
+    """The steps from this slot on, up to the first that calls out of the machine, whose slot it gives."""
     zero, one = spread(0.0), spread(1.0)
-    if code == codes.MULTIPLY:
-        return x * y, y, x
-    if code == codes.ADD:
-        return x + y, one, one
-    if code == codes.SUBTRACT:
-        return x - y, one, zero - one
-    if code == codes.DIVIDE:
-        return x / y, one / y, zero - x / y / y
-    if code == codes.SQRT:
-        root = sqrt(x)
-        return root, spread(0.5) / root, zero
-    if code == codes.LOG:
-        return log(x), one / x, zero
-    if code == codes.EXP:
-        power = exp(x)
-        return power, power, zero
-    if code == codes.SIGMOID:
-        share = one / (one + exp(zero - x))
-        return share, share * (one - share), zero
-    if code == codes.MASKED:
-        return masked(x, y), zero, masked(x, one)
-    if code == codes.ARGUMENT:
-        return x, zero, one
-    return less(x, y) if code == codes.LESS else at_most(x, y) if code == codes.AT_MOST else equal(x, y), zero, zero
+    while slot < steps.rows:
+        code = steps[slot, 0]
+        x = cells[2 * steps[slot, 1]] * spread(factors[slot, 0]) + spread(factors[slot, 1])
+        y = cells[2 * steps[slot, 2]] * spread(factors[slot, 2]) + spread(factors[slot, 3])
+        cells[2 * slot + PULL] = zero
+        if code == codes.ADD:
+            value = x + y
+        elif code == codes.MULTIPLY:
+            value = x * y
+        else:
+            value, left, right = x, zero, zero
+            if code == codes.ARGUMENT:
+                right = one
+            elif code == codes.DIVIDE:
+                value, left, right = x / y, one / y, zero - x / y / y
+            elif code == codes.SQRT:
+                value = sqrt(x)
+                left = spread(0.5) / value
+            elif code == codes.LOG:
+                value, left = log(x), one / x
+            elif code == codes.EXP:
+                value = left = exp(x)
+            elif code == codes.SIGMOID:
+                value = one / (one + exp(zero - x))
+                left = value * (one - value)
+            elif code == codes.MASKED:
+                value, right = masked(x, y), masked(x, one)
+            elif code < codes.CALL:
+                value = less(x, y) if code == codes.LESS else at_most(x, y) if code == codes.AT_MOST else equal(x, y)
+            else:
+                slopes[2 * slot], slopes[2 * slot + 1] = x, y
+                break
+            slopes[2 * slot], slopes[2 * slot + 1] = left, right
+        cells[2 * slot] = value
+        slot += 1
+    return slot
 
 
 @kernel
-def _call(calls: Any, call: int, numbers: Any, slot: int, count: int, work: Any) -> None:
+def _backward(steps: Any, factors: Any, first_step: int, cells: Any, slopes: Any) -> None:
+    slot = steps.rows - 1
+    while slot >= first_step:
+        code, a, b, pull = steps[slot, 0], steps[slot, 1], steps[slot, 2], cells[2 * slot + PULL]
+        left, right = pull * spread(factors[slot, 0]), pull * spread(factors[slot, 2])
+        if code == codes.MULTIPLY:
+            left = left * (cells[2 * b] * spread(factors[slot, 2]) + spread(factors[slot, 3]))
+            right = right * (cells[2 * a] * spread(factors[slot, 0]) + spread(factors[slot, 1]))
+        elif code != codes.ADD:
+            left, right = left * slopes[2 * slot], right * slopes[2 * slot + 1]
+        if a:
+            cells[2 * a + PULL] = cells[2 * a + PULL] + masked(pull, left)
+        if b:
+            cells[2 * b + PULL] = cells[2 * b + PULL] + masked(pull, right)
+        slot -= 1
+
+
+@kernel
+def _call(calls: Any, call: int, slot: int, count: int, cells: Any, slopes: Any, work: Any) -> None:
     """The arguments are the slots before this one. Each gets its slope, and passes the pull on to the one before."""
-    size, mark = calls[call, 2], work[0]
+    size, points = calls[call, 2], work[0]
     empty(work, size, 1)
     results = work[0]
     empty(work, size + 1, 1)
     for lane in range(count):
         for i in range(size):
-            mark[lane * size + i] = numbers[4 * (slot - size + i) + VALUE, lane]
-    call_kernel(calls[call, 0], calls[call, 1], work[0], mark, count, results)
-    for lane in range(WIDTH):
-        source = min(lane, count - 1)
-        value = results[source * (size + 1) + size]
+            points[lane * size + i] = cells[2 * (slot - size + i), lane]
+    call_kernel(calls[call, 0], calls[call, 1], work[0], points, count, results)
+    for lane in range(count):
+        value = results[lane * (size + 1) + size]
         for i in range(size):
-            numbers[4 * (slot - size + i) + LEFT, lane] = results[source * (size + 1) + i]
-        if not math.isfinite(value):  # the likelihood's verdict stands only on proper arguments
-            for i in range(size):
-                value += 0 * mark[source * size + i]
-        numbers[4 * slot + VALUE, lane], numbers[4 * slot + RIGHT, lane] = value, 1.0
-    work[0] = mark
-
-
-@kernel
-def _run(plan_start: Any, work_start: Any, points: Any, count: int, results: Any) -> None:
-    plan, work = open_stream(plan_start), open_stream(work_start)
-    shape, failure, calls = read_integers(plan), read_reals(plan)[0], read_integers(plan)
-    constants, steps = read_reals(plan), read_integers(plan)
-    size, output, first_input = shape[0], shape[1], constants.rows
-    first_step = first_input + size
-    memory = empty(work, 4 * (first_step + steps.rows), 1)
-    slots, numbers = reshaped(memory, 0, first_step + steps.rows, 4), by_lane(memory, WIDTH)
-    for slot in range(first_input):
-        slots[slot, VALUE] = constants[slot]
-
-    for tile in range((count + WIDTH - 1) // WIDTH):
-        first = tile * WIDTH
-        used = min(WIDTH, count - first)
-        for i in range(size):
-            slots[first_input + i, PULL] = 0.0
-            for lane in range(WIDTH):  # spare lanes repeat the last point
-                numbers[4 * (first_input + i) + VALUE, lane] = points[(first + min(lane, used - 1)) * size + i]
-
-        for step in range(steps.rows):
-            code, left, right, slot = steps[step, 0], steps[step, 1], steps[step, 2], first_step + step
-            slots[slot, PULL] = 0.0
-            if code < codes.CALL:
-                value, by_left, by_right = _step(code, slots[left, VALUE], slots[right, VALUE])
-                slots[slot, VALUE], slots[slot, LEFT], slots[slot, RIGHT] = value, by_left, by_right
-            elif code == codes.CALL:
-                _call(calls, steps[step, 3], numbers, slot, used, work)
-            else:
-                for lane in range(WIDTH):
-                    found = _library_function(code, numbers[4 * left, lane], numbers[4 * right, lane])
-                    numbers[4 * slot, lane], numbers[4 * slot + LEFT, lane], numbers[4 * slot + RIGHT, lane] = found
-
-        slots[output, PULL] = 1.0
-        for back in range(steps.rows):
-            step = steps.rows - 1 - back
-            left, right, slot = steps[step, 1], steps[step, 2], first_step + step
-            pull = slots[slot, PULL]
-            if left >= first_input:
-                slots[left, PULL] += masked(pull, pull * slots[slot, LEFT])
-            if right >= first_input:
-                slots[right, PULL] += masked(pull, pull * slots[slot, RIGHT])
-
-        check = slots[output, VALUE]
-        for i in range(size):
-            check += slots[first_input + i, PULL] * spread(0.0)
-        slots[0, PULL] = check
-        for lane in range(used):
-            start, total = (first + lane) * (size + 1), numbers[4 * output + VALUE, lane]
-            is_finite = math.isfinite(numbers[PULL, lane])
-            for i in range(size):
-                results[start + i] = numbers[4 * (first_input + i) + PULL, lane] if is_finite else 0.0
-            results[start + size] = total if is_finite or total == -math.inf else failure
+            slopes[2 * (slot - size + i), lane] = results[lane * (size + 1) + i]
+            if not math.isfinite(points[lane * size + i]):  # the likelihood's verdict stands only on proper arguments
+                value = math.nan
+        cells[2 * slot, lane], slopes[2 * slot + 1, lane] = value, 1.0
+    work[0] = points
 
 
 def entry_point(fingerprint: int) -> Any:
-    def entry(plan: Any, work: Any, points: Any, count: int, results: Any) -> None:
-        if fingerprint:
-            _run(plan, work, points, count, results)
+    def run(plan_start: Any, work_start: Any, points: Any, count: int, results: Any) -> None:
+        plan, work = open_stream(plan_start), open_stream(work_start)
+        size, failure, calls = read_integers(plan)[0], read_reals(plan)[0], read_integers(plan)
+        steps, factors = read_integers(plan), read_reals(plan)
+        cells, slopes = empty(work, 2 * steps.rows, 1), empty(work, 2 * steps.rows, 1)
+        lane_cells, lane_slopes, output = by_lane(cells, WIDTH), by_lane(slopes, WIDTH), 2 * (steps.rows - 1)
+        first = 0
+        while first < count and fingerprint:
+            used = min(WIDTH, count - first)
+            for i in range(2 * (size + 1)):
+                cells[i] = 0.0
+            for lane in range(used):
+                for i in range(size):
+                    lane_cells[2 * (i + 1), lane] = points[(first + lane) * size + i]
 
-    return entry
+            slot = size
+            while (slot := _forward(steps, factors, slot + 1, cells, slopes)) < steps.rows:
+                if steps[slot, 0] == codes.CALL:
+                    _call(calls, steps[slot, 3], slot, used, lane_cells, lane_slopes, work)
+                else:
+                    _library_function(steps[slot, 0], slot, used, lane_cells, lane_slopes)
+            cells[output + PULL] = 1.0
+            _backward(steps, factors, size + 1, cells, slopes)
+
+            check = cells[output]
+            for i in range(size):
+                check = check + cells[2 * (i + 1) + PULL] * spread(0.0)
+            cells[PULL] = check
+            for lane in range(used):
+                start, total = (first + lane) * (size + 1), lane_cells[output, lane]
+                is_finite = math.isfinite(lane_cells[PULL, lane])
+                for i in range(size):
+                    results[start + i] = lane_cells[2 * (i + 1) + PULL, lane] if is_finite else 0.0
+                results[start + size] = total if is_finite or total == -math.inf else failure
+            first += WIDTH
+
+    return run

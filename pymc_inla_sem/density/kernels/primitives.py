@@ -33,16 +33,6 @@ def masked(typing_context: Any, condition: Any, value: Any) -> Any:
 
 
 @intrinsic
-def exp(typing_context: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        name = f"llvm.exp.v{VECTOR.count}f64"
-        function = builder.module.globals.get(name) or ir.Function(builder.module, ir.FunctionType(VECTOR, [VECTOR]), name)
-        return builder.call(function, arguments)
-
-    return LANES(LANES), generate
-
-
-@intrinsic
 def call_kernel(typing_context: Any, address: Any, plan: Any, work: Any, points: Any, count: Any, results: Any) -> Any:
     """The C function at an address, on the plan at another."""
 
