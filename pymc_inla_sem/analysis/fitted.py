@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.fit.robustness import spread_and_model_points
 from pymc_inla_sem.fit.saved import Embedded, embed, read_sem_group
 from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.model.observed import find_binding, require_binding
@@ -39,7 +40,8 @@ class Fitted:
         return self.sem.table
 
     @cached_property
-    def _unoriented(self) -> Array:
+    def _unoriented(self) -> tuple[Array, Array]:
+        """The free rows with any sandwich spread, and without."""
         posterior, vectors = self.groups["posterior"], []
         for kind, rows in self.table.free_by_kind.items():
             name, labels = self.embedded.prefix + kind, [self.table.rows[i].name for i in rows]
@@ -49,20 +51,30 @@ class Fitted:
                     "Pass the model that they came from as model=, and keep all variables when fitting."
                 )
             vectors.append(flat_draws(posterior.variables[name]))
-        return self.table.row_values(np.hstack(vectors))
+        return spread_and_model_points(self.groups, self.sem, self.embedded.prefix, self.model, np.hstack(vectors))
 
-    @cached_property
-    def values(self) -> Array:
-        """Every row of the table, for each draw; MCMC chains in mirror modes are turned the same way."""
-        values = self._unoriented.copy()
+    def _oriented(self, points: Array) -> Array:
+        """MCMC chains in mirror modes are turned the same way."""
+        values = self.table.row_values(points)
         is_oriented = "fit" in self.groups and self.direction is None
         for mirror in self.sem.mirrors if self.embedded.can_mirror and not is_oriented else ():
             values[:, mirror.rows] *= orientation_signs(mirror, values, self.sem.units.rows, self.direction)[:, None]
         return values
 
     @cached_property
+    def values(self) -> Array:
+        """Every row of the table, for each draw."""
+        return self._oriented(self._unoriented[0])
+
+    @cached_property
     def points(self) -> Array:
         return self.values[:, self.table.free_rows]
+
+    @cached_property
+    def model_points(self) -> Array:
+        """As `points`, but without sandwich spread: for the deviance, LOO and all else that takes the model as true."""
+        spread, plain = self._unoriented
+        return self.points if plain is spread else self._oriented(plain)[:, self.table.free_rows]
 
     def labelled(self, draws: Array, coords: dict[str, Any], name: str) -> xr.DataArray:
         """An array whose first axis is the draws, with `chain` and `draw` in its place."""

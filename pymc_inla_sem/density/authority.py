@@ -25,7 +25,9 @@ _ONE_AT_A_TIME = threading.RLock()  # a compiled function has one set of buffers
 
 def stabilized(model: Any, graphs: Sequence[Any]) -> list[Any]:
     """After PyTensor's rewrites for numerical stability, and with PyMC's checks of parameters as -inf."""
-    return list(rewrite_graph(copied_graphs(graphs), include=("canonicalize", "stabilize", parameter_check_rewrite(model))))
+    return list(
+        rewrite_graph(copied_graphs(graphs), include=("canonicalize", "stabilize", parameter_check_rewrite(model)))
+    )
 
 
 def with_gradient(value: Any, variables: Sequence[Any]) -> list[Any]:

@@ -121,4 +121,8 @@ def _named_function(scalar_op: Any) -> Callable[..., Any] | None:
     name = (getattr(scalar_op, "nfunc_spec", None) or [""])[0]
     module = scipy.special if name.startswith("scipy.special.") else np
     function = getattr(module, name.rpartition(".")[2], None)
-    return partial(apply, function) if isinstance(function, np.ufunc) and "d" * function.nin + "->d" in function.types else None
+    return (
+        partial(apply, function)
+        if isinstance(function, np.ufunc) and "d" * function.nin + "->d" in function.types
+        else None
+    )

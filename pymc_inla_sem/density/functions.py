@@ -69,7 +69,11 @@ class Density:
     def __init__(self, graphs: Graphs, keywords: Mapping[str, Any], has_verdict: bool = False) -> None:
         space = graphs.space
         self._authority = DensityAuthority(
-            graphs.model, space, lambda: with_gradient(graphs.closed()[0], space.variables), "the log posterior", keywords
+            graphs.model,
+            space,
+            lambda: with_gradient(graphs.closed()[0], space.variables),
+            "the log posterior",
+            keywords,
         )
         self._instructions = None if keywords else _attempt(lambda: Instructions(graphs.traced()[0]))
         self._has_verdict, self.is_own = has_verdict, graphs.givens is not None

@@ -5,9 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.formulas import masked, sigmoid
 from pymc_inla_sem.density.kernels import codes
 from pymc_inla_sem.density.tape import Tape

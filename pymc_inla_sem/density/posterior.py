@@ -166,7 +166,9 @@ class Posterior:
         """The elementwise log densities of some random variables, on their own scale."""
         with untraced():
             outputs = self.model.logp(vars=list(variables), jacobian=False, sum=False)
-            function = Evaluator(Graphs(self.model, self._space, outputs), self._keywords, "the pointwise log densities")
+            function = Evaluator(
+                Graphs(self.model, self._space, outputs), self._keywords, "the pointwise log densities"
+            )
         return {variable.name: value for variable, value in zip(variables, function(points), strict=True)}
 
     def unconstrain(self, draws: Mapping[str, Array]) -> Array:

@@ -112,7 +112,9 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "TotalLogLikelihood": _likelihood,
     **dict.fromkeys(("Sum", "Max", "Min", "All", "Any"), _reduced),
     **dict.fromkeys(("SpecifyShape", "ViewOp"), lambda node, value, *shape: value),
-    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "CumOp"), partial(_rearranged, 1)),
+    **dict.fromkeys(
+        ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "CumOp"), partial(_rearranged, 1)
+    ),
     **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), partial(_rearranged, 2)),
 }
 
@@ -129,7 +131,9 @@ class Tracer:
     """Gives variables as arrays of cells. `givens` are graphs that stand for some variables."""
 
     def __init__(self, shapes: Mapping[Any, tuple[int, ...]], givens: Mapping[Any, Any], most_steps: float) -> None:
-        self._known = {v: np.array([Cell() for _ in range(prod(s))], dtype=object).reshape(s) for v, s in shapes.items()}
+        self._known = {
+            v: np.array([Cell() for _ in range(prod(s))], dtype=object).reshape(s) for v, s in shapes.items()
+        }
         self._inputs = [cell for cells in self._known.values() for cell in cells.flat]
         self._steps_left = most_steps
         for variable, graph in givens.items():

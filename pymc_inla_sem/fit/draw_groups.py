@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import require_choice
+from pymc_inla_sem.errors import require_choice, warn
 from pymc_inla_sem.fit.keywords import Output
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Draws
@@ -27,7 +27,7 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
     coords, dims = {**coords, **(output.coords or {})}, {**dims, **(output.dims or {})}
 
     def labelled(values: Mapping[str, Array], dims: Mapping[str, Any] = dims) -> xr.Dataset:
-        by_chain = {name: np.array(v, order="C").reshape(chains, -1, *v.shape[1:]) for name, v in values.items()}
+        by_chain = {name: np.array(v, order="C").reshape(chains, len(v) // chains, *v.shape[1:]) for name, v in values.items()}
         return make_dataset(by_chain, coords, dims)
 
     wanted = [v for v in subject.variables if output.var_names is None or v.name in output.var_names]
@@ -69,6 +69,11 @@ def _log_likelihood(subject: Subject, observed: list[Any], points: Array) -> tup
     terms, units = subject.posterior.terms(others, points) if others else {}, {}
     for rv in ours:
         binding = rv.owner.op.law
+        if binding.sem.call.options.robust:
+            warn(
+                "az.loo and az.waic assume draws without sandwich spread, and are too pessimistic for a robust fit. "
+                "Use compare()."
+            )
         vectors = [subject.model.root.named_vars[binding.prefix + kind] for kind in binding.sem.table.free_by_kind]
         values = np.hstack([points[:, :0], *subject.posterior.evaluator(vectors)(points).values()])
         terms[rv.name] = unit_log_likelihood(binding.sem, values)

@@ -23,6 +23,10 @@ STAGES = {
 
 @contextmanager
 def staged(count: int, progressbar: bool, theme: Any = None, quiet: bool = False) -> Iterator[Stages]:
-    with quietly(quiet), progress_bar("Starting", count, progressbar and not quiet, theme) as update, single_threaded_blas():
+    with (
+        quietly(quiet),
+        progress_bar("Starting", count, progressbar and not quiet, theme) as update,
+        single_threaded_blas(),
+    ):
         yield Stages(update, STAGES)
         update(description="Done")

@@ -19,7 +19,6 @@ from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 
-
 _loaded_backends: set[str] = set()
 
 

@@ -18,11 +18,12 @@ from pymc_inla_sem.density.posterior import Posterior
 REAL, POSITIVE, SHARE, COUNT = [-1.3, 0.2, 2.5], [0.3, 1.1, 4.0], [0.1, 0.5, 0.8], [0, 1, 4]
 X = np.random.default_rng(0).normal(size=(3, 2))
 
-# Each parameter is a number, or a letter for a free one: r is real, p positive and s a share.
+# Each parameter is a number, or a letter for a free one: r is real, p positive and s a share. Degrees of freedom, d,
+# grow slowly: at 1e19 a difference of log gammas is rounding error alone, in PyMC too.
 CONTINUOUS = {
     "Normal": ({"mu": "r", "sigma": "p"}, REAL),
     "HalfNormal": ({"sigma": "p"}, POSITIVE),
-    "StudentT": ({"nu": "p", "mu": "r", "sigma": "p"}, REAL),
+    "StudentT": ({"nu": "d", "mu": "r", "sigma": "p"}, REAL),
     "HalfStudentT": ({"nu": 3, "sigma": "p"}, POSITIVE),
     "Cauchy": ({"alpha": "r", "beta": "p"}, REAL),
     "HalfCauchy": ({"beta": "p"}, POSITIVE),
@@ -70,7 +71,7 @@ USUAL_PRIORS = list(CONTINUOUS)[:15]
 def free(name, kind="r", **keywords):
     """With no density of its own, to keep the graphs small."""
     line = pm.Flat(name, **keywords)
-    return {"r": line, "p": pt.exp(line), "s": pt.sigmoid(line)}[kind]
+    return {"r": line, "p": pt.exp(line), "s": pt.sigmoid(line), "d": pt.softplus(line)}[kind]
 
 
 def arguments(parameters):
@@ -93,7 +94,9 @@ def rearranged():
     matrix = free("matrix", shape=(2, 3))
     steps = pt.concatenate([(matrix @ X @ matrix).sum(axis=0).cumsum(), matrix.T.reshape((-1,))[1:3]])
     steps = pt.inc_subtensor(pt.set_subtensor(steps[0], 1.0)[[1, 1]], matrix[:, 0])
-    pm.Potential("bend", -pt.sum(steps**2) - pt.maximum(steps[1], 0.3) - (matrix + X.T).max() + pt.minimum(steps[3], -1))
+    pm.Potential(
+        "bend", -pt.sum(steps**2) - pt.maximum(steps[1], 0.3) - (matrix + X.T).max() + pt.minimum(steps[3], -1)
+    )
 
 
 def branches():
@@ -154,8 +157,7 @@ def check(name, definition, is_fast):
         value, gradient = theirs(point)
         if np.isfinite(value) and np.isfinite(gradient).all():
             compared += 1
-            # Far out, terms of size 1e19 cancel, and rounding is all that is left of either result.
-            rounding = 1e-9 if row <= len(ordinary) else 1e-6
+            rounding = 1e-9 if row <= len(ordinary) else 1e-6  # far out, large terms cancel
             assert values[row] == pytest.approx(value, rel=rounding, abs=rounding), point
             assert np.abs(gradients[row] - gradient).max() <= rounding * max(1, abs(value), *np.abs(gradient)), point
         elif value == -np.inf and row <= len(ordinary):

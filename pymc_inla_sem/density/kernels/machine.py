@@ -144,12 +144,13 @@ def entry_point(fingerprint: int) -> Any:
                 for i in range(size):
                     lane_cells[2 * (i + 1), lane] = points[(first + lane) * size + i]
 
-            slot = size
-            while (slot := _forward(steps, factors, slot + 1, cells, slopes)) < steps.rows:
+            slot = _forward(steps, factors, size + 1, cells, slopes)
+            while slot < steps.rows:
                 if steps[slot, 0] == codes.CALL:
                     _call(calls, steps[slot, 3], slot, used, lane_cells, lane_slopes, work)
                 else:
                     _library_function(steps[slot, 0], slot, used, lane_cells, lane_slopes)
+                slot = _forward(steps, factors, slot + 1, cells, slopes)
             cells[output + PULL] = 1.0
             _backward(steps, factors, size + 1, cells, slopes)
 
