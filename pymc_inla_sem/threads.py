@@ -97,9 +97,29 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _blas_limit() -> Any:
+    return _controller().limit(limits=1, user_api="blas")
+
+
 @process_wide
 @contextmanager
+def _kept_blas_limit() -> Iterator[None]:
+    """On a thread of its own, since threadpoolctl lets only the thread that set a shared limit lift it."""
+    _controller()
+    with ThreadPoolExecutor(1) as keeper:
+        limit = ExitStack()
+        try:
+            keeper.submit(lambda: limit.enter_context(_blas_limit())).result()
+            yield
+        finally:
+            keeper.submit(limit.close)
+
+
+@contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Idle BLAS threads spin for a while after each call, and would take the cores from ours."""
-    with _controller().limit(limits=1, user_api="blas"):
+    """Idle BLAS threads spin for a while after each call, and would take the cores from ours.
+
+    Some libraries have one limit for the process, and others one for each thread.
+    """
+    with _kept_blas_limit(), _blas_limit():
         yield
