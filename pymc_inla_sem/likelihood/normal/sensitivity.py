@@ -7,6 +7,7 @@ each pattern of holes, or in clusters for each block of their precision matrix.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import scipy
@@ -20,9 +21,9 @@ from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, Precisions
 from pymc_inla_sem.likelihood.normal.saturated import moment_plan, moment_points, split_moments
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.sample.statistics import RowStatistics
+from pymc_inla_sem.sample.statistics import RowStatistics, members_of
 
-_ELEMENTS = 2**21
+_ELEMENTS, _MOST_CELLS = 2**21, 8
 _Pieces = tuple[Array, Array, Array]  # their weights, the pieces, and their share of the information about the means
 
 
@@ -46,51 +47,58 @@ class NormalSensitivity:
         first, second, step = changes.first, changes.second, max(_ELEMENTS // changes.basis.shape[1] ** 2, 1)
         crossed, own = np.zeros((len(first), leading)), np.zeros(len(first))
         of_means = np.zeros((len(changes.basis),) * 2)
-        found = (
-            self._row_pieces(statistics, step) if isinstance(statistics, RowStatistics) else self._cluster_pieces(step)
-        )
-        for weights, pieces, share in found:
+        is_flat = isinstance(statistics, RowStatistics)
+        for weights, pieces, share in self._row_pieces(step) if is_flat else self._cluster_pieces(step):
             turned, of_means = changes.basis.T @ pieces, of_means + share
             inner = turned @ changes.basis
-            own += weights @ (inner[:, first, first] * inner[:, second, second] + inner[:, first, second] ** 2)
-            for start in range(0, leading, step):
-                part = slice(start, min(start + step, leading))
+            own += weights @ (inner[:, first, first] * inner[:, second, second])
+            own += weights @ (inner[:, first, second] * inner[:, second, first])
+            for part in _parts(leading, step):
                 outer = (turned[:, first[part]].transpose(1, 2, 0) * weights) @ turned[:, second[part]].swapaxes(0, 1)
                 crossed[:, part] += changes.paired(outer + outer.mT).T * changes.on_covariance[part]
         of_means = changes.effects.T @ of_means @ changes.effects
         crossed += of_means[first[:, None], first[:leading]] * np.outer(changes.on_mean, changes.on_mean[:leading])
         return crossed, own * changes.on_covariance**2 + of_means[first, first] * changes.on_mean**2
 
-    def _row_pieces(self, statistics: RowStatistics, step: int) -> Iterator[_Pieces]:
+    def _row_pieces(self, step: int) -> Iterator[_Pieces]:
+        statistics = self.data.statistics
+        assert isinstance(statistics, RowStatistics)
         weights = np.array([statistics.weight, *(pattern.weight for pattern in statistics.holes)])
         weights[0] -= weights[1:].sum()
         masks = np.ones((len(weights), len(statistics.centre)), dtype=bool)
         for mask, pattern in zip(masks[1:], statistics.holes, strict=True):
             mask[pattern.missing] = False
-        for part in (slice(start, start + step) for start in range(0, len(masks), step)):
+        for part in _parts(len(masks), step):
             patterns = Patterns(masks[part])
             pieces = Precisions(self.levels[0].covariance, patterns).by_pattern[0, patterns.codes]
             yield weights[part], pieces, np.tensordot(weights[part], pieces, 1)
 
     def _cluster_pieces(self, step: int) -> Iterator[_Pieces]:
-        """Between two rows of a cluster, each counts with the cluster's mean precision. Without holes that is exact."""
+        """Each cell's rows with themselves and with level 2, and then with the other rows of their cluster."""
         nesting = Nesting(self.data.rows)
         clusters, cells = Clusters(self.levels[0], self.levels[1], nesting), nesting.cells
         (noise,), (between,), owners = clusters.noise, clusters.precision, cells.owners
         by_cell, repeats = clusters.precisions.by_pattern[0, cells.patterns], np.bincount(cells.kinds)
-        sizes = np.add.reduceat(cells.counts, cells.starts)[:, None, None]
-        summed = np.add.reduceat(by_cell * cells.counts[:, None, None], cells.starts)
-        gain, pulled = nesting.to_between @ noise @ between, summed @ nesting.to_between
-        shared = pulled @ (noise - noise @ between @ noise) @ pulled.mT
-
-        pairs = np.pad(shared / sizes**2, [(0, 0), *[(0, between.shape[1])] * 2])
-        of_means = np.tensordot(repeats, _joined(summed - shared, summed @ gain, between), 1)
-        yield repeats * (sizes * (sizes - 1)).ravel(), pairs, of_means
-        for part in (slice(start, start + step) for start in range(0, len(owners), step)):
+        sizes, totals = np.add.reduceat(cells.counts, cells.starts), by_cell * cells.counts[:, None, None]
+        summed, gain = np.add.reduceat(totals, cells.starts), nesting.to_between @ noise @ between
+        doubt = nesting.to_between @ (noise - noise @ between @ noise) @ nesting.to_between.T
+        of_means = np.tensordot(repeats, _joined(summed - summed @ doubt @ summed, summed @ gain, between), 1)
+        for part in _parts(len(owners), step):
             kinds = owners[part]
-            above = between[kinds] / np.sqrt(sizes[kinds])  # it counts once, but stands in the piece of every row
+            above = between[kinds] / np.sqrt(sizes[kinds, None, None])  # it counts once, but stands with every row
             pieces = _joined(clusters.spread_by_cell[0, part], by_cell[part] @ gain[kinds], above)
-            yield repeats[kinds] * cells.counts[part], pieces, np.zeros_like(of_means)
+            yield repeats[kinds] * cells.counts[part], pieces, of_means * (part.start == 0)
+
+        # Pairs grow with the square of the cells, but matter little in large clusters. There one mean cell serves.
+        is_few = np.bincount(owners)[owners] <= _MOST_CELLS
+        starts = np.union1d(np.flatnonzero(is_few), cells.starts)
+        counts, kinds = np.add.reduceat(cells.counts, starts), owners[starts]
+        precisions = np.add.reduceat(totals, starts) / counts[:, None, None]
+        left, right = np.array([pair for own in members_of(kinds) for pair in product(own, own)]).T
+        weights = repeats[kinds[left]] * counts[left] * (counts[right] - (left == right))
+        for part in _parts(len(left), step):
+            pieces = precisions[left[part]] @ doubt[kinds[left[part]]] @ precisions[right[part]]
+            yield weights[part], np.pad(pieces, [(0, 0), *[(0, between.shape[1])] * 2]), 0 * of_means
 
     def unit_scores(self) -> Array:
         changes, ends = self.changes, np.cumsum([0, *(len(block.observed) for block in self.data.blocks)])
@@ -98,6 +106,10 @@ class NormalSensitivity:
         slopes = [Slopes(np.arange(len(changes.first)), basis, *moves) for basis in np.split(changes.basis, ends[1:-1])]
         by_level = unit_gradients(self.levels, slopes, self.data.rows)
         return np.asarray(by_level.reshape(len(by_level), len(slopes), -1).sum(axis=1))
+
+
+def _parts(count: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def _joined(within: Array, across: Array, between: Array) -> Array:
