@@ -42,7 +42,7 @@ _UNREADABLE = "\ufffd"
 
 def read_delimited(content: bytes, request: Request) -> pd.DataFrame:
     """The table in the bytes of a CSV, TSV or similar file. The code page matters only to the columns asked for."""
-    table = _read(as_utf8(content, request.encoding, "replace" if request.columns else "strict"), request)
+    table = _read(as_utf8(content, request.encoding, "strict" if request.columns is None else "replace"), request)
     if request.columns:
         absent = [name for name in request.columns if name not in table and not name.isascii()]
         texts = [table[name].unique() for name in table if table[name].dtype.kind == "O"]
@@ -126,7 +126,7 @@ def _rewritten_body(
         count = len(row.cells)
         # Other empty cells at the end could have been pushed there by a stray separator.
         is_regular = count >= width and count in (width, usual, len(header.cells))
-        is_regular &= not any(row.cells[width:]) or (bool(request.columns) and count == len(header.cells))
+        is_regular &= not any(row.cells[width:]) or (request.columns is not None and count == len(header.cells))
         cells = row.cells if is_regular else mend(row.cells)
         if cells is None and count < width and text.tell() and _is_prose(row.cells):
             footnote = footnote or row

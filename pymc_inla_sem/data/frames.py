@@ -93,8 +93,8 @@ def numeric_column(frame: pd.DataFrame, name: str, ordered: bool = False) -> Arr
     series = column(frame, name)
     if getattr(series.dtype, "ordered", False) and not ordered:
         raise SemError(
-            f"The column {name!r} is ordinal, but is used as a number. Convert it to numbers, or to dummy columns "
-            "if it is a predictor."
+            f"The column {name!r} is ordinal, but the model takes it as a covariate. Give it as numbers "
+            "(.cat.codes), or as dummy columns."
         )
     if (isinstance(series.dtype, pd.CategoricalDtype) and not ordered) or series.dtype.kind in "mMc":
         raise SemError(
@@ -125,6 +125,8 @@ def _parsed(series: pd.Series, name: str) -> pd.Series:
     row, words = np.argmax(failed), cells[failed].astype(str).unique()
     if all(map(is_number, words)):
         advice = "If these are numbers, read the file with read_data(path, decimal=','), or with decimal='.'."
+    elif not failed[2:].any() and failed[0] and numbers.count() > 2:
+        advice = "If the first rows are more headers, as Qualtrics writes them, pass the file's path as the data."
     else:
         advice = (
             f"Give each of {listing(map(repr, words))} its number, or None if it means missing, as in "
@@ -140,9 +142,11 @@ def warn_of_missing_codes(names: tuple[str, ...], values: Array, frame: pd.DataF
     """Warn of values that seem to be no answers, such as 9 among 1 to 5. `frame` has their labels, if any."""
     found, shared = [], shared_ranges(values)
     example: dict[str, float] = {}
+    frame = pd.DataFrame(index=range(len(values))) if frame is None else frame
+    labelled = frame.attrs.get("value_labels", {})
+    worded = {name for name, dtype in frame.dtypes.items() if dtype.kind == "O" or name in labelled}
     for name, cells in zip(names, values.T, strict=True):
-        is_column = frame is None or name in frame.columns
-        labels = value_labels(frame, name) if frame is not None and is_column else {}
+        labels = value_labels(frame, name) if name in worded else {}
         for code, count in missing_codes(cells, labels, shared).items():
             words = f" = {labels[code]!r}" if code in labels else ""
             found.append(f"{name!r} ({code:.10g}{words}, {count} times)")
@@ -154,6 +158,6 @@ def warn_of_missing_codes(names: tuple[str, ...], values: Array, frame: pd.DataF
         )
     if len(rows := fractional_rows(values)):
         warn(
-            f"Row {listing(rows if frame is None else frame.index[rows])} holds fractions where the others hold whole "
+            f"Row {listing(frame.index[rows])} holds fractions where the others hold whole "
             "numbers. If these are means or other statistics, and not observations, delete them."
         )

@@ -6,7 +6,7 @@ from itertools import islice
 
 import pandas as pd
 
-from pymc_inla_sem.data.cells import cell_text, clean, missing_texts, typed_columns
+from pymc_inla_sem.data.cells import cell_text, clean, is_number, missing_texts, typed_columns
 from pymc_inla_sem.data.footers import rows_above_footer
 from pymc_inla_sem.data.headers import SAMPLE_ROWS, Row, column_labels, finish_table, labels_to_read, split_header
 from pymc_inla_sem.data.readers import reading_with
@@ -38,12 +38,17 @@ def _read_grid(content: bytes, request: Request) -> pd.DataFrame:
     with reading_with(engine, "spreadsheet"), pd.ExcelFile(io.BytesIO(content), engine) as book:
         names = book.sheet_names if request.sheet is None else [_sheet_name(book.sheet_names, request.sheet)]
         grids = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
-    # The columns asked for tell the data from a codebook.
-    found = {name: max(map(request.matches, _texts(grid[:30]).values)) for name, grid in grids.items() if grid.size}
-    filled = [name for name, count in found.items() if count == max(found.values())]
+    found = {name: _promise(_texts(grid[:30]), request) for name, grid in grids.items() if grid.size}
+    filled = [name for name, promise in found.items() if promise == max(found.values())]
     if len(filled) > 1:
         raise SemError(f"Several sheets hold data: {listing(map(repr, filled))}. Choose one with sheet=.")
     return grids[filled[0] if filled else names[0]]
+
+
+def _promise(top: pd.DataFrame, request: Request) -> tuple[int, bool]:
+    """The columns asked for tell the data from a codebook, and one column of prose is a read-me."""
+    is_prose = (top != "").any().sum() < 2 and not top.map(is_number).any(axis=None)
+    return max(map(request.matches, top.to_numpy())), not is_prose
 
 
 def _sheet_name(names: list[str], sheet: str) -> str:

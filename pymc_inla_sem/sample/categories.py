@@ -43,7 +43,7 @@ def category_codes(frame: pd.DataFrame, name: str, categories: Sequence[Any]) ->
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> Array:
-    return numeric_column(frame, name)
+    return numeric_column(frame, name, ordered=True)
 
 
 def _plain(value: Any) -> Any:

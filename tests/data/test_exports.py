@@ -149,6 +149,13 @@ def test_mplus(tmp_path, delimiter):
             read_data(path, names=names)
 
 
+def test_a_sheet_of_prose_is_passed_over(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"About": ["Collected in May"]}).to_excel(book, sheet_name="Read me", index=False)
+        ITEMS.to_excel(book, sheet_name="Data", index=False)
+    assert_frame_equal(read_data(tmp_path / "a.xlsx"), ITEMS)
+
+
 def test_names_replace_a_header_only_when_asked(save):
     for path in (save(ITEMS), save(ITEMS, "a.xlsx")):
         assert_frame_equal(read_data(path, names="a b c", header_row=1), ITEMS.set_axis(list("abc"), axis=1))

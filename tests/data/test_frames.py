@@ -73,6 +73,11 @@ def test_missing_codes_are_noticed(code, holzinger):
         isem.sem("x5 ~ x4", holzinger, scale_priors=True)
 
 
+def test_an_ordinal_covariate_is_refused(holzinger):
+    with pytest.raises(isem.SemError, match="'sex' is ordinal.*covariate"):
+        isem.sem("x1 ~ sex", holzinger.assign(sex=pd.Categorical(holzinger.sex, ordered=True)))
+
+
 def test_a_real_99_is_no_code(holzinger):
     assert isem.sem("x1 ~ score", holzinger.assign(score=holzinger.id % 100))
 
@@ -90,7 +95,9 @@ def test_a_real_99_is_no_code(holzinger):
         (lambda d: d.assign(x4=d.x1.mask(d.id % 2 == 0)), {"missing": "ml"}, "'x4', 'x1'"),
         (lambda d: d.assign(x2=d.x2.mask(d.id == 7, np.inf)), {}, "'x2' holds inf in row 6"),
         (lambda d: d.assign(x2=d.x2.astype(object).mask(d.id == 7, "n/a")), {}, "'x2' must be numeric.*'n/a' in row 6"),
-        (lambda d: d.assign(x2=pd.Categorical(d.sex, ordered=True)), {}, "'x2' is ordinal"),
+        (lambda d: d.assign(x2=pd.Categorical(d.sex)), {}, "'x2' is of type category"),
+        (lambda d: d.assign(x2=d.x2.astype(object).mask(d.id < 3, "Question")), {}, "more headers"),
+        (lambda d: d.assign(x2=d.school), {"ordered": ["x2"]}, "'Pasteur', 'Grant-White'.*recode="),
         (lambda d: d.assign(school=d.school.mask(d.id == 7, "Lone")), {"group": "school"}, "one row in group 'Lone'"),
         (lambda d: d.assign(x2=np.nan), {}, "x2 has no values"),
         (lambda d: d.assign(x2=np.nan), {"missing": "ml"}, "'x2' has no values"),
@@ -129,7 +136,7 @@ def test_an_outcome_that_its_predictors_determine_is_refused(holzinger):
             None,
         ),
         ("f =~ " + " + ".join(support.ITEMS), lambda d: d.head(8), {"std_lv": True}, None),
-        ("x1 ~~ v*x1", lambda d: d.assign(sex=d.sex.mask(d.id == 7, 3)), {"group": "sex"}, None),
+        ("x1 ~~ c(v, v, v)*x1", lambda d: d.assign(sex=d.sex.mask(d.id == 7, 3)), {"group": "sex"}, None),
     ],
 )
 def test_awkward_data_with_a_proper_posterior_is_fitted(syntax, change, options, message, holzinger):
