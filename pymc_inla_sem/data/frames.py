@@ -138,19 +138,28 @@ def _parsed(series: pd.Series, name: str) -> pd.Series:
     )
 
 
+def _with_words(frame: pd.DataFrame, name: str, cells: Array) -> tuple[Array, dict[Any, str]]:
+    """A column's numbers and their labels. Ordered categories in words are numbered by their place."""
+    series = frame[name]
+    if getattr(series.dtype, "ordered", False) and series.cat.categories.dtype.kind == "O":
+        return series.cat.codes.where(series.notna()).to_numpy(float), dict(enumerate(map(str, series.cat.categories)))
+    return cells, value_labels(frame, name)
+
+
 def warn_of_missing_codes(names: tuple[str, ...], values: Array, frame: pd.DataFrame | None = None) -> None:
     """Warn of values that seem to be no answers, such as 9 among 1 to 5. `frame` has their labels, if any."""
     found, shared = [], shared_ranges(values)
-    example: dict[str, float] = {}
+    example: dict[str, Any] = {}
     frame = pd.DataFrame(index=range(len(values))) if frame is None else frame
     labelled = frame.attrs.get("value_labels", {})
     worded = {name for name, dtype in frame.dtypes.items() if dtype.kind == "O" or name in labelled}
     for name, cells in zip(names, values.T, strict=True):
-        labels = value_labels(frame, name) if name in worded else {}
+        cells, labels = _with_words(frame, name, cells) if name in worded else (cells, {})
         for code, count in missing_codes(cells, labels, shared).items():
             words = f" = {labels[code]!r}" if code in labels else ""
             found.append(f"{name!r} ({code:.10g}{words}, {count} times)")
-            example = example or {name: int(code) if code.is_integer() else code}
+            is_word = name in worded and frame[name].dtype == "category" and code in labels
+            example = example or {name: labels[code] if is_word else int(code) if code.is_integer() else code}
     if found:
         warn(
             f"Some values look like codes for missing data, but are used as numbers: {listing(found, 30)}. If they "

@@ -89,6 +89,13 @@ def test_a_model_warns_of_a_labelled_code_in_its_own_columns(tmp_path, holzinger
         isem.sem("x1 ~ item", path)
 
 
+def test_an_ordered_category_that_is_no_answer_is_noticed():
+    words = ["Never", "Often", "Always", "Don't know"]
+    frame = pd.DataFrame({"q": pd.Categorical(words * 5, words, ordered=True)})
+    with pytest.warns(isem.SemWarning, match="""missing_values={'q': "Don't know"}"""):
+        warn_of_missing_codes(("q",), np.tile(np.arange(4.0), 5)[:, None], frame)
+
+
 def test_rows_of_means_in_a_frame_are_noticed():
     items = pd.DataFrame({name: rating(np.random.default_rng(seed)) for seed, name in enumerate("abcd")})
     frame = pd.concat([items, items.agg(["mean", "std"])])
