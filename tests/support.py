@@ -54,7 +54,8 @@ def fit(model, draws=1000, **keywords):
 
 
 def unchecked_fit(model, draws=1000, **keywords):
-    return fit(model, draws, compute_convergence_checks=False, **keywords)
+    """The paper's approximation alone, which is the quickest fit."""
+    return fit(model, draws, **{"compute_convergence_checks": False, "refine": False, **keywords})
 
 
 def keyed(table):

@@ -117,7 +117,7 @@ def prior_messages(subject: Subject, laplace: Laplace, release: Release) -> Iter
     others = f", and also {listing(map(sem.coordinates.name, moved[1:]))}" if moved[1:] else ""
     yield (
         f"The default priors have moved {sem.coordinates.name(moved[0])} by {sizes[moved[0]]:.1f} posterior SDs, from "
-        f"about {before:.3g} to {after:.3g}{others}. {_remedy(sem, release, odd)}"
+        f"about {_rounded(before)} to {_rounded(after)}{others}. {_remedy(sem, release, odd)}"
     )
 
 
@@ -134,3 +134,7 @@ def _remedy(sem: Sem, release: Release, odd: list[str]) -> str:
         f"The data say little here, and the prior {item.prior.text} on {row.name} pulls hardest. Choose it yourself "
         f"with priors={{{prior_class(sem.table, row)!r}: ...}}{scaling}, or report that the result leans on it."
     )
+
+
+def _rounded(value: float) -> str:
+    return np.format_float_positional(value, 3, fractional=False, trim="-")

@@ -16,6 +16,7 @@ class Estimates:
 
     values: Array
     errors: Array
+    excess_kurtosis: Array
 
 
 def summarize(draws: Array, effective_size: float) -> Estimates:
@@ -28,8 +29,11 @@ def summarize(draws: Array, effective_size: float) -> Estimates:
     reach = min(2 * np.sqrt(_TAILS[0] * _TAILS[1] / effective_size), 0.02)
     below, ends, above = (ordered[:, ((_TAILS + shift) * len(draws)).astype(int)].T for shift in (-reach, 0, reach))
     slope = (above - below) / (2 * reach)
-    errors = np.vstack([sd, squares.std(axis=1) / (2 * sd + 1e-300), slope * np.sqrt(_TAILS[0] * _TAILS[1])])
-    return Estimates(np.where(is_finite, np.vstack([mean, sd, ends]), np.nan), errors / np.sqrt(effective_size))
+    standard = squares / (sd[:, None] ** 2 + 1e-300)
+    kurtosis = np.einsum("ij,ij->i", standard, standard) / len(draws)
+    errors = np.vstack([sd, sd * np.sqrt(np.abs(kurtosis - 1)) / 2, slope * np.sqrt(_TAILS[0] * _TAILS[1])])
+    values = np.where(is_finite, np.vstack([mean, sd, ends]), np.nan)
+    return Estimates(values, errors / np.sqrt(effective_size), kurtosis - 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,11 @@ class Discrepancy:
 
     gaps: Array
     errors: Array
+
+    @property
+    def of_shape(self) -> "Discrepancy":
+        """What is left when the means are made to agree."""
+        return Discrepancy(self.gaps - self.gaps[0] * np.array([1, 0, 1, 1])[:, None], self.errors)
 
     def beyond_noise(self, standard_errors: float) -> Array:
         """For each quantity, the largest gap that is left after allowing so many standard errors."""

@@ -21,25 +21,27 @@ _WARM_UP, _JUDGED = 2, 4  # states of each chain
 _LEAST_CHAINS, _MOST_CHAINS = 500, 1000
 _GAPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _TIMES = {gap: range(gap, (_WARM_UP + _JUDGED) * gap + 1, gap) for gap in _GAPS}
-_DRIFT, _MOST_DRIFT, _MOST_MEMORY = 0.1, 0.3, 0.5  # what is worth running on for, and what is worth a warning
+_DRIFT = 0.1  # in posterior SDs, beyond noise
+_FAR_FROM_ARRIVED = 2.0  # a run that ends within this factor of every limit is good enough to need no warning
 _POOR = 0.62  # in posterior SDs, beyond noise: the copula of a sound fit is off by up to 0.5
 
 
 @dataclass(frozen=True)
 class Effort:
-    """How far to go. Draws that have moved by one SD need a gap of `patience`; none may remember more than `memory`."""
+    """How far to go. A heavy tail that has grown by one SD needs a gap of `patience`; `memory` is the most to keep."""
 
     least_gap: int
     most_gap: int
     patience: float
     memory: float
 
-    @property
-    def gaps(self) -> list[int]:
-        return [gap for gap in _GAPS if self.least_gap <= gap <= self.most_gap]
+    def gaps(self, size: int) -> list[int]:
+        """With over 100 parameters the run is cut shorter, so that a hopeless one still ends in minutes."""
+        most = max(self.most_gap * min(100 / size, 1), self.least_gap, 3)
+        return [gap for gap in _GAPS if self.least_gap <= gap <= most]
 
 
-CHECK, AUTO, THOROUGH = Effort(1, 4, 10, 0.3), Effort(1, 64, 10, 0.25), Effort(8, 128, 20, 0.12)
+CHECK, AUTO, THOROUGH = Effort(1, 4, 15, 0.3), Effort(1, 64, 15, 0.25), Effort(8, 128, 30, 0.12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,17 +60,24 @@ class Refinement:
 
 @dataclass(frozen=True, eq=False)
 class _Verdict:
+    """`slowness` is for each quantity how long a way its tails have come, the longer the heavier they are.
+
+    A long way is covered slowly, and at a pace that the noise of one comparison can hide.
+    """
+
     moved: Discrepancy
     drift: Discrepancy
     memory: Array
+    slowness: Array
 
-    def excess(self, drift: float, memory: float) -> Array:
-        return np.maximum(self.drift.beyond_noise(3.0) / drift, self.memory / memory)
-
-    def has_arrived(self, gap: int, effort: Effort) -> bool:
-        # A long way is covered slowly, and at a pace that the noise of one comparison can hide.
-        way = np.clip(self.moved.beyond_noise(2.5).max(), 0, 1.75)
-        return bool(gap >= effort.patience * way**1.5 and self.excess(_DRIFT, effort.memory).max() < 1)
+    def excess(self, gap: int, effort: Effort) -> Array:
+        """Below 1 for a quantity that has arrived."""
+        parts = (
+            self.drift.beyond_noise(3.0) / _DRIFT,
+            self.memory / effort.memory,
+            self.slowness * effort.patience / gap,
+        )
+        return np.asarray(np.max(parts, axis=0))
 
 
 def refine(
@@ -78,15 +87,16 @@ def refine(
     chains = int(np.clip(count // _JUDGED, _LEAST_CHAINS, _MOST_CHAINS))
     first = summarize(problem.report(starts.points), len(starts.points))
     states = walk(problem, copula, starts[:chains], rng)
-    for gap, spaced in _ever_wider(states, effort.gaps):
-        if (verdict := _judge(first, spaced)).has_arrived(gap, effort):
+    for gap, spaced in _ever_wider(states, effort.gaps(starts.points.shape[1])):
+        verdict = _judge(first, spaced)
+        if (excess := verdict.excess(gap, effort)).max() < 1:
             break
     kept, gradients = [state.draws for state in spaced[_WARM_UP:]], spaced[-1].chains.gradients
     further = max(0, -(-count // chains) - _JUDGED)
     for state in islice(states, gap - 1, further * gap, gap):
         kept.append(state.draws)
         gradients = state.chains.gradients
-    unsettled = _worst_first(verdict.excess(_MOST_DRIFT, _MOST_MEMORY), 1)
+    unsettled = _worst_first(excess, _FAR_FROM_ARRIVED)
     return Refinement(_chain_by_chain(kept), verdict.moved, verdict.drift, unsettled, round(gradients))
 
 
@@ -113,7 +123,9 @@ def _ever_wider(states: Iterator[State], gaps: list[int]) -> Iterator[tuple[int,
 def _judge(first: Estimates, spaced: Sequence[State]) -> _Verdict:
     reported = np.stack([state.reported for state in spaced])
     early, late = (_pooled(part) for part in (reported[:_WARM_UP], reported[_WARM_UP:]))
-    return _Verdict(discrepancy(first, late), discrepancy(early, late), memory(reported[_WARM_UP:], late))
+    moved = discrepancy(first, late)
+    slowness = np.clip(moved.of_shape.beyond_noise(2.5), 0, 1.5) ** 1.25 * np.clip(late.excess_kurtosis / 6, 0.45, 1)
+    return _Verdict(moved, discrepancy(early, late), memory(reported[_WARM_UP:], late), slowness)
 
 
 def _pooled(reported: Array) -> Estimates:

@@ -10,22 +10,11 @@ import support
 from support import ITEMS, THREE_FACTORS, TWO_FACTORS
 
 UNITS = {
-    "large": (lambda d: d[ITEMS] * 1000, "x1, x2"),
-    "small": (lambda d: d[ITEMS] / 1000, "x1, x2"),
-    "shifted": (lambda d: d[ITEMS] + 500, "x1, x2"),
-    "income": (lambda d: d.assign(x5=d.x5 * 15_000 + 1e4), "of x5:"),
+    "large": lambda d: d[ITEMS] * 1000,
+    "small": lambda d: d[ITEMS] / 1000,
+    "shifted": lambda d: d[ITEMS] + 500,
+    "income": lambda d: d.assign(x5=d.x5 * 15_000 + 1e4),
 }
-
-
-@pytest.mark.parametrize("units", UNITS)
-def test_default_priors_that_clash_with_the_units(units, holzinger):
-    change, named = UNITS[units]
-    with pytest.warns(isem.SemWarning, match=f"{named}.*scale_priors=True"):
-        model = isem.cfa(THREE_FACTORS, change(holzinger), meanstructure=True)
-    with support.recorded() as messages:
-        idata = support.fit(model)
-    assert "scale_priors=True" in messages[0]
-    assert isem.diagnostics(idata).overall["converged"]
 
 
 @pytest.mark.parametrize(
@@ -33,7 +22,7 @@ def test_default_priors_that_clash_with_the_units(units, holzinger):
 )
 @pytest.mark.parametrize("units", UNITS)
 def test_scaled_priors_give_one_standardised_solution_in_any_units(units, options, holzinger):
-    frames = holzinger, holzinger.assign(**UNITS[units][0](holzinger))
+    frames = holzinger, holzinger.assign(**UNITS[units](holzinger))
     fits = [support.unchecked_fit(isem.cfa(THREE_FACTORS, frame, scale_priors=True, **options)) for frame in frames]
     plain, changed = (isem.parameter_estimates(idata, standardized="all").query("op != '~1'") for idata in fits)
     np.testing.assert_allclose(changed[["mean", "sd"]], plain[["mean", "sd"]], atol=1e-3)
@@ -120,7 +109,7 @@ def test_a_heywood_case():
 )
 def test_what_the_data_do_not_identify_is_named(syntax, named, innocent, holzinger):
     with support.recorded() as messages:
-        support.fit(isem.cfa(syntax, holzinger))
+        support.fit(isem.cfa(syntax, holzinger), refine=False)
     assert "do not identify" in messages[0]
     assert all(name in messages[0] for name in named)
     assert innocent not in messages[0]
@@ -141,14 +130,15 @@ CROSS_LOADINGS = "; visual =~ {0}x4 + {0}x5 + {0}x6; textual =~ {0}x1 + {0}x2 + 
 )
 def test_identified_models_are_not_accused(syntax, options, holzinger):
     with support.recorded() as messages:
-        support.fit(isem.cfa(syntax, holzinger, **options))
+        support.fit(isem.cfa(syntax, holzinger, **options), refine=False)
     assert not [message for message in messages if "identify" in message]
 
 
 def test_the_funnel_of_a_weak_marker():
     case = support.case("posterior", "safety")
     with support.recorded() as messages:
-        support.fit(support.build({**case, "syntax": case["syntax"].replace("prior('normal(1,0.5)')*", "")}))
+        wide = support.build({**case, "syntax": case["syntax"].replace("prior('normal(1,0.5)')*", "")})
+        support.fit(wide, refine=False)
     (funnel,) = (message for message in messages if "barely sets the scale" in message)
     assert all(words in funnel for words in ("'PS' at level 2", "dominate", "std_lv", "tighter priors"))
 

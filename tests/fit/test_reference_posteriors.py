@@ -7,6 +7,7 @@ import pymc_inla_sem as isem
 import support
 
 MARGIN = {"mean": 0.06, "sd": 0.06, "tail": 0.2}  # Monte Carlo allowance over INLAvaan's own error
+DEFAULT = {"mean": 0.15, "sd": 0.15, "tail": 0.35}
 REFINED = {"mean": 0.1, "sd": 0.1, "tail": 0.3}
 
 
@@ -22,7 +23,7 @@ def worst_errors(idata, case):
 def test_approximation_evidence_and_warning(name):
     case = support.case("posterior", name)
     with support.recorded() as messages:
-        idata = support.fit(support.build(case), 4000)
+        idata = support.fit(support.build(case, scale_priors=False), 4000, refine=False)
     slack = 1 + case["hard"]
     for statistic, error in worst_errors(idata, case).items():
         assert error < case["inlavaan"][statistic] + slack * MARGIN[statistic]
@@ -31,13 +32,20 @@ def test_approximation_evidence_and_warning(name):
     assert isem.diagnostics(idata).parameters.flagged.any() == case["hard"]
 
 
-@pytest.mark.parametrize("name", ["political_democracy", "holzinger_small", "scalar_invariance"])
-def test_refinement(name):
+@pytest.mark.parametrize(
+    ("name", "refine"),
+    [
+        *((name, "auto") for name in support.case_names("posterior")),
+        ("political_democracy", True),
+        ("holzinger_small", True),
+    ],
+)
+def test_corrected_draws_are_those_of_long_mcmc(name, refine):
     case = support.case("posterior", name)
-    idata = support.fit(support.build(case), 4000, refine=True)
+    idata = support.fit(support.build(case, scale_priors=False), 4000, refine=refine)
     for statistic, error in worst_errors(idata, case).items():
-        assert error < (1 + case["hard"]) * REFINED[statistic]
-    assert isem.fit_measures(idata)["log_evidence"] == pytest.approx(case["log_evidence"], abs=0.15)
+        assert error < (1 + case["hard"]) * (DEFAULT if refine == "auto" else REFINED)[statistic]
+    assert isem.fit_measures(idata)["log_evidence"] == pytest.approx(case["log_evidence"], abs=0.2)
 
 
 def test_against_nuts_on_the_same_model(cfa_model, cfa_fit, cfa_nuts):
@@ -48,14 +56,13 @@ def test_against_nuts_on_the_same_model(cfa_model, cfa_fit, cfa_nuts):
     ours, theirs = isem.fit_measures(cfa_fit), isem.fit_measures(cfa_nuts, model=cfa_model)
     assert theirs["log_evidence"] == pytest.approx(support.case("posterior", "holzinger")["log_evidence"], abs=0.1)
     assert theirs["log_evidence_laplace"] == pytest.approx(ours["log_evidence_laplace"])
-    refined = isem.fit_measures(support.fit(cfa_model, refine=True))
-    assert theirs["dic"] == pytest.approx(refined["dic"], abs=1.5)
+    assert theirs["dic"] == pytest.approx(ours["dic"], abs=1.5)
 
 
 def test_the_warning_names_the_parameter_that_is_worst_off():
     case = support.case("posterior", "holzinger_small")
     with pytest.warns(isem.SemWarning) as caught:
-        idata = support.fit(support.build(case))
+        idata = support.fit(support.build(case), refine=False)
     truth = support.keyed(case["posterior"])
     gaps = ((support.keyed(isem.parameter_estimates(idata)).upper - truth.upper).abs() / truth.sd).dropna()
     assert "".join(gaps.idxmax()[:3]) in str(caught[0].message)

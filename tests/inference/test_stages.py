@@ -18,31 +18,9 @@ from pymc_inla_sem.inference.quantiles import quantile_table
 from pymc_inla_sem.inference.scans import scan_directions, volume_tilts
 from pymc_inla_sem.inference.skew_normal import SkewNormal, fit_profiles
 from pymc_inla_sem.inference.variational import variational_shift
+from pymc_inla_sem.inference.walk import Problem
 
-SHAPES = np.array([4.0, 9.0, 25.0])
-MIXING = np.array([[1.0, 0.5, 0.0], [-0.4, 1.0, 0.3], [0.2, 0.0, 1.0]])
-NAMES = ["a", "b", "c"]
-
-
-def normal(mean, covariance):
-    precision = np.linalg.inv(covariance)
-    constant = -np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
-    return lambda x: (constant - ((x - mean) @ precision * (x - mean)).sum(axis=1) / 2, -(x - mean) @ precision)
-
-
-def mixed_log_gammas(points):
-    """MIXING times each point is three independent logarithms of gamma variables; the mass is 1."""
-    u = np.minimum(points @ MIXING.T, 50)
-    values = (SHAPES * u - np.exp(u) - special.gammaln(SHAPES)).sum(axis=1) + np.linalg.slogdet(MIXING)[1]
-    return values, (SHAPES - np.exp(u)) @ MIXING
-
-
-def funnel(points):
-    """v ~ N(0, 1) and each other x ~ N(0, e^v)."""
-    v, x = points[:, 0].clip(-50, 50), points[:, 1:]
-    squares = (x**2).sum(axis=1) * np.exp(-v)
-    values = -(v**2 + squares + x.shape[1] * v + points.shape[1] * np.log(2 * np.pi)) / 2
-    return values, np.column_stack([(squares - x.shape[1]) / 2 - v, -x * np.exp(-v)[:, None]])
+from known_densities import MIXING, NAMES, SHAPES, mixed_log_gammas, normal
 
 
 @pytest.fixture(scope="module")
@@ -142,8 +120,10 @@ def test_norta_gives_the_target_correlations():
 
 def test_both_estimates_of_the_evidence_find_a_mass_of_one(laplace):
     rng = np.random.default_rng(0)
-    draws, ratios = draw_feasible(mixed_log_gammas, approximate(mixed_log_gammas, laplace, Method()).copula, 4000, rng)
-    refined = refinement.refine(refinement.Problem(mixed_log_gammas, laplace, lambda x: x), draws, rng).chains.draws
+    copula = approximate(mixed_log_gammas, laplace, Method()).copula
+    draws, ratios = draw_feasible(mixed_log_gammas, copula, 4000, rng)
+    problem = Problem(mixed_log_gammas, laplace, lambda x: x)
+    refined = refinement.refine(problem, copula, draws, 4000, refinement.AUTO, rng).draws
     for evidence in (
         importance_evidence(pareto_smoothed(ratios)[0]),
         bridge_evidence(mixed_log_gammas, refined, laplace, rng),
@@ -156,20 +136,3 @@ def test_pareto_k_agrees_with_arviz():
     array = xr.DataArray(-np.log(ratios).reshape(1, -1), dims=["chain", "draw"])
     theirs = az.psislw(np.log(ratios))[1] if hasattr(az, "psislw") else array.azstats.psislw(dim=["chain", "draw"])[1]
     assert pareto_smoothed(np.log(ratios))[1] == pytest.approx(float(theirs), abs=0.01)
-
-
-@pytest.fixture
-def funnel_problem():
-    found = approximate(funnel, find_laplace(funnel, np.ones(3), NAMES), Method())
-    draws, _ = draw_feasible(funnel, found.copula, 4000, np.random.default_rng(0))
-    return refinement.Problem(funnel, found.laplace, lambda x: x), draws
-
-
-def test_the_probe_names_what_is_off_and_refinement_mends_it(funnel_problem):
-    rng = np.random.default_rng(1)
-    assert set(refinement.poor_quantities(refinement.probe(*funnel_problem, rng))) == {1, 2}
-    refined = refinement.refine(*funnel_problem, rng)
-    points = refined.chains.draws.points
-    assert not len(refined.unsettled)
-    assert stats.kstest(points[:, 0], "norm").pvalue > 0.01
-    assert stats.kstest(points[:, 1] * np.exp(-points[:, 0] / 2), "norm").pvalue > 0.01

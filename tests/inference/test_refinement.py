@@ -1,0 +1,109 @@
+"""The correction by HMC, on densities whose answers are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from pymc_inla_sem.inference import refinement
+from pymc_inla_sem.inference.approximation import Draws, Method, approximate, draw_feasible
+from pymc_inla_sem.inference.discrepancy import memory, summarize
+from pymc_inla_sem.inference.hmc import Chains, Gait, advance
+from pymc_inla_sem.inference.leapfrog import Geometry, leapfrog
+from pymc_inla_sem.inference.mode import find_laplace
+from pymc_inla_sem.inference.walk import Problem
+from pymc_inla_sem.inference.warp import Warp
+from pymc_inla_sem.inference.whitening import whitening
+
+from known_densities import funnel, normal
+
+
+def refined(density, size, effort=refinement.AUTO, count=4000):
+    found = approximate(density, find_laplace(density, np.ones(size), list("abc") * size), Method())
+    rng = np.random.default_rng(0)
+    starts, _ = draw_feasible(density, found.copula, 1000, rng)
+    return refinement.refine(Problem(density, found.laplace, lambda x: x), found.copula, starts, count, effort, rng)
+
+
+def random_covariance(rng, size):
+    mixing = np.eye(size) + rng.normal(size=(size, size)) / np.sqrt(2 * size)
+    return mixing @ mixing.T + 0.1 * np.eye(size)
+
+
+def test_the_check_names_what_is_off():
+    assert set(refinement.poor_quantities(refined(funnel, 3, refinement.CHECK).moved)) == {1, 2}
+
+
+@pytest.mark.parametrize("effort", [refinement.AUTO, refinement.THOROUGH])
+def test_a_funnel_is_mended(effort):
+    found = refined(funnel, 3, effort)
+    points = found.draws.points[::4]  # one state of each chain, so that they are independent
+    assert not len(found.unsettled)
+    assert stats.kstest(points[:, 0], "norm").pvalue > 0.01
+    assert stats.kstest(points[:, 1] * np.exp(-points[:, 0] / 2), "norm").pvalue > 0.01
+
+
+def test_a_run_that_is_cut_short_names_what_has_not_arrived():
+    assert set(refined(funnel, 3, replace(refinement.THOROUGH, least_gap=1, most_gap=1)).unsettled) >= {1, 2}
+
+
+def test_an_easy_posterior_costs_next_to_nothing_however_many_parameters_it_has():
+    covariance = random_covariance(np.random.default_rng(0), 150)
+    found = refined(normal(np.zeros(150), covariance), 150, count=2000)
+    assert found.gradients <= 12 < refined(funnel, 3, count=2000).gradients / 4
+    np.testing.assert_allclose(found.draws.points.var(axis=0), np.diag(covariance), rtol=0.15)
+    assert (found.draws.points.var(axis=0) / np.diag(covariance)).mean() == pytest.approx(1, abs=0.02)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 1000), st.floats(0.1, 1.5), st.integers(1, 4))
+def test_a_trajectory_can_be_retraced_and_is_exact_for_a_normal(seed, angle, leaps):
+    rng = np.random.default_rng(seed)
+    covariance, warp = random_covariance(rng, 4), Warp(np.zeros(4), np.full(4, 1e4))
+    density, geometry = normal(np.zeros(4), covariance), Geometry(warp, np.linalg.cholesky(covariance) / 1e4)
+    points, momenta, angles = rng.normal(size=(5, 4)), rng.normal(size=(5, 4)), np.full(5, angle)
+    starts = warp.apply(Draws(points, *density(points)))
+    there = leapfrog(density, geometry, starts, momenta, angles, leaps)
+    back = leapfrog(density, geometry, there.draws, -there.momenta, angles, leaps)
+    np.testing.assert_allclose(there.gains, 0, atol=1e-4)
+    np.testing.assert_allclose(warp.undo(back.draws).points, points, atol=1e-7)
+
+
+def test_retracing_leaves_exact_draws_exact():
+    """The steps are so long that a third of the trajectories fail."""
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(40_000, 3))
+    points[:, 1:] *= np.exp(points[:, :1] / 2)
+    geometry = Geometry(Warp(np.zeros(3), np.full(3, 100.0)), np.eye(3) / 60)
+    draws = geometry.warp.apply(Draws(points, *funnel(points)))
+    for _ in range(6):
+        draws = advance(funnel, Chains(draws, 0.7), geometry, Gait(2.1, retraces=True), rng).draws
+    moved = geometry.warp.undo(draws).points
+    assert (moved != points).mean() > 0.99
+    assert stats.kstest(moved[:, 0], "norm").pvalue > 0.01
+    assert stats.kstest(moved[:, 1] * np.exp(-moved[:, 0] / 2), "norm").pvalue > 0.01
+
+
+def test_whitening_finds_a_normal_from_few_draws():
+    rng = np.random.default_rng(0)
+    covariance = random_covariance(rng, 60)
+    density = normal(np.zeros(60), covariance)
+    points = rng.multivariate_normal(np.zeros(60), covariance, 300)
+    root = whitening(Draws(points, *density(points)), find_laplace(normal(np.zeros(60), np.eye(60)), points[0], []))
+    inverse = np.linalg.inv(root)
+    ours, plain = (
+        np.linalg.cond(m) for m in (inverse @ covariance @ inverse.T, np.linalg.solve(np.cov(points.T), covariance))
+    )
+    assert ours < 2 < plain / 2
+
+
+@pytest.mark.parametrize("share", [0.0, 0.6])
+def test_memory_is_that_of_an_autoregression(share):
+    states = np.random.default_rng(0).normal(size=(4, 20_000, 2))
+    for time in range(1, 4):
+        states[time] = share * states[time - 1] + np.sqrt(1 - share**2) * states[time]
+    states[..., 1] = 7.0
+    np.testing.assert_allclose(memory(states, summarize(states.reshape(-1, 2), 1e4)), [share, 0], atol=0.03)
