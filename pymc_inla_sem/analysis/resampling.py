@@ -67,6 +67,7 @@ def resample(
     count, overall = keywords.whole_number("draws", draws) * chains, read_record(groups, "overall")
     laplace, copula = read_copula(groups)
     subject = _subject(idata, model, laplace)
+    keywords.require_memory(draws, chains, subject.posterior.size)
     treatment: Treatment = "auto" if overall.get("refine") == "auto" else "thorough" if overall["refined"] else "plain"
     rng, seed = seeded_generator(random_seed)
     with staged(2, progressbar and overall["refined"]) as stage:

@@ -120,18 +120,20 @@ def fit_inla_sem(
     SemWarning
         If the posterior could not be reached, or the data and the priors leave a parameter in trouble.
     """
+    keywords.refuse_positional_model(draws)
     keywords.check_sampler_keywords(sampler_keywords, list(inspect.signature(fit_inla_sem).parameters))
     model = model_in_use(model)
     request = _Request(
         keywords.whole_number("draws", draws),
         keywords.whole_number("chains", 2 if chains is None else chains),
-        _treatment(refine, bool(compute_convergence_checks)),
+        _treatment(keywords.checked_refine(refine), bool(compute_convergence_checks)),
         bool(compute_convergence_checks),
         keywords.checked_method(Method(vb_correction, volume_correction, grid_points, grid_width, marginal)),
         keywords.checked_initvals(model, initvals),
         keywords.checked_output(model, var_names, idata_kwargs),
     )
     subject = Subject(model, compile_keywords(backend, compile_kwargs))
+    keywords.require_memory(request.draws, request.chains, subject.posterior.size)
     stage_count = len(STAGES) - 2 + (request.treatment != "plain")
     with staged(stage_count, bool(progressbar), progressbar_theme, quiet) as stage:
         groups = _fit(subject, request, random_seed, stage)

@@ -72,12 +72,8 @@ class _Verdict:
 
     def excess(self, gap: int, effort: Effort) -> Array:
         """Below 1 for a quantity that has arrived."""
-        parts = (
-            self.drift.beyond_noise(3.0) / _DRIFT,
-            self.memory / effort.memory,
-            self.slowness * effort.patience / gap,
-        )
-        return np.asarray(np.max(parts, axis=0))
+        drift, haste = self.drift.beyond_noise(3.0) / _DRIFT, self.slowness * effort.patience / gap
+        return np.asarray(np.max([drift, haste, self.memory / effort.memory], axis=0))
 
 
 def refine(

@@ -153,8 +153,9 @@ def test_the_warning_gives_the_move_that_quadrature_gives():
     (message,) = warnings_of(isem.sem("y1 ~~ y1", frame, scale_priors=False))
     sd = np.linspace(20, 60, 4001)
     free, held = (sd[np.argmax(-58 * np.log(sd) - 60 * 1600 / sd**2 / 2 - rate * sd)] ** 2 for rate in (0, 0.5))
+    spread = 2 / np.sqrt(2 * 60 * 1600 / held + 0.5 * held**0.5)  # of the log variance, from the curvature
     figures = re.search(r"moved y1~~y1 by (\S+) posterior SDs, from about (\S+) to (\S+)\. ", message).groups()
-    np.testing.assert_allclose(np.array(figures, float), [np.log(free / held) / np.sqrt(2 / 66), free, held], rtol=0.05)
+    np.testing.assert_allclose(np.array(figures, float), [np.log(free / held) / spread, free, held], rtol=0.05)
     assert all(words in message for words in ("of y1:", "scale_priors=True"))
 
 
