@@ -9,8 +9,10 @@ import scipy
 
 from pymc_inla_sem.analysis.estimates import parameter_draws
 from pymc_inla_sem.analysis.fitted import Fitted, Groups, find_fitted, flat_draws, read_groups
+from pymc_inla_sem.analysis.provenance import check_sampled, same_sem, same_values
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.fit.saved import read_sem_group
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.rows import KINDS
 
@@ -44,10 +46,11 @@ def compare_mcmc(approx: InferenceResult, mcmc: InferenceResult, *, model: Any =
 def paired_draws(approx: InferenceResult, mcmc: InferenceResult, model: Any) -> dict[str, tuple[Array, Array]]:
     """The finite draws of each parameter that both results hold and that varies."""
     fitted, theirs = find_fitted(approx, model), read_groups(mcmc)
-    if fitted is not None:
-        _require_same_observations(fitted.groups, theirs)
-        turned = replace(fitted, groups=theirs, direction=fitted.values.mean(axis=0))
-    first, second = (named_draws(read_groups(approx), fitted), named_draws(theirs, fitted and turned))
+    ours = read_groups(approx)
+    _require_same_observations(ours, theirs)
+    first, second = named_draws(ours, fitted), named_draws(theirs, fitted and _turned(fitted, theirs))
+    if fitted is not None and fitted.sem.call.options.robust:  # only the SEM's parameters have the spread in both
+        first = parameter_draws(fitted)
     pairs = {
         name: (a[np.isfinite(a)], b[np.isfinite(b)]) for name, a in first.items() if (b := second.get(name)) is not None
     }
@@ -57,11 +60,26 @@ def paired_draws(approx: InferenceResult, mcmc: InferenceResult, model: Any) -> 
     return pairs
 
 
+def _turned(fitted: Fitted, theirs: Groups) -> Fitted:
+    """The other draws under the same SEM, facing the same way."""
+    model = fitted.require_model("compare_mcmc()") if fitted.embedded.is_pure else fitted.model
+    if "sem" not in theirs:
+        check_sampled(theirs, fitted.embedded, model)
+    elif not same_sem(fitted.embedded, read_sem_group(theirs["sem"])):
+        warn("The two results are of different models: their syntax, options, priors or data differ.")
+    return replace(fitted, groups=theirs, model=model, direction=fitted.values.mean(axis=0))
+
+
 def _require_same_observations(ours: Groups, theirs: Groups) -> None:
-    for name, values in ours.get("observed_data", {}).items():
-        other = theirs.get("observed_data", {}).get(name)
-        if other is not None and not np.array_equal(values.values, other.values, equal_nan=True):
-            raise SemError("The two results were fitted to different data. Pass draws of the same model.")
+    for group in ("observed_data", "constant_data"):
+        if group not in ours or group not in theirs:
+            continue
+        first, second = ours[group].data_vars, theirs[group].data_vars
+        names = first.keys() | second.keys() if group == "observed_data" else first.keys() & second.keys()
+        if differing := sorted(str(name) for name in names if not same_values(first.get(name), second.get(name))):
+            raise SemError(
+                f"The two results were fitted to different data, in {listing(differing)}. Pass draws of the same model."
+            )
 
 
 def named_draws(groups: Groups, fitted: Fitted | None) -> dict[str, Array]:

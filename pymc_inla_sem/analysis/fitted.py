@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_inla_sem.analysis.provenance import check_observations, check_sampled, same_sem
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.fit.robustness import spread_and_model_points
@@ -101,7 +102,7 @@ def build_apart(sem: Sem, prefix: str = "") -> Any:
 
 def flat_draws(variable: xr.DataArray | xr.Variable) -> Array:
     values = variable.transpose("chain", "draw", ...).values
-    return np.asarray(values.reshape(-1, *values.shape[2:]))
+    return np.asarray(values.reshape(len(values) * values.shape[1], *values.shape[2:]))
 
 
 def read_groups(idata: InferenceResult) -> Groups:
@@ -118,9 +119,14 @@ def find_fitted(idata: InferenceResult, model: Any | None) -> Fitted | None:
     binding = find_binding(candidate) if hasattr(candidate, "observed_RVs") else None
     offered = None if binding is None else embed(candidate, binding)
     if "sem" not in groups:
-        return None if offered is None else Fitted(groups, offered, candidate)
+        if offered is None:
+            return None
+        check_observations(groups, offered, candidate)
+        check_sampled(groups, offered, candidate)
+        return Fitted(groups, offered, candidate)
     stored = read_sem_group(groups["sem"])
-    if offered is not None and _same(stored, offered):
+    if offered is not None and same_sem(stored, offered):
+        check_observations(groups, offered, candidate)
         return Fitted(groups, replace(stored, sem=offered.sem), candidate)
     if model is not None:
         raise SemError("model= is not the model of this fit: its syntax, options, priors or data differ. Leave it out.")
@@ -134,16 +140,4 @@ def require_fitted(idata: InferenceResult, model: Any | None) -> Fitted:
         require_binding(model)
     raise SemError(
         "These draws do not say which SEM they are from. Pass it as model=, or call this inside `with model:`."
-    )
-
-
-def _same(first: Embedded, second: Embedded) -> bool:
-    one, other = first.sem, second.sem
-    if (first.prefix, first.is_pure) != (second.prefix, second.is_pure):
-        return False
-    return one.token == other.token or (
-        [(row.key, row.free) for row in one.table.rows] == [(row.key, row.free) for row in other.table.rows]
-        and np.allclose(one.table.fixed_values, other.table.fixed_values, equal_nan=True)
-        and one.coordinates.prior_texts == other.coordinates.prior_texts
-        and np.array_equal(one.likelihood.observed, other.likelihood.observed, equal_nan=True)
     )

@@ -11,7 +11,7 @@ from pymc_inla_sem.errors import require_choice, warn
 from pymc_inla_sem.fit.keywords import Output
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.model.observed import sem_variables
+from pymc_inla_sem.model.observed import potential_names, sem_variables
 from pymc_inla_sem.overheads import untraced
 from pymc_inla_sem.progress import over_draws
 from pymc_inla_sem.pymc_internals import coords_and_dims_for_inferencedata, find_constants, find_observations
@@ -27,7 +27,9 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
     coords, dims = {**coords, **(output.coords or {})}, {**dims, **(output.dims or {})}
 
     def labelled(values: Mapping[str, Array], dims: Mapping[str, Any] = dims) -> xr.Dataset:
-        by_chain = {name: np.array(v, order="C").reshape(chains, len(v) // chains, *v.shape[1:]) for name, v in values.items()}
+        by_chain = {
+            name: np.array(v, order="C").reshape(chains, len(v) // chains, *v.shape[1:]) for name, v in values.items()
+        }
         return make_dataset(by_chain, coords, dims)
 
     wanted = [v for v in subject.variables if output.var_names is None or v.name in output.var_names]
@@ -37,6 +39,7 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
         values |= {model.rvs_to_values[rv].name: line for rv, line in lines if model.rvs_to_transforms[rv]}
     groups = {"posterior": labelled(values), "sample_stats": labelled({"lp": draws.values})}
     groups["posterior"].attrs |= {"inference_library": "pymc_inla_sem", "inference_library_version": __version__}
+    groups["posterior"].attrs |= {"potentials": potential_names(model)} if model.potentials else {}
 
     if observed := _chosen("log_likelihood", output.log_likelihood, model.observed_RVs):
         terms, units = _log_likelihood(subject, observed, points)

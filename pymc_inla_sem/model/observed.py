@@ -83,6 +83,10 @@ def is_pure(model: Any, binding: Binding) -> bool:
     return only_strings and same_variables and len(model.observed_RVs) == 1 and not model.potentials
 
 
+def potential_names(model: Any) -> str:
+    return ", ".join(sorted(potential.name for potential in model.root.potentials))
+
+
 def can_mirror(model: Any, binding: Binding) -> bool:
     """Whether the sign symmetries of the SEM survive: no term of the user's own depends on its parameters."""
     ours = {rv for rv in model.free_RVs if rv.name in binding.layout}

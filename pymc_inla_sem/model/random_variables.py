@@ -1,7 +1,7 @@
 """The common ground of our PyMC distributions: a log density in PyTensor, and forward draws in NumPy."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -32,11 +32,17 @@ def _seeded(draw: Callable[..., Array], seed: Array, *parameters: Array) -> Arra
     return draw(np.random.default_rng(int(seed)), *parameters)
 
 
+@cache
+def _seeding() -> tuple[Any, Any, Any]:
+    """A generator, its next state and a seed drawn from it. Each Op makes its own copy of this graph."""
+    rng = pytensor.shared(np.random.default_rng()).type()
+    return rng, *IntegersRV().make_node(rng, None, pt.constant(0, dtype="int64"), pt.constant(2**62)).outputs
+
+
 def make_variable(law: Any, title: str, event_axes: int, parameters: Sequence[Any] = ()) -> Any:
     """An unnamed random variable with this law, of vector parameters."""
     rng = pytensor.shared(np.random.default_rng())
-    inner_rng, inner = rng.type(), [parameter.type() for parameter in parameters]
-    next_rng, seed = IntegersRV().make_node(inner_rng, None, pt.constant(0, dtype="int64"), pt.constant(2**62)).outputs
+    (inner_rng, next_rng, seed), inner = _seeding(), [parameter.type() for parameter in parameters]
     draws = NumpyCall(partial(_seeded, law.draw), law.start.shape)(seed, *inner)
     inputs = "".join(f",(p{position})" for position in range(len(parameters)))
     event = ",".join(f"e{axis}" for axis in range(event_axes))

@@ -1,0 +1,89 @@
+"""Whether draws came from the model that is offered for them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.fit.saved import Embedded
+from pymc_inla_sem.fit.subject import Subject
+from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.table.rows import KINDS
+
+_REMEDY = "Pass the model that they came from as model=."
+_PROBES = 3  # draws at which the sampler's log density is checked
+
+
+def same_values(first: Any, second: Any) -> bool:
+    """Either may be None. Holes are equal to each other."""
+    if first is None or second is None:
+        return first is second
+    first, second = np.atleast_1d(first), np.atleast_1d(second)
+    return bool(np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "f"))
+
+
+def same_sem(first: Embedded, second: Embedded) -> bool:
+    one, other = first.sem, second.sem
+    if (first.prefix, first.is_pure) != (second.prefix, second.is_pure):
+        return False
+    return one.token == other.token or (
+        [(row.key, row.free) for row in one.table.rows] == [(row.key, row.free) for row in other.table.rows]
+        and np.allclose(one.table.fixed_values, other.table.fixed_values, equal_nan=True)
+        and one.coordinates.prior_texts == other.coordinates.prior_texts
+        and one.call.options.robust == other.call.options.robust
+        and all(map(same_values, _data(one), _data(other)))
+    )
+
+
+def _data(sem: Sem) -> list[Any]:
+    """The outcomes, and all else about the rows that the posterior depends on."""
+    sample = sem.sample
+    if not sem.has_rows:
+        return [sem.likelihood.observed, [data.count for data in sem.likelihood.data]]
+    by_row = (sample.values, sample.groups, sample.weights, sample.clusters, sample.design_clusters)
+    return [sem.likelihood.observed, *(None if values is None else values[sample.used] for values in by_row)]
+
+
+def check_observations(groups: Mapping[str, xr.Dataset], embedded: Embedded, model: Any) -> None:
+    """As far as the draws say what was observed."""
+    if (observed := groups.get("observed_data")) is None:
+        return
+    name = embedded.prefix + "observed"
+    if name not in observed or not same_values(observed[name].values, embedded.sem.likelihood.observed):
+        raise SemError(f"These draws were made from other data than the model's. {_REMEDY}")
+    if unshared := set(map(str, observed.data_vars)) ^ {rv.name for rv in model.root.observed_RVs}:
+        warn(
+            f"Only one of the draws and the model observes {listing(sorted(unshared))}, so their posteriors differ. "
+            + _REMEDY
+        )
+
+
+def check_sampled(groups: Mapping[str, xr.Dataset], embedded: Embedded, model: Any) -> None:
+    """For another sampler's draws, which do not store their SEM. `model` may be None."""
+    names = [embedded.prefix + kind for kind in KINDS if kind not in embedded.sem.table.free_by_kind]
+    posterior = groups["posterior"]
+    if extra := [name for name in names if name in posterior and f"{name}_name" in posterior[name].dims]:
+        raise SemError(f"These draws have parameters that the model lacks, in {listing(extra)}. {_REMEDY}")
+    if model is not None and embedded.is_pure and model.root is model and not _has_its_density(groups, model):
+        warn(
+            "The log density that the sampler recorded is not this model's, so the draws seem to be of another: one "
+            f"with other priors, fixed values, covariates, groups or clusters. {_REMEDY}"
+        )
+
+
+def _has_its_density(groups: Mapping[str, xr.Dataset], model: Any) -> bool:
+    """True also if that cannot be told. Samplers differ in the name and the sign of what they record."""
+    posterior, statistics = groups["posterior"], groups.get("sample_stats", xr.Dataset())
+    recorded = next((statistics[name] for name in ("lp", "logp") if name in statistics), None)
+    variables = {rv.name: posterior[rv.name] for rv in model.free_RVs if rv.name in posterior}
+    if recorded is None or len(variables) < len(model.free_RVs):
+        return True
+    recorded = recorded.reindex(chain=posterior["chain"][:1], draw=posterior["draw"][-_PROBES:]).values.ravel()
+    draws = {name: v.transpose("chain", "draw", ...).values[0, -_PROBES:] for name, v in variables.items()}
+    if any(draws[rv.name].shape[1:] != rv.type.shape for rv in model.free_RVs):
+        return False
+    density = Subject(model).posterior
+    gaps = np.abs(np.abs(density(density.unconstrain(draws))[0]) - np.abs(recorded))
+    return not (gaps > 1e-3 + 1e-7 * np.abs(recorded)).all()
