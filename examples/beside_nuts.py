@@ -1,4 +1,4 @@
-"""Political Democracy, fitted by the approximation and by NUTS."""
+"""Political Democracy, fitted by fit_inla_sem and by NUTS, PyMC's usual MCMC sampler."""
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -19,7 +19,7 @@ def main(draws: int = 2000) -> None:
 
     shown = ["regression", "dem60=~y2", "y2~~y6", "y3~~y3", "x2~~x2", "dem65~~dem65"]
     isem.plot_compare_mcmc(approx, nuts, shown).savefig("beside_nuts.png", dpi=110)
-    both = {"approximation": approx, "NUTS": nuts}
+    both = {"fit_inla_sem": approx, "NUTS": nuts}
     if az.__version__.startswith("0."):  # the ArviZ of PyMC 5 takes a list
         az.plot_forest(list(both.values()), model_names=list(both), var_names=["loading", "regression"], combined=True)
     else:

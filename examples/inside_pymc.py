@@ -25,7 +25,7 @@ def main(draws: int = 500) -> None:
         priors = {"loading": "normal(1, 0.5)", "correlation": "lkj(2)"}
         isem.cfa(SYNTAX, data, priors=priors | dict.fromkeys(CROSS_LOADINGS, pm.Normal.dist(0, spread)))
         prior = pm.sample_prior_predictive(draws, random_seed=1)
-        fit = isem.fit_inla_sem(draws, refine=True, random_seed=1)  # a learnt scale bends the posterior
+        fit = isem.fit_inla_sem(draws, random_seed=1)
         replicates = pm.sample_posterior_predictive(fit, random_seed=1)
 
     print("Scale of the cross-loadings:", fit.posterior["spread"].quantile([0.025, 0.5, 0.975]).values.round(2))

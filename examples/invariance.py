@@ -22,7 +22,7 @@ def main(draws: int = 1000) -> None:
     data, fits = isem.load_dataset("holzinger"), {}
     for name, options in DEGREES.items():
         with isem.cfa(SYNTAX, data, group="school", priors=PRIORS, **options):
-            fits[name] = isem.fit_inla_sem(draws, refine=True, random_seed=1)  # the configural fit asks for it
+            fits[name] = isem.fit_inla_sem(draws, random_seed=1)
 
     comparison = isem.compare(fits, indices=["brmsea"])
     print(comparison[["npar", "log_evidence", "log_bayes_factor", "elpd_loo", "p_loo", "brmsea"]].round(3).to_string())
@@ -31,6 +31,7 @@ def main(draws: int = 1000) -> None:
     ends = differences.quantile([0.025, 0.5, 0.975], ["chain", "draw"]).to_pandas().T
     print("\nDifferences between the schools that exclude zero:\n", ends[ends[0.025] * ends[0.975] > 0].round(2))
     isem.plot_marginals(fits["approximate"], ["x3~1*", "x7~1*"]).savefig("invariance.png")
+    isem.plot_diagram(fits["metric"]).savefig("invariance_diagram.png", dpi=150)
 
 
 if __name__ == "__main__":

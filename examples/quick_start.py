@@ -1,4 +1,4 @@
-"""Bollen's Political Democracy model: build it, fit it and print the report."""
+"""Bollen's Political Democracy model: build it, fit it, print the summary and draw the diagram."""
 
 import pymc_inla_sem as isem
 
@@ -16,6 +16,7 @@ SYNTAX = """
 """
 
 if __name__ == "__main__":
-    with isem.sem(SYNTAX, isem.load_dataset("political_democracy")):
-        fit = isem.fit_inla_sem(random_seed=1)
-    print(isem.summary(fit))
+    model = isem.sem(SYNTAX, isem.load_dataset("political_democracy"))
+    fit = isem.fit_inla_sem(model=model, random_seed=1)
+    print(isem.summary(fit, standardized=True))
+    isem.plot_diagram(fit, standardized=True).savefig("diagram.png", dpi=150)

@@ -57,7 +57,7 @@ def draw_wards(scores: xr.DataArray) -> None:
     figure.savefig("ward_scores.png")
 
 
-def main(wards: int = 30, size: int = 15, draws: int = 1000, refine: bool = True) -> None:
+def main(wards: int = 30, size: int = 15, draws: int = 1000) -> None:
     rng = np.random.default_rng(1)
     complete = simulate(wards, size, rng)
     is_missing = rng.uniform(size=len(complete)) < 1 / (1 + np.exp(1.9 - 0.5 * complete.X - 0.4 * complete.M))
@@ -71,13 +71,14 @@ def main(wards: int = 30, size: int = 15, draws: int = 1000, refine: bool = True
         isem.fit_inla_sem(draws, model=isem.sem(SYNTAX, data, **options), random_seed=1)
     print("With the default priors:", *(warning.message for warning in caught), sep="\n\n")
 
-    # Priors which say that the items resemble the marker close that region. Variances near zero remain, so refine.
+    # Priors which say that the items resemble the marker close that region.
     model = isem.sem(SYNTAX, data, priors=WARD_PRIORS, **options)
-    fit = isem.fit_inla_sem(draws, model=model, refine=refine, random_seed=1)
+    fit = isem.fit_inla_sem(draws, model=model, random_seed=1)
     effects = isem.parameter_estimates(fit).query("op == ':='").set_index("lhs")[["mean", "lower", "upper"]]
     print("\nWith normal(1, 0.5) on the ward-level loadings:\n", effects.assign(truth=TRUTH).round(3))
     print(isem.summary(fit, standardized="all"))
     isem.plot_marginals(fit, "defined").savefig("mediation_effects.png")
+    isem.plot_diagram(fit, standardized=True).savefig("mediation_diagram.png", dpi=150)
     draw_wards(isem.predict(fit, "lv", level=2, random_seed=1).sel(factor="PS"))
 
     imputed = isem.predict(fit, "ymis", random_seed=1).sel(variable="Y", row=data.index[is_missing])

@@ -17,8 +17,8 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 SMALL = {
     "beside_nuts": ({"draws": 100}, "Similarity: median", 3),
     "circumplex": ({"people": 200, "items_each": 2, "draws": 100}, "Correlations with the true scores", 1),
-    "two_level_mediation": ({"size": 6, "draws": 100, "refine": False}, "barely sets the scale", 2),
-    "invariance": ({"draws": 100}, "x3~1.g2", 1),
+    "two_level_mediation": ({"size": 6, "draws": 100}, "barely sets the scale", 3),
+    "invariance": ({"draws": 100}, "x3~1.g2", 2),
     "inside_pymc": ({"draws": 100}, "Scale of the cross-loadings", 1),
 }
 
@@ -35,9 +35,10 @@ def example(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"))
 
 
-def test_quick_start_prints_the_report(capsys):
+def test_quick_start_prints_the_report(capsys, tmp_path):
     runpy.run_path(str(EXAMPLES / "quick_start.py"), run_name="__main__")
     assert "-1649." in capsys.readouterr().out
+    assert (tmp_path / "diagram.png").exists()
 
 
 @pytest.mark.parametrize("name", SMALL)

@@ -1,16 +1,15 @@
 """`write_report`: one HTML file that holds everything and requests nothing."""
 
 import os
-import platform
 import textwrap
 from collections.abc import Iterator, Sequence
 from html import escape
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.errors import SemError, collected_warnings
+from pymc_inla_sem.fit.figures import versions as software_versions
 from pymc_inla_sem.reports.diagram.plot import MOST_PANELS, Style, find_panels
 from pymc_inla_sem.reports.inputs import option_sections, prior_sections, variable_sections
 from pymc_inla_sem.reports.layout import Fact, Facts, Paragraph, Section
@@ -96,7 +95,7 @@ def _chapters(fitted: Fitted, kind: str | None, ci_prob: float) -> dict[str, str
         columns += [estimate_columns(fitted, kind, ci_prob).only(0, 2, 3)] if kind else []
         diagram = "".join(_diagrams(fitted, kind))
     overview, sem = find_overview(fitted, ci_prob), fitted.sem
-    versions = overview.overall.get("versions", {})
+    versions = _versions(overview.overall.get("versions", ""))
     methods = methods_paragraph(overview, versions.get("pymc_inla_sem", __version__))
     return {
         "Warnings": _html([Paragraph(text) for text in dict.fromkeys(overview.warnings() + cautions)]),
@@ -166,9 +165,10 @@ def _seed(overview: Overview) -> list[Fact]:
     return [Fact("Random seed", "not recorded" if seed is None else seed)]
 
 
+def _versions(text: str) -> dict[str, str]:
+    return {name: version for name, _, version in (part.partition(" ") for part in text.split(", ") if part)}
+
+
 def _software(at_fit: dict[str, str]) -> Facts:
-    if at_fit:
-        return Facts("Software of the fit", [Fact(name, version) for name, version in at_fit.items()])
-    libraries = [Fact(name, metadata.version(name)) for name in ("pymc", "pytensor", "arviz", "numpy", "scipy")]
-    own = [Fact("pymc_inla_sem", __version__), Fact("python", platform.python_version())]
-    return Facts("Software that wrote this report", own + libraries)
+    title = "Software of the fit" if at_fit else "Software that wrote this report"
+    return Facts(title, [Fact(*pair) for pair in (at_fit or _versions(software_versions())).items()])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.fit.account import method_sentences
 from pymc_inla_sem.reports.overview import Overview, cluster_count
 from pymc_inla_sem.specification.description import Sem
 
@@ -125,7 +126,8 @@ def _priors(fitted: Fitted) -> Iterator[str]:
 def _posterior(overview: Overview) -> Iterator[str]:
     sem, sizes = overview.fitted.sem, overview.fitted.groups["posterior"].sizes
     if overview.overall:
-        yield "The posterior was found by an integrated nested Laplace approximation (INLA; Jamil & Rue, 2026)."
+        yield "Estimation was based on an integrated nested Laplace approximation (INLA; Jamil & Rue, 2026)."
+        yield from method_sentences(overview.overall)
     else:
         yield f"The posterior was sampled by Markov chain Monte Carlo, with {sizes['chain']} × {sizes['draw']:,} draws."
     if sem.call.options.robust and overview.overall:

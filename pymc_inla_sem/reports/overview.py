@@ -71,7 +71,8 @@ class Overview:
         k, error, inadmissible = overall["pareto_k"], overall["error_max"], overall["inadmissible_draws"]
         facts = [Fact("Pareto k of the copula", k, verdicts.pareto_verdict(k, overall["refined"]))]
         if np.isfinite(error):
-            verdict = verdicts.error_verdict(error, self.fitted.groups["diagnostics"].variables["flagged"].values.any())
+            is_flagged = self.fitted.groups["diagnostics"].variables["flagged"].values.any()
+            verdict = verdicts.error_verdict(error, is_flagged, overall["refined"])
             facts.append(Fact(f"Largest {'drift' if overall['refined'] else 'estimated error'} (SDs)", error, verdict))
         facts.append(
             Fact("Inadmissible draws", inadmissible, verdicts.inadmissible_verdict(inadmissible, overall["draws"]))

@@ -4,6 +4,7 @@ from typing import Any
 
 from pymc_inla_sem.analysis.fitted import require_fitted
 from pymc_inla_sem.errors import collected_warnings, warn
+from pymc_inla_sem.fit.account import method_sentences
 from pymc_inla_sem.reports.layout import Facts, Paragraph, Report, Section
 from pymc_inla_sem.reports.listings import estimate_columns, estimate_sections, nmad_column, prior_column
 from pymc_inla_sem.reports.overview import Overview, find_overview, sample_facts
@@ -49,6 +50,7 @@ def summary(
         Facts(_title(overview), overview.estimation() + sample_facts(fitted.sem)),
         *overview.model_fit(),
         *overview.approximation(),
+        *([Paragraph(" ".join(method_sentences(overview.overall)))] if overview.overall else []),
         Paragraph(_legend(overview, has_nmad)),
         *estimate_sections(overview, columns),
         *(Paragraph(f"Warning: {text}") for text in dict.fromkeys(overview.warnings() + cautions)),
@@ -68,4 +70,4 @@ def _legend(overview: Overview, has_nmad: bool) -> str:
     if not has_nmad:
         return LEGEND
     meaning = "does no harm here, as the draws were corrected" if overview.overall["refined"] else "is poor"
-    return f"{LEGEND} NMAD is the misfit of the curve that approximates each posterior; above 0.1 {meaning}."
+    return f"{LEGEND} NMAD is the misfit of the first approximation to each posterior; above 0.1 {meaning}."

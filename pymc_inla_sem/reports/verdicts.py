@@ -54,12 +54,18 @@ def pareto_verdict(k: float, is_corrected: bool) -> str:
         return "not measured"
     if k <= 0.7:
         return "good (up to 0.7)"
-    return "high, but the draws were corrected" if is_corrected else "high (above 0.7): the log evidence is unsure"
+    return (
+        "high, but harmless: the draws were corrected"
+        if is_corrected
+        else "high (above 0.7): the log evidence is unsure"
+    )
 
 
-def error_verdict(error: float, is_flagged: bool) -> str:
+def error_verdict(error: float, is_flagged: bool, is_corrected: bool) -> str:
     if is_flagged:
         return "too large: see diagnostics()"
+    if is_corrected:
+        return "good: the draws have settled"
     return "small (about 0.3 is noise)" if error <= 0.7 else "large, but within the noise of its estimate"
 
 

@@ -52,12 +52,13 @@ def test_the_page_has_the_fit(page, cfa_fit, holzinger):
     assert page.find("body/section/pre").text == support.THREE_FACTORS
     assert f"{standard['mean']:.2f}" in chapter(page, "diagram")
     assert rows(page)["BRMSEA"][0] == f"{isem.fit_measures(cfa_fit)['brmsea']:.3f}"
+    assert rows(page)["Random seed"] == ["1"]
     assert rows(page)["pymc_inla_sem"] == [isem.__version__]
 
 
 def test_the_methods_say_only_what_was_done(page):
     methods = chapter(page, "methods")
-    assert all(words in methods for words in ("301 observations", "Jamil & Rue, 2026", "from 2,000 draws"))
+    assert all(words in methods for words in ("301 observations", "Jamil & Rue, 2026", "Hamiltonian", "from 2,000 draws"))
     assert not re.search("sandwich|ordinal|listwise|missing|groups|We specified", methods)
     cited = sorted(re.findall(r"[(;] ?([^\W\d][\w-]+)[^();]*, (\d{4})", methods))
     listed = [
