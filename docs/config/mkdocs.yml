@@ -22,13 +22,18 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - walk-through.md
   - syntax.md
   - coming-from-r.md
   - priors.md
   - designs.md
+  - ordinal.md
+  - robust.md
   - data-files.md
   - reading-a-fit.md
+  - figures.md
   - warnings.md
+  - modifying.md
   - comparing-models.md
   - with-pymc.md
   - many-fits.md

@@ -46,7 +46,8 @@ class Overview:
             if not math.isnan(evidence):
                 verdict = verdicts.evidence_verdict(error, self.overall["pareto_k"], self.overall["refined"])
                 test.append(Fact("  its standard error", error, verdict))
-        test.append(Fact("PPP (Chi-square)", figures.ppp.mean, verdicts.ppp_verdict(figures.ppp.mean)))
+        ppp = figures.ppp.mean
+        test.append(Fact(f"PPP ({self.fitted.sem.likelihood.ppp_name})", ppp, verdicts.ppp_verdict(ppp)))
         p_d = figures.p_d.mean
         criteria = [
             Fact("Deviance (DIC)", figures.dic.mean),

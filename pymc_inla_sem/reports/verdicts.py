@@ -54,11 +54,9 @@ def pareto_verdict(k: float, is_corrected: bool) -> str:
         return "not measured"
     if k <= 0.7:
         return "good (up to 0.7)"
-    return (
-        "high, but harmless: the draws were corrected"
-        if is_corrected
-        else "high (above 0.7): the log evidence is unsure"
-    )
+    if is_corrected:
+        return "high, but harmless: the draws were corrected"
+    return "high (above 0.7): the log evidence is unsure"
 
 
 def error_verdict(error: float, is_flagged: bool, is_corrected: bool) -> str:

@@ -62,7 +62,7 @@ def test_diagnostics_print_every_stage(cfa_fit):
         "marginals",
         "norta",
         "draws",
-        "check",
+        "refine",
         "result",
     ]
     assert found.parameters.nmad.max() == found.overall["nmad_max"]
