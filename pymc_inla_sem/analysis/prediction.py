@@ -1,21 +1,28 @@
-"""`predict`: factor scores, fitted values, predictive draws and imputations."""
+"""`predict`: factor scores, fitted values, predictive draws, imputations and category probabilities."""
 
-from typing import Any
+from collections.abc import Callable
+from itertools import product
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.analysis.fitted import require_fitted
+from pymc_inla_sem.analysis.subjects import find_subjects, warn_of_products
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.data.frames import as_frame
-from pymc_inla_sem.errors import SemError, listing, require_choice, warn
+from pymc_inla_sem.errors import SemError, require_choice
 from pymc_inla_sem.fit.keywords import generator
-from pymc_inla_sem.likelihood.interface import Predictor
+from pymc_inla_sem.likelihood.predictors import Predictor
+from pymc_inla_sem.likelihood.products import Product
+from pymc_inla_sem.memory import usable_memory
 from pymc_inla_sem.progress import over_draws
-from pymc_inla_sem.sample.rows import Sample, read_rows, standardized
-from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.stacks import InferenceResult
+
+_Draw: TypeAlias = Callable[[Array, np.random.Generator], Array]
+_KINDS = ("lv", "ov", "ypred", "ymis", "probability")
+_SHARE_OF_MEMORY = 0.5  # any use of the result, such as its SD, needs as much again
 
 
 def predict(
@@ -36,10 +43,13 @@ def predict(
     ----------
     idata : InferenceData or DataTree
         Draws from `fit_inla_sem` or `pm.sample`.
-    kind : {"lv", "ov", "ypred", "ymis"}
+    kind : {"lv", "ov", "ypred", "ymis", "probability"}
         `"lv"`: factor scores. `"ov"`: each observed variable's mean given its direct causes, that is, without
         its own residual. `"ypred"`: that with a new residual. `"ymis"`: the data with the holes imputed.
-        Covariates keep their values.
+        `"probability"`: that of each category of each ordinal variable, given its direct causes. Covariates keep
+        their values, and a product such as `m:w` is that of the draws of `m` and `w`. For an ordinal variable,
+        `"ymis"` and `"ypred"` give its categories if those are numbers, and else their places from 0; `"ov"`
+        gives the mean of those.
     level : {1, 2}
         With 2, the level-2 variables for each cluster. Level-1 values of observed variables include their
         cluster's part.
@@ -57,33 +67,73 @@ def predict(
     xarray.DataArray
         Over `chain`, `draw`, `row` (or `cluster`) and `factor` (or `variable`). There is one `row` for each
         input row, under the input's index, also for rows that the fit left out. A row with no group or
-        cluster is NaN.
+        cluster is NaN. Probabilities are also over `category`, and 0 for one that a variable lacks.
+
+    Raises
+    ------
+    SemError
+        If the draws would not fit in memory. `factor_scores` has no such limit.
     """
     fitted = require_fitted(idata, model)
-    require_choice("kind", kind, ("lv", "ov", "ypred", "ymis"))
-    require_choice("level", level, range(1, fitted.table.levels + 1))
-    sample = _rows_to_predict(fitted.sem, newdata)
-    placed = (sample.groups if sample.clusters is None else sample.clusters) >= 0
-    groups = [sample.rows(fitted.table, group, placed) for group in range(1, fitted.table.groups + 1)]
-    tasks = [fitted.sem.likelihood.predictor(rows, kind, level) for rows in groups]
+    require_choice("kind", kind, _KINDS)
+    subjects, likelihood = find_subjects(fitted.sem, level, newdata, "predict()"), fitted.sem.likelihood
+    tasks = [likelihood.predictor(rows, kind, level) for rows in subjects.groups]
     names = list(dict.fromkeys(name for task in tasks for name in task.names))
+    if not names and kind == "probability":
+        raise SemError("kind='probability' needs ordinal variables. Build the model with ordered=.")
     if not names:
         raise SemError(f"The model has no latent variable at level {level}. Choose another kind or level.")
-    labels = sample.index if level == 1 else sample.cluster_labels
-    assert labels is not None
-    draws = np.full((len(fitted.values), len(labels), len(names)), np.nan)
-    for task, rows, rng in zip(tasks, groups, generator(random_seed).spawn(len(tasks)), strict=True):
+    axes = _category_axes(names) if kind == "probability" else {"factor" if kind == "lv" else "variable": names}
+    columns = {name: i for i, name in enumerate(product(*axes.values()) if kind == "probability" else names)}
+    _require_room(len(fitted.values), len(subjects.labels), len(columns))
+    warn_of_products(likelihood, subjects, kind)
+    draws = np.full((len(fitted.values), len(subjects.labels), len(columns)), np.nan)
+    rngs = generator(random_seed).spawn(len(tasks))
+    for task, rows, products, rng in zip(tasks, subjects.groups, likelihood.products, rngs, strict=True):
         if len(rows.positions):
-            units = (
-                rows.positions
-                if sample.clusters is None or level == 1
-                else sample.clusters[rows.positions[rows.first_rows]]
-            )
-            cells = np.ix_(units, np.array([names.index(name) for name in task.names], dtype=int))
-            _fill(draws, cells, task, fitted, rng, progressbar)
-    dims = "row" if level == 1 else "cluster", "factor" if kind == "lv" else "variable"
-    result = fitted.labelled(draws, {dims[0]: np.arange(len(labels)), dims[1]: names}, kind)
-    return result.assign_coords(_index_coordinates(labels, dims[0], result.dims))
+            if kind == "probability":
+                draws[:, subjects.places(rows)] = 0.0
+            cells = np.ix_(subjects.places(rows), np.array([columns[name] for name in task.names], dtype=int))
+            draw = _with_products(task, rows, products, kind, level)
+            _fill(draws, cells, draw, task.elements_per_draw, fitted.values, rng, progressbar)
+    unit, shape = "row" if level == 1 else "cluster", (*draws.shape[:2], *map(len, axes.values()))
+    result = fitted.labelled(draws.reshape(shape), {unit: np.arange(len(subjects.labels)), **axes}, kind)
+    return result.assign_coords(_index_coordinates(subjects.labels, unit, result.dims))
+
+
+def _category_axes(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """All variables' categories: numbers in order, then words as they come."""
+    variables, categories = (list(dict.fromkeys(side)) for side in zip(*pairs, strict=True))
+    words = [category for category in categories if isinstance(category, str)]
+    ordered = sorted(category for category in categories if not isinstance(category, str)) + words
+    return {"variable": variables, "category": np.array(ordered, dtype=object if words else None)}
+
+
+def _require_room(draws: int, units: int, columns: int) -> None:
+    needed, usable = 8 * draws * units * columns, usable_memory()
+    if needed > _SHARE_OF_MEMORY * usable:
+        raise SemError(
+            f"{draws:,} draws of {columns:,} values for each of {units:,} rows would take {needed / 1e9:,.1f} GB, and "
+            f"this process can have {usable / 1e9:,.1f} GB in all. factor_scores() gives the factors' means and SDs "
+            "without holding draws. Otherwise pass some of the rows at a time as newdata=, or fit with fewer draws."
+        )
+
+
+def _with_products(task: Predictor, rows: GroupRows, products: list[Product], kind: str, level: int) -> _Draw:
+    """The task's draws, in which each product is that of its parts. A level's share of a product is not one."""
+    place = {rows.variables.index(name): i for i, name in enumerate(task.names) if name in rows.variables}
+    whole = place.keys() - (range(len(rows.blocks[0].observed)) if level == 2 else ())
+    chosen = [product for product in products if {product.column, *product.parts} <= whole]
+    observed = rows.observed if level == 1 else rows.observed[rows.first_rows]
+
+    def draw(values: Array, rng: np.random.Generator) -> Array:
+        drawn = task.draw(values, rng)
+        for found in chosen:
+            made = found.of({part: drawn[..., place[part]] for part in found.parts})
+            np.copyto(drawn[..., place[found.column]], made, where=~observed[:, found.column] | (kind != "ymis"))
+        return drawn
+
+    return draw
 
 
 def _index_coordinates(index: pd.Index, dim: str, taken: tuple[Any, ...]) -> Any:
@@ -93,25 +143,12 @@ def _index_coordinates(index: pd.Index, dim: str, taken: tuple[Any, ...]) -> Any
     return xr.Coordinates.from_pandas_multiindex(index.set_names(levels), dim)
 
 
-def _rows_to_predict(sem: Sem, newdata: Any) -> Sample:
-    if newdata is None:
-        sem.require_rows("predict() without newdata=")
-        return sem.sample
-    options, labels, frame = sem.call.options, sem.sample.group_labels, as_frame(newdata)
-    if labels and options.group is None:
-        raise SemError("To place new rows in groups, build the model with group='column name' beside sample_cov=.")
-    sample = read_rows(frame, sem.table, options, labels)
-    if labels and len(strangers := frame[options.group][sample.groups < 0].dropna()):
-        raise SemError(f"newdata has the group {listing(strangers.unique())}, but the model has {listing(labels)}.")
-    if not sample.used.all():
-        warn(f"{np.count_nonzero(~sample.used)} rows of newdata have no group or cluster, and are NaN. Give them one.")
-    return standardized(sample, sem.table, like=sem.raw) if options.std_ov else sample
-
-
-def _fill(draws: Array, cells: tuple[Array, ...], task: Predictor, fitted: Fitted, rng: Any, progressbar: bool) -> None:
-    values, seed = fitted.values, rng.integers(2**62)
+def _fill(
+    draws: Array, cells: tuple[Array, ...], draw: _Draw, elements: int, values: Array, rng: Any, progressbar: bool
+) -> None:
+    seed = rng.integers(2**62)
 
     def run(part: slice) -> None:
-        draws[part][:, cells[0], cells[1]] = task.draw(values[part], np.random.default_rng([seed, part.start]))
+        draws[part][:, cells[0], cells[1]] = draw(values[part], np.random.default_rng([seed, part.start]))
 
-    over_draws(run, len(values), task.elements_per_draw, "Predicting" if progressbar else None)
+    over_draws(run, len(values), elements, "Predicting" if progressbar else None)

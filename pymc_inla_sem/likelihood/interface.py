@@ -4,37 +4,25 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.labels import plain_labels
 from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.likelihood.changes import Sensitivity
 from pymc_inla_sem.likelihood.kernels.plan import Plan
+from pymc_inla_sem.likelihood.predictors import DrawingScorer, Predictor, Scorer
+from pymc_inla_sem.likelihood.products import Product, find_products
 from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure
 from pymc_inla_sem.sample.descriptives import Descriptives
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import GroupRows, Sample
-from pymc_inla_sem.table.rows import Block, Table
+from pymc_inla_sem.table.rows import Block, Row, Table
 
 ALL = slice(None)
 _CHUNK_ELEMENTS = 2**22
-
-
-class Predictor(Protocol):
-    """One kind of prediction for some rows of one group."""
-
-    @property
-    def names(self) -> tuple[Any, ...]:
-        """What is predicted for each row or cluster: names, or for probabilities pairs of a name and a category."""
-
-    @property
-    def elements_per_draw(self) -> int:
-        """The rough size of the arrays that one draw needs."""
-
-    def draw(self, values: Array, rng: np.random.Generator) -> Array:
-        """Over draw, unit and name, given some draws of all rows of the table."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +116,24 @@ class Likelihood(ABC):
         """`plan` with `effort` times its nodes. The errors of different variants are independent."""
         return self.plan
 
+    @property
+    def lavaan_plan(self) -> Plan | None:
+        """`lavaan_value` with its gradient, if that is cheap enough to maximise."""
+        return None
+
+    def sensitivity(self, group: int, point: Array, rows: Sequence[Row]) -> Sensitivity:
+        """For modification indices: one group's log-likelihood along rows, which the table need not have."""
+        raise SemError("Modification indices are not available for this kind of model. Look at residuals() instead.")
+
+    def scorer(self, rows: GroupRows, level: int) -> Scorer:
+        """For `factor_scores`."""
+        return DrawingScorer(self.predictor(rows, "lv", level))
+
+    @property
+    def imputes_through_products(self) -> bool:
+        """Whether a predictor knows that a missing `m:w` is made of `m` and `w`."""
+        return False
+
     def deviances(self, points: Array) -> Array:
         """For DIC, at thousands of draws."""
         return -2 * self.lavaan_value(points)
@@ -166,6 +172,11 @@ class Likelihood(ABC):
     def structures(self) -> list[Structure]:
         """One for each block."""
         return [find_structure(self.table, block) for block in self.table.blocks]
+
+    @cached_property
+    def products(self) -> list[list[Product]]:
+        """For each group."""
+        return [find_products(data.rows) for data in self.data]
 
     @property
     def row_count(self) -> int:

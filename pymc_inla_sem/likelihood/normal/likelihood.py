@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.changes import Sensitivity, find_changes
 from pymc_inla_sem.likelihood.curvature import curvature
-from pymc_inla_sem.likelihood.interface import ALL, Likelihood, Predictor
+from pymc_inla_sem.likelihood.interface import ALL, Likelihood
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.gradients import find_slopes
@@ -21,13 +22,16 @@ from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, Section,
 from pymc_inla_sem.likelihood.normal.prediction import NormalPredictor
 from pymc_inla_sem.likelihood.normal.predictive_check import p_value_by_scores
 from pymc_inla_sem.likelihood.normal.replicates import replicate_rows, replicate_summary
+from pymc_inla_sem.likelihood.normal.scoring import NormalScorer
+from pymc_inla_sem.likelihood.normal.sensitivity import NormalSensitivity
+from pymc_inla_sem.likelihood.predictors import Scorer
 from pymc_inla_sem.likelihood.structure import Moments, Structure
 from pymc_inla_sem.sample.degeneracy import check_data
 from pymc_inla_sem.sample.descriptives import Descriptives
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import GroupRows, Sample
 from pymc_inla_sem.sample.statistics import RowStatistics
-from pymc_inla_sem.table.rows import Block, Table
+from pymc_inla_sem.table.rows import Block, Row, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +53,14 @@ class RowLikelihood(Likelihood):
     def plan(self) -> Plan:
         return self._plan([group.section(integrate_means=True) for group in self.groups])
 
-    def lavaan_value(self, points: Array) -> Array:
+    @cached_property
+    def lavaan_plan(self) -> Plan:
         if self.table.meanstructure:
-            return run_plan(self.plan, points)[0]
-        return run_plan(self._plan([group.section(integrate_means=False) for group in self.groups]), points)[0]
+            return self.plan
+        return self._plan([group.section(integrate_means=False) for group in self.groups])
+
+    def lavaan_value(self, points: Array) -> Array:
+        return run_plan(self.lavaan_plan, points)[0]
 
     def _plan(self, parts: Sequence[tuple[Section, float]]) -> Plan:
         sections, constants = zip(*parts, strict=True)
@@ -143,8 +151,20 @@ class RowLikelihood(Likelihood):
                 return float(np.mean(self.replicated_chi_squares(len(points), rng) > chi_squares))
         return p_value_by_scores(self.groups, points, rng, progressbar) if self.has_rows else np.nan
 
-    def predictor(self, rows: GroupRows, kind: str, level: int) -> Predictor:
-        return NormalPredictor(self.table, self.groups[rows.blocks[0].group - 1], rows, kind, level)
+    def predictor(self, rows: GroupRows, kind: str, level: int) -> NormalPredictor:
+        position = rows.blocks[0].group - 1
+        return NormalPredictor(self.table, self.groups[position], rows, kind, level, self.products[position])
+
+    def scorer(self, rows: GroupRows, level: int) -> Scorer:
+        return NormalScorer(self.predictor(rows, "lv", level))
+
+    @property
+    def imputes_through_products(self) -> bool:
+        return self.table.levels == 1
+
+    def sensitivity(self, group: int, point: Array, rows: Sequence[Row]) -> Sensitivity:
+        own = self.groups[group - 1]
+        return NormalSensitivity(own.data, own.moments(point[None]), find_changes(self.table, group, point, rows))
 
 
 class SummaryLikelihood(RowLikelihood):

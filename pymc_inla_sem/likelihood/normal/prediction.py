@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.causes import add_residuals, given_causes
 from pymc_inla_sem.likelihood.normal.clusterwise import Nesting
 from pymc_inla_sem.likelihood.normal.conditional import draw_given_clusters, draw_given_rows
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
+from pymc_inla_sem.likelihood.normal.moderation import with_products
+from pymc_inla_sem.likelihood.products import Product
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.rows import GroupRows
-from pymc_inla_sem.sample.statistics import matrix_root
-from pymc_inla_sem.table.admissibility import residual_covariance
 from pymc_inla_sem.table.rows import Block, Table
 
 
@@ -25,6 +26,7 @@ class NormalPredictor:
     rows: GroupRows
     kind: str
     level: int
+    products: list[Product]
 
     @property
     def block(self) -> Block:
@@ -42,21 +44,32 @@ class NormalPredictor:
     def elements_per_draw(self) -> int:
         if self.rows.clusters is not None and len(self.rows.values):
             return self.nesting.elements_per_draw
-        width = len(self.names) if self.kind == "lv" else len(self.rows.variables)
+        width = len(self.names) if self.kind == "lv" and not self.products else len(self.rows.variables)
         return len(self.rows.values) * width + 4 * len(self.rows.variables) ** 2
 
     @cached_property
     def nesting(self) -> Nesting:
         return Nesting(self.rows)
 
-    def draw(self, values: Array, rng: np.random.Generator) -> Array:
-        """For some draws of all rows of the table."""
-        rows, levels = self.rows, self.group.moments(values[:, self.table.free_rows], latent=True)
-        size = len(rows.blocks[0].observed)
+    def levels(self, values: Array, rng: np.random.Generator) -> list[Moments]:
+        """The moments of all variables, for some draws of all rows of the table."""
+        levels, size = (
+            self.group.moments(values[:, self.table.free_rows], latent=True),
+            len(self.rows.blocks[0].observed),
+        )
         if not self.group.has_means:
             levels[0].mean[:, :size] += self.group.mean_errors(levels[0].select(slice(size)), rng)
+        return levels
+
+    def completed(self, joint: Moments, values: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Rows of one level, with draws of any missing products and their parts; and which cells are then known."""
+        return with_products(self.table, self.rows, self.products, values, joint.mean, rng)
+
+    def draw(self, values: Array, rng: np.random.Generator) -> Array:
+        """For some draws of all rows of the table."""
+        rows, levels, size = self.rows, self.levels(values, rng), len(self.rows.blocks[0].observed)
         if rows.clusters is None:
-            return self._at_level_1(levels[0], rows.values, values, rng)
+            return self._at_level_1(levels[0], *self.completed(levels[0], values, rng), values, rng)
         above = draw_given_clusters(levels, self.nesting, rng)
         if self.level == 2:
             return self._finish(rows.blocks[1], levels[1], above, values, rng)
@@ -64,7 +77,7 @@ class NormalPredictor:
         columns = rows.columns(rows.blocks[1].observed)
         shared = np.zeros((len(values), *rows.values.shape))
         shared[..., columns] = above[:, rows.clusters, : len(columns)]
-        own = self._at_level_1(levels[0], (rows.values - shared)[..., :size], values, rng)
+        own = self._at_level_1(levels[0], (rows.values - shared)[..., :size], rows.observed[:, :size], values, rng)
         if self.kind == "lv":
             return own
         shared[..., size:] = self._between_only(levels[1], above, values, rng)
@@ -76,13 +89,11 @@ class NormalPredictor:
         chosen = ~np.isin(between.observed, within.observed)
         return np.asarray(self._finish(between, joint, above, values, rng)[..., chosen][:, self.rows.clusters])
 
-    def _at_level_1(self, joint: Moments, data: Array, values: Array, rng: np.random.Generator) -> Array:
+    def _at_level_1(self, joint: Moments, data: Array, known: Array, values: Array, rng: np.random.Generator) -> Array:
         block, size = self.rows.blocks[0], data.shape[-1]
         wanted = {"lv": np.arange(size, len(block.variables)), "ymis": np.arange(size)}.get(self.kind)
         everything = np.arange(len(block.variables))
-        drawn = draw_given_rows(
-            joint, data, self.rows.observed[:, :size], everything if wanted is None else wanted, rng
-        )
+        drawn = draw_given_rows(joint, data, known, everything if wanted is None else wanted, rng)
         return self._finish(block, joint, drawn, values, rng) if wanted is None else drawn
 
     def _finish(self, block: Block, joint: Moments, drawn: Array, values: Array, rng: np.random.Generator) -> Array:
@@ -90,15 +101,5 @@ class NormalPredictor:
         size = len(block.observed)
         if self.kind in ("lv", "ymis"):
             return drawn[..., size:] if self.kind == "lv" else drawn[..., :size]
-        place = {name: i for i, name in enumerate(block.variables)}
-        paths = np.zeros((len(values), len(place), size))
-        for position, row in self.table.rows_of(block):
-            if row.is_path and row.effect in block.observed:
-                paths[:, place[row.cause], place[row.effect]] = values[:, position]
-        result = joint.mean[:, None, :size] + (drawn - joint.mean[:, None]) @ paths
-        outcomes = size - len(block.covariates)
-        result[..., outcomes:] = drawn[..., outcomes:size]
-        if self.kind == "ypred":
-            root = matrix_root(residual_covariance(self.table, block, values, block.observed[:outcomes]))
-            result[..., :outcomes] += rng.standard_normal((*drawn.shape[:2], outcomes)) @ root.mT
-        return np.asarray(result)
+        expected = given_causes(self.table, block, values, joint.mean, drawn)
+        return add_residuals(self.table, block, values, expected, rng) if self.kind == "ypred" else expected
