@@ -18,12 +18,12 @@ from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
-from pymc_inla_sem.likelihood.curvature import curvature
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.model.observed import Binding
 from pymc_inla_sem.sample.design import Design, cluster_totals, find_design
 
-_STEP = 1e-3  # in posterior SDs
+_STEP = 1e-4  # in posterior SDs; differences to one side are then accurate enough, at half the cost
 # With G units, J gets this many times 1/(G - 1) of the likelihood's own curvature. That widens an interval about
 # as Student's t would, and keeps the spread from collapsing where few clusters make J singular.
 _FEW_UNITS = 3.0
@@ -83,11 +83,13 @@ def find_excess(part: Part, laplace: Laplace) -> Excess | None:
     then counts as prior, as it must near a bound, where J has next to nothing to put in its place.
     """
     steps, design = _STEP * laplace.root.T, find_design(part.likelihood.sample)
-    points = part.free_rows(laplace.mode + np.vstack([steps, -steps, np.zeros(len(steps))]))
-    point, slopes = points[-1], np.subtract(*np.split(points[:-1], 2)) / (2 * _STEP)
-    found = (curvature(part.likelihood.plan, point, slopes, length) for length in (_STEP, _STEP**2))
-    if (information := next((matrix for matrix in found if matrix is not None), None)) is None:
+    points = part.free_rows(laplace.mode + np.vstack([np.zeros(len(steps)), steps]))
+    point, slopes = points[0], (points[1:] - points[0]) / _STEP
+    values, gradients = run_plan(part.likelihood.plan, points)
+    if not np.isfinite(values).all():
         return None
+    information = (gradients[0] - gradients[1:]) @ slopes.T / _STEP
+    information = (information + information.T) / 2
     scatter, informed = _score_scatter(part.likelihood, point)
     allowance = min(1.0, _FEW_UNITS / max(design.units_in_a_group - 1, 1))
     return Excess(slopes @ scatter @ slopes.T - (1 - allowance) * information, slopes, design, informed)

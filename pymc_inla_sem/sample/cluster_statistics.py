@@ -30,12 +30,14 @@ class ClusterCells:
         return np.repeat(np.arange(len(self.starts)), np.diff(self.starts, append=len(self.patterns)))
 
 
-def cluster_cells(rows: GroupRows) -> ClusterCells:
+def cluster_cells(rows: GroupRows, repeats: Array | None = None) -> ClusterCells:
+    """With `repeats`, each row counts as that many."""
     assert rows.clusters is not None
     size = len(rows.blocks[0].observed)
     codes, first_rows = row_codes(rows.observed[:, :size])
     masks, has_extra = rows.observed[first_rows, :size], rows.observed[rows.first_rows, size:]
-    keys, of_rows, counts = np.unique(rows.clusters * len(masks) + codes, return_inverse=True, return_counts=True)
+    keys, of_rows = np.unique(rows.clusters * len(masks) + codes, return_inverse=True)
+    counts = np.bincount(of_rows, repeats).astype(int)
     owners, patterns = np.divmod(keys, len(masks))
     bounds = np.searchsorted(owners, np.arange(len(has_extra) + 1))
     contents = np.column_stack([patterns, counts, has_extra[owners]])

@@ -121,10 +121,11 @@ def row_statistics(values: Array, weights: Array | None = None) -> RowStatistics
     return RowStatistics(len(values), centre, deviations.T @ deviations, tuple(map(holes, patterns)), mean_weight)
 
 
-def summed_by(codes: Array, values: Array, count: int) -> Array:
+def summed_by(codes: Array, values: Array, count: int, weights: Array | None = None) -> Array:
     """Sums of the rows of `values` (its last axis but one) that share a code below `count`."""
     # A sparse product is several times quicker than `np.add.reduceat`.
-    adder = scipy.sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (count, len(codes)))
+    weights = np.ones(len(codes)) if weights is None else weights
+    adder = scipy.sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes)))
     by_row = np.moveaxis(values, -2, 0)
     sums = adder @ by_row.reshape(len(codes), math.prod(by_row.shape[1:]))
     return np.moveaxis(sums.reshape(count, *by_row.shape[1:]), 0, -2)

@@ -20,12 +20,16 @@ from pymc_inla_sem.sample.statistics import summed_by
 
 
 class Nesting:
-    """The holes of a two-level design, as arrays."""
+    """The holes of a two-level design, as arrays. With `repeats`, each row is the mean of that many in one cell.
 
-    def __init__(self, rows: GroupRows) -> None:
+    Scores are then those of such a mean row; densities need the rows themselves.
+    """
+
+    def __init__(self, rows: GroupRows, repeats: Array | None = None) -> None:
         assert rows.clusters is not None
         self.rows, self.clusters, self.size = rows, rows.clusters, len(rows.blocks[0].observed)
-        self.patterns, self.cells = Patterns(rows.observed[:, : self.size]), cluster_cells(rows)
+        self.patterns, self.cells = Patterns(rows.observed[:, : self.size]), cluster_cells(rows, repeats)
+        self.repeats = repeats
         self.columns = rows.columns(rows.blocks[1].observed)
         self.is_split = self.columns < self.size
         self.to_between = np.eye(len(rows.variables))[: self.size, self.columns]
@@ -74,7 +78,7 @@ class Clusters:
         nesting, (noise, precision) = self.nesting, self._by_cluster
         residuals = residuals_of(values[..., : nesting.size], self._means[0], nesting.patterns.observed)
         row_scores = self.precisions.scores(residuals)
-        pulls = summed_by(nesting.clusters, row_scores, noise.shape[1]) @ nesting.to_between
+        pulls = summed_by(nesting.clusters, row_scores, noise.shape[1], nesting.repeats) @ nesting.to_between
         effects, tops = np.matvec(noise, pulls), values[..., nesting.rows.first_rows[:, None], nesting.columns]
         centred = np.where(nesting.is_split, effects, np.nan_to_num(tops)) - self._means[1][:, None]
         return Measured(residuals, row_scores, pulls, effects, centred, np.matvec(precision, centred))

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
-import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.normal.ascent import maximum
 from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, cluster_section, make_plan, row_section
 from pymc_inla_sem.likelihood.structure import Moments, Structure
 from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
@@ -92,26 +93,29 @@ def _maximize(
     """L-BFGS on each level's mean and covariance root, in units in which the curvature is near 1."""
     roots = [np.linalg.cholesky(level.definite(0.05)) for level in rough]
     steps = [root / np.sqrt(level.pair_counts.max()) for root, level in zip(roots, rough, strict=True)]
-    ends = np.cumsum([len(root) * (len(root) + 1) for root in roots])[:-1]
+    ends = np.cumsum([0, *(len(root) * (len(root) + 1) for root in roots)])
+    places, lower = [slice(*pair) for pair in pairwise(ends.tolist())], [np.tri(len(root)) for root in roots]
     has_mean = [~np.isin(block.observed, blocks[-1].observed) for block in blocks[:-1]] + [np.array(True)]
 
     def unpack(vector: Array) -> tuple[list[Array], list[Array]]:
-        parts = [part.reshape(-1, len(root)) for part, root in zip(np.split(vector, ends), roots, strict=True)]
+        parts = [vector[place].reshape(-1, len(root)) for place, root in zip(places, roots, strict=True)]
         means = [(rough[i].mean + steps[i] @ part[0]) * has_mean[i] for i, part in enumerate(parts)]
-        return means, [roots[i] + steps[i] @ np.tril(part[1:]) for i, part in enumerate(parts)]
+        return means, [roots[i] + steps[i] @ part[1:] for i, part in enumerate(parts)]
 
     def objective(vector: Array) -> tuple[float, Array]:
         means, factors = unpack(vector)
         point = np.concatenate([np.append(mean, f @ f.T) for mean, f in zip(means, factors, strict=True)])
         (value,), (gradient,) = run_plan(plan, point[None])
         slopes = []
-        for i, part in enumerate(np.split(gradient, ends)):
-            part = part.reshape(-1, len(roots[i]))
-            slopes += [steps[i].T @ (part[0] * has_mean[i]), np.tril(2 * steps[i].T @ part[1:] @ factors[i]).ravel()]
-        return -max(value, -1e300), -np.concatenate(slopes)
+        for i, place in enumerate(places):
+            part = gradient[place].reshape(-1, len(roots[i]))
+            slopes += [
+                steps[i].T @ (part[0] * has_mean[i]),
+                (2 * steps[i].T @ part[1:] @ factors[i] * lower[i]).ravel(),
+            ]
+        return value, np.concatenate(slopes)
 
-    start = np.zeros(sum(len(root) * (len(root) + 1) for root in roots))
-    settings = {"maxiter": 2000, "ftol": 1e-15, "gtol": 1e-5}
-    found = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=settings)
-    means, factors = unpack(found.x)
-    return (means, [factor @ factor.T for factor in factors], -found.fun if np.abs(found.jac).max() < 0.05 else np.nan)
+    found, value, gradient = maximum(objective, np.zeros(ends[-1]))
+    means, factors = unpack(found)
+    is_level = np.isfinite(value) and np.abs(gradient).max() < 0.05
+    return means, [factor @ factor.T for factor in factors], value if is_level else np.nan
