@@ -52,11 +52,8 @@ def warn_of_products(likelihood: Likelihood, subjects: Subjects, kind: str) -> N
         for column, name in enumerate(rows.variables):
             parts, holes = dict.fromkeys(name.split(":")), np.count_nonzero(~rows.observed[:, column])
             lacking = [part for part in parts if part not in rows.variables]
-            if (
-                lacking
-                and len(lacking) < len(parts)
-                and (holes or (kind in ("ov", "ypred") and name not in covariates))
-            ):
+            is_drawn = holes or (kind in ("ov", "ypred") and name not in covariates)
+            if is_drawn and 0 < len(lacking) < len(parts):
                 messages[name] = (
                     f"{name} is predicted as a variable of its own, not as the product of its parts, because the "
                     f"model lacks {listing(lacking)}. Add that to the model as a predictor."

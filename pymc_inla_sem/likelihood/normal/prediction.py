@@ -53,10 +53,8 @@ class NormalPredictor:
 
     def levels(self, values: Array, rng: np.random.Generator) -> list[Moments]:
         """The moments of all variables, for some draws of all rows of the table."""
-        levels, size = (
-            self.group.moments(values[:, self.table.free_rows], latent=True),
-            len(self.rows.blocks[0].observed),
-        )
+        levels = self.group.moments(values[:, self.table.free_rows], latent=True)
+        size = len(self.rows.blocks[0].observed)
         if not self.group.has_means:
             levels[0].mean[:, :size] += self.group.mean_errors(levels[0].select(slice(size)), rng)
         return levels
