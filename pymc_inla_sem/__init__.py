@@ -11,6 +11,7 @@ from pymc_inla_sem.analysis.measures import fit_indices, fit_measures
 from pymc_inla_sem.analysis.moments import implied_moments, r_squared, reliability, residuals
 from pymc_inla_sem.analysis.prediction import predict
 from pymc_inla_sem.analysis.resampling import resample
+from pymc_inla_sem.analysis.scores import factor_scores
 from pymc_inla_sem.data.datasets import load_dataset
 from pymc_inla_sem.data.files import read_data
 from pymc_inla_sem.errors import SemError, SemWarning
@@ -35,6 +36,7 @@ __all__ = [
     "compare_mcmc",
     "covariance_matrix",
     "diagnostics",
+    "factor_scores",
     "fit_indices",
     "fit_inla_sem",
     "fit_many",
