@@ -112,9 +112,13 @@ class Likelihood(ABC):
         """A plan that is near `plan` and far cheaper, if `plan` is a dear numerical integral."""
         return None
 
-    def plan_at(self, effort: float, variant: int = 0) -> Plan:
-        """`plan` with `effort` times its nodes. The errors of different variants are independent."""
+    def stand_in_near(self, points: Array, axes: Array) -> Plan:
+        """`stand_in`, made to agree with `plan` among some typical points. Each of `axes` is a step of one SD."""
         return self.plan
+
+    def integration_error(self, point: Array) -> float:
+        """An estimate of the error in the value of `plan`, if that is a numerical integral."""
+        return 0.0
 
     @property
     def lavaan_plan(self) -> Plan | None:

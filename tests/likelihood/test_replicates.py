@@ -67,7 +67,7 @@ def test_pooled_and_thinned_clusters_keep_the_law(clusters, size, holes):
     rng = np.random.default_rng(0)
     frame = support.with_holes(support.clustered_data(rng, clusters, size), holes, rng)
     frame = frame.assign(x=rng.normal(frame.cluster % 3), w=rng.normal(size=clusters)[frame.cluster])
-    frame.loc[:3, ["cluster", "w"]] = 0
+    frame.loc[frame.cluster < 4, ["cluster", "w"]] = 0  # one larger cluster
     _, group, point = at_start(TWO_LEVELS, frame, cluster="cluster", missing="ml")
     assert (replicated_scores.enough_share(group.data) < 1) == (clusters > 1000)
     whole = [predictive_check._of_data(copy, point[None])[0] for copy in whole_replicates(group, point, 200, rng)]
