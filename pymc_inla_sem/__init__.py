@@ -8,6 +8,7 @@ from pymc_inla_sem.analysis.comparison import compare
 from pymc_inla_sem.analysis.diagnosis import diagnostics
 from pymc_inla_sem.analysis.estimates import parameter_estimates
 from pymc_inla_sem.analysis.measures import fit_indices, fit_measures
+from pymc_inla_sem.analysis.modification import modification_indices
 from pymc_inla_sem.analysis.moments import implied_moments, r_squared, reliability, residuals
 from pymc_inla_sem.analysis.prediction import predict
 from pymc_inla_sem.analysis.resampling import resample
@@ -46,6 +47,7 @@ __all__ = [
     "lavaan",
     "load_dataset",
     "loglik",
+    "modification_indices",
     "parameter_estimates",
     "parameter_table",
     "plot_compare_mcmc",

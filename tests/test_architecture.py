@@ -26,9 +26,9 @@ MAY_IMPORT = {
 FREE_OF_PYMC = ("syntax", "data", "table", "sample", "likelihood", "specification", "inference")
 PUBLIC = """
 SemError SemWarning cfa compare compare_mcmc covariance_matrix diagnostics factor_scores fit_indices fit_inla_sem
-fit_many fit_measures growth implied_moments lavaan load_dataset loglik parameter_estimates parameter_table
-plot_compare_mcmc plot_diagram plot_items plot_marginals plot_paths plot_profiles predict r_squared read_data
-reliability resample residuals sem summary write_report
+fit_many fit_measures growth implied_moments lavaan load_dataset loglik modification_indices parameter_estimates
+parameter_table plot_compare_mcmc plot_diagram plot_items plot_marginals plot_paths plot_profiles predict r_squared
+read_data reliability resample residuals sem summary write_report
 """
 
 

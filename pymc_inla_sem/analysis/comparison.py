@@ -1,26 +1,33 @@
 """`compare`: several models of the same data, side by side."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from pymc_inla_sem.analysis.comparability import have_same_units, require_same_data, require_same_means
+from pymc_inla_sem.analysis.cross_validation import (
+    FIGURES,
+    CrossValidation,
+    cross_validate,
+    error_of_sum,
+    matching_orders,
+)
+from pymc_inla_sem.analysis.deviance import fit_deviance
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.indices import INDICES, find_indices
 from pymc_inla_sem.analysis.marginal_likelihood import evidence_figures, truncation_loss, truncation_message
-from pymc_inla_sem.analysis.measures import absolute_measures
+from pymc_inla_sem.analysis.measures import deviance_figures, index_notes
 from pymc_inla_sem.errors import SemError, listing, require_choice, warn
-from pymc_inla_sem.fit.draw_groups import unit_log_likelihood
 from pymc_inla_sem.fit.keywords import generator
-from pymc_inla_sem.inference.evidence import pareto_smoothed
+from pymc_inla_sem.fit.robust_notes import pseudo_likelihood_reason
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.threads import single_threaded_blas
 
-_RELIABLE_K = 0.7
 _NOTABLE_SHIFT = 0.5
+_NO_UNITS = "LOO and WAIC are NaN, because the fits have no common rows or clusters to leave out."
 
 
 def compare(
@@ -56,7 +63,9 @@ def compare(
         The best model first. `log_bayes_factor` is against that model. Higher is better for `log_evidence`,
         `elpd_loo` and `elpd_waic`; lower for `dic`. LOO and WAIC leave out a row, or a cluster in two-level
         models; they are NaN if the models differ in that, or were given summary statistics. `pareto_k_bad`
-        counts the units for which LOO is unreliable.
+        counts the units for which LOO is unreliable. `elpd_diff` is against the best model by LOO, with its standard
+        error in `elpd_diff_se`. With sampling weights, or clusters without levels, only `ppp` and the indices are
+        valid, and the rest is NaN. `attrs["notes"]` says why a figure is NaN, and holds any caveat.
 
     Raises
     ------
@@ -74,51 +83,70 @@ def compare(
     }
     quoted = {repr(name): fitted for name, fitted in found.items()}
     require_same_data(quoted)
-    if evidence:
+    invalid = next(filter(None, (pseudo_likelihood_reason(fitted.sem) for fitted in found.values())), None)
+    if evidence and not invalid:
         require_same_means(quoted, " Or pass evidence=False to compare them by LOO.")
-    pointwise = have_same_units(quoted)
-    if not (evidence or pointwise):
+    has_units = have_same_units(quoted)
+    if not (evidence or has_units):
         raise SemError("These fits have no common rows or clusters to leave out, so they need evidence=True.")
 
-    rng = generator(random_seed)
+    rng, rows, validated = generator(random_seed), {}, {}
+    notes = [invalid] if invalid else [] if has_units else [_NO_UNITS]
     with single_threaded_blas():
-        rows = {name: _row(fitted, indices, evidence, pointwise, rng, progressbar) for name, fitted in found.items()}
+        for name, fitted in found.items():
+            if has_units and not invalid:
+                validated[name] = cross_validate(fitted.sem.likelihood, fitted.model_points, progressbar)
+            rows[name], own = _row(fitted, validated.get(name), indices, evidence, rng, progressbar)
+            notes += [f"{name}: {note}" for note in own]
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-    frame = frame.sort_values("log_evidence" if evidence else "elpd_loo", ascending=False)
+    frame = frame.assign(**_loo_differences(found, validated))
+    if invalid:  # one such fit is enough to leave the others without a rival
+        frame[frame.columns.intersection(["log_evidence", "log_evidence_se", "dic", "p_d"])] = np.nan
+        warn(invalid)
+    frame = frame.sort_values("log_evidence" if evidence else "elpd_loo", ascending=False, kind="stable")
     if evidence:
         frame.insert(3, "log_bayes_factor", frame["log_evidence"] - frame["log_evidence"].max())
-        _note_truncation(frame, found)
+    frame.attrs["notes"] = notes + (_truncation_notes(found) if evidence and not invalid else [])
     return frame
 
 
 def _row(
-    fitted: Fitted, indices: list[str], evidence: bool, pointwise: bool, rng: np.random.Generator, progressbar: bool
-) -> dict[str, Any]:
+    fitted: Fitted,
+    validated: CrossValidation | None,
+    indices: list[str],
+    evidence: bool,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> tuple[dict[str, Any], list[str]]:
+    """The figures of one model, and the notes on them."""
     row: dict[str, Any] = evidence_figures(fitted, rng) if evidence else {"npar": len(fitted.sem.coordinates.items)}
     row.pop("log_evidence_laplace", None)
-    deviance, absolute = absolute_measures(fitted, rng, progressbar)
+    deviance = fit_deviance(fitted)
+    absolute = deviance_figures(fitted, deviance, rng, progressbar)
     row |= absolute if evidence else {"ppp": absolute["ppp"]}
-    names = ("elpd_loo", "elpd_loo_se", "p_loo", "pareto_k_bad", "elpd_waic", "p_waic")
-    row.update(zip(names, _cross_validation(fitted) if pointwise else [np.nan] * len(names), strict=True))
-    draws = find_indices(fitted, rng, deviance=deviance).draws if indices else {}
-    return row | {index: draws[index].mean() for index in indices}
+    row |= validated.figures if validated else dict.fromkeys(FIGURES, np.nan)
+    if not indices:
+        return row, []
+    found = find_indices(fitted, rng, deviance=deviance)
+    found = replace(found, reasons={name: reason for name, reason in found.reasons.items() if name in indices})
+    return row | {index: found.draws[index].mean() for index in indices}, index_notes(fitted, found)
 
 
-def _cross_validation(fitted: Fitted) -> tuple[float, ...]:
-    """PSIS-LOO and WAIC (Vehtari, Gelman and Gabry 2017); ArviZ 1 has no WAIC."""
-    terms = np.ascontiguousarray(unit_log_likelihood(fitted.sem, fitted.points).T)
-    smoothed, shapes = zip(*(pareto_smoothed(-unit) for unit in terms), strict=True)
-    loo = scipy.special.logsumexp(terms + scipy.special.log_softmax(smoothed, axis=1), axis=1)
-    fit, penalty = ((scipy.special.logsumexp(terms, axis=1) - np.log(terms.shape[1])).sum(), terms.var(axis=1).sum())
-    unreliable = sum(shape > _RELIABLE_K for shape in shapes)
-    return loo.sum(), loo.std() * len(loo) ** 0.5, fit - loo.sum(), unreliable, fit - penalty, penalty
+def _loo_differences(fits: Mapping[str, Fitted], validated: Mapping[str, CrossValidation]) -> dict[str, Any]:
+    """Against the best by LOO. The units are paired, so the error is far below that of either total."""
+    if not validated:
+        return {"elpd_diff": np.nan, "elpd_diff_se": np.nan}
+    orders = matching_orders([fitted.sem for fitted in fits.values()])
+    terms = np.array([found.left_out[order] for found, order in zip(validated.values(), orders, strict=True)])
+    gaps = terms - terms[np.argmax(terms.sum(axis=1))]
+    return {"elpd_diff": gaps.sum(axis=1), "elpd_diff_se": [error_of_sum(gap) for gap in gaps]}
 
 
-def _note_truncation(frame: pd.DataFrame, fits: Mapping[str, Fitted]) -> None:
+def _truncation_notes(fits: Mapping[str, Fitted]) -> list[str]:
     """Truncation that all models share cancels from the Bayes factors."""
     losses = {name: truncation_loss(fitted.sem) for name, fitted in fits.items()}
     notes = {name: note for name, loss in losses.items() if (note := truncation_message(loss))}
-    frame.attrs["notes"] = [f"{name}: {note}" for name, note in notes.items()]
     if max(losses.values()) - min(losses.values()) > _NOTABLE_SHIFT:
         worst = max(losses, key=losses.__getitem__)
         warn(f"The Bayes factors are shifted against {listing(map(repr, notes))}. In {worst!r}: {notes[worst]}")
+    return [f"{name}: {note}" for name, note in notes.items()]

@@ -1,23 +1,29 @@
 """The deviance of each draw, and its chi-square against the saturated model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.analysis.moment_models import independence_fit
+from pymc_inla_sem.analysis.scaling import scaling_factor
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
 class Deviance:
-    """Minus twice the log-likelihood of each draw. The data supply `moments` means and covariances."""
+    """Minus twice the log-likelihood of each draw. The data supply `moments` means and covariances.
+
+    In a robust fit, `scale` is the factor by which the data inflate the chi-square of a true model.
+    """
 
     likelihood: Likelihood
     draws: Array
     p_d: float
     moments: int
+    scale: float = 1.0
 
     @cached_property
     def chi_squares(self) -> Array:
@@ -36,11 +42,17 @@ def with_centres(points: Array) -> Array:
 
 
 def find_deviance(likelihood: Likelihood, points: Array) -> Deviance:
-    values = -2 * likelihood.lavaan_value(with_centres(points))
+    values = likelihood.deviances(with_centres(points))
     draws, (at_mean, at_median) = values[:-2], values[-2:]
     # On a curved ridge the mean can lie off it, fit worse than a typical draw, and so give a negative pD.
     p_d = draws.mean() - (at_mean if at_mean < draws.mean() else min(at_median, np.median(draws)))
     return Deviance(likelihood, draws, float(p_d), likelihood.moment_count)
+
+
+def fit_deviance(fitted: Fitted) -> Deviance:
+    """A robust fit is judged by its draws from before the sandwich spread."""
+    points = fitted.model_points
+    return replace(find_deviance(fitted.sem.likelihood, points), scale=scaling_factor(fitted.sem, points.mean(axis=0)))
 
 
 def around_minimum(least: float, parameters: float, count: int, rng: np.random.Generator) -> Array:
@@ -48,8 +60,10 @@ def around_minimum(least: float, parameters: float, count: int, rng: np.random.G
     return np.asarray(least + rng.gamma(parameters / 2, 2, count))
 
 
-def independence_deviance(likelihood: Likelihood, count: int, rng: np.random.Generator) -> Deviance:
+def independence_deviance(fitted: Fitted, rng: np.random.Generator) -> Deviance:
     """Of lavaan's baseline. Its variances and means are so well determined that it needs no fit of its own."""
+    likelihood, count = fitted.sem.likelihood, len(fitted.points)
     baseline, point = independence_fit(likelihood)
+    scale = baseline.misfit_scaling(point, np.eye(len(point))) if fitted.sem.call.options.robust else 1.0
     draws = around_minimum(-2 * baseline.lavaan_value(point[None])[0], len(point), count, rng)
-    return Deviance(likelihood, draws, len(point), likelihood.moment_count)
+    return Deviance(likelihood, draws, len(point), likelihood.moment_count, scale)

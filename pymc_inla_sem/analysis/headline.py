@@ -6,20 +6,20 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_inla_sem.analysis.deviance import find_deviance
+from pymc_inla_sem.analysis.deviance import fit_deviance
 from pymc_inla_sem.analysis.estimates import summarize
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.analysis.indices import Indices, find_indices
-from pymc_inla_sem.analysis.measures import ROBUST_NOTE, predictive_p_value
+from pymc_inla_sem.analysis.measures import deviance_figures, without_ppp
 from pymc_inla_sem.analysis.moments import explained_shares
-from pymc_inla_sem.analysis.product_terms import fit_cautions, variance_cautions
+from pymc_inla_sem.analysis.product_terms import fit_cautions
 from pymc_inla_sem.analysis.srmr import srmr_draws
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.fit.robust_notes import pseudo_likelihood_reason
 from pymc_inla_sem.threads import single_threaded_blas
 
 Key = TypeVar("Key")
 _SHOWN = ("brmsea", "bcfi", "btli", "bsrmr")
-_NO_PPP = "The posterior predictive p-value needs the rows of the data when their covariance matrix is singular."
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
     """The same figures as `fit_measures` and `r_squared` give by default. It gives no warning."""
     table, likelihood, rng = fitted.table, fitted.sem.likelihood, np.random.default_rng(0)
     with single_threaded_blas():
-        deviance, srmr = find_deviance(likelihood, fitted.points), srmr_draws(likelihood, fitted.points)
+        deviance, srmr = fit_deviance(fitted), srmr_draws(likelihood, fitted.points)
         overall = find_indices(fitted, rng, deviance=deviance, srmr=srmr)
-        ppp = predictive_p_value(fitted, deviance, rng, progressbar=False)
+        absolute = deviance_figures(fitted, deviance, rng, progressbar=False)
         levels = {
             level: _shown(find_indices(fitted, np.random.default_rng(0), level, srmr=srmr), ci_prob)
             for level in ((1, 2) if table.levels > 1 else ())
@@ -61,15 +61,15 @@ def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
             for block, (names, draws) in zip(table.blocks, explained_shares(fitted), strict=True)
             for name, column in zip(names, draws.T, strict=True)
         }
-    is_corrected = fitted.sem.call.options.robust and "bcfi" not in overall.reasons
+    invalid = pseudo_likelihood_reason(fitted.sem) or ""
     return Headline(
         indices=_shown(overall, ci_prob),
         levels=levels,
-        ppp=Figure(ppp, reason=_NO_PPP if np.isnan(ppp) else ""),
-        dic=Figure(deviance.dic),
-        p_d=Figure(deviance.p_d),
+        ppp=Figure(absolute["ppp"], reason=without_ppp(fitted) if np.isnan(absolute["ppp"]) else ""),
+        dic=Figure(absolute["dic"], reason=invalid),
+        p_d=Figure(absolute["p_d"], reason=invalid),
         r_squared=_figures(shares, ci_prob),
-        notes=(*[ROBUST_NOTE] * is_corrected, *dict.fromkeys(variance_cautions(fitted) + fit_cautions(fitted))),
+        notes=tuple(fit_cautions(fitted)),
     )
 
 

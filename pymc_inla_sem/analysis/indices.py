@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_inla_sem.analysis.deviance import Deviance, find_deviance, independence_deviance
+from pymc_inla_sem.analysis.deviance import Deviance, fit_deviance, independence_deviance
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.analysis.levels import Level
 from pymc_inla_sem.analysis.maximum import tight_priors
@@ -17,6 +17,10 @@ from pymc_inla_sem.table.priors import Prior
 FROM_CHI_SQUARE = ("brmsea", "bcfi", "btli", "bnfi", "bgammahat", "adj_bgammahat", "bmc")
 INDICES = (*FROM_CHI_SQUARE, "bsrmr")
 _LEAST_DF = 0.75  # pD is an estimate, so degrees of freedom that tight priors do not add are not exactly zero
+_NO_CORRECTION = (
+    "The robust fit indices are NaN, because the data are too few to tell how far they inflate the chi-square. "
+    "Judge the fit by BSRMR and residuals() instead."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,51 +63,35 @@ def find_indices(
     draws = {"bsrmr": srmr.sum(axis=0) if level is None else srmr[level - 1]}
     if np.isnan(likelihood.saturated_value):
         draws = {name: np.full(len(fitted.points), np.nan) for name in FROM_CHI_SQUARE} | draws
-        return Indices(
-            draws,
-            {
-                name: "The fit indices are NaN, because the saturated model has no maximum on these data."
-                for name in draws
-                if np.isnan(draws[name]).any()
-            },
-        )
+        return _explained(draws, f"The fit indices other than BSRMR are NaN, because {likelihood.without_saturated}.")
 
-    scales = _scales(fitted)
     own = _own_deviance(fitted, level, rng) if level or deviance is None else deviance
-    misfit = _of_fit(fitted.sem, own, level, scales[0])
+    misfit = _misfit(own, _vague_parameters(fitted.sem, level))
     if baseline is None:
-        reference = _of_independence(fitted, level, scales[1], rng)
+        found = Level(fitted, level).independence(rng) if level else independence_deviance(fitted, rng)
+        reference = _misfit(found, found.p_d)
     else:
-        reference = _of_fit(baseline.sem, _own_deviance(baseline, level, rng), level, _scales(baseline)[0])
+        reference = _misfit(_own_deviance(baseline, level, rng), _vague_parameters(baseline.sem, level))
         reference = replace(reference, chi_squares=np.resize(reference.chi_squares, len(own.draws)))
     draws = _formulas(fitted, level, own.moments, misfit, reference) | draws
-    reason = _saturation_message(level, "model" if misfit.is_saturated else "baseline")
+    if np.isnan(misfit.scale + reference.scale):
+        return _explained(draws, _NO_CORRECTION)
+    return _explained(draws, _saturation_message(level, "model" if misfit.is_saturated else "baseline"))
+
+
+def _explained(draws: dict[str, Array], reason: str) -> Indices:
     return Indices(draws, {name: reason for name in draws if np.isnan(draws[name]).any()})
 
 
-def _scales(fitted: Fitted) -> tuple[float, float]:
-    return 1.0, 1.0
-
-
 def _own_deviance(fitted: Fitted, level: int | None, rng: np.random.Generator) -> Deviance:
-    return Level(fitted, level).deviance(rng) if level else find_deviance(fitted.sem.likelihood, fitted.points)
+    return Level(fitted, level).deviance(rng) if level else fit_deviance(fitted)
 
 
-def _of_fit(sem: Sem, found: Deviance, level: int | None, scale: float) -> _Misfit:
-    """In a small sample pD can fall well short of the parameters, so only their count tells a saturated model."""
-    counted = found.moments - _vague_parameters(sem, level)
-    # The spread of robust draws makes pD a sum of design effects, which no longer counts parameters.
-    df = counted if sem.call.options.robust else found.moments - found.p_d
-    return _Misfit(found.chi_squares - found.p_d, df, scale, counted <= 0 or df <= _LEAST_DF)
-
-
-def _of_independence(fitted: Fitted, level: int | None, scale: float, rng: np.random.Generator) -> _Misfit:
-    if level is None:
-        found = independence_deviance(fitted.sem.likelihood, len(fitted.points), rng)
-    else:
-        found = Level(fitted, level).independence(rng)
+def _misfit(found: Deviance, parameters: float) -> _Misfit:
+    """In a small sample pD can fall well short of the `parameters`, so only their count tells a saturated model."""
     df = found.moments - found.p_d
-    return _Misfit(found.chi_squares - found.p_d, df, scale, df <= _LEAST_DF)
+    is_saturated = min(df, found.moments - parameters) <= _LEAST_DF
+    return _Misfit(found.chi_squares - found.p_d, df, 1.0 if is_saturated else found.scale, is_saturated)
 
 
 def _vague_parameters(sem: Sem, level: int | None) -> int:

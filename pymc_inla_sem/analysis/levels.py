@@ -38,7 +38,7 @@ class Level:
         return clusters if self.number == 2 else self._likelihood.row_count - clusters
 
     def deviance(self, rng: np.random.Generator) -> Deviance:
-        values = central_values(self.fitted.sem, self.fitted.points)
+        values = central_values(self.fitted.sem, self.fitted.model_points)
         return self._refit(self._likelihood, values, model_freedom(self.fitted.sem, values), rng)
 
     def independence(self, rng: np.random.Generator) -> Deviance:
@@ -67,11 +67,15 @@ class Level:
         freedom = freedom.on_rows(own)
         freedom = replace(freedom, directions=np.pad(freedom.directions, ((0, 0), (0, len(other)))))
         means = [position for position in table.free_by_kind.get("intercept", []) if position >= len(own)]
-        freedom += moment_freedom(mixed, start, means)
-        peak = climb(partial(run_plan, mixed.plan), start[table.free_rows], freedom.on_rows(table.free_rows))
+        moving = (freedom + moment_freedom(mixed, start, means)).on_rows(table.free_rows)
+        peak = climb(partial(run_plan, mixed.plan), start[table.free_rows], moving)
         parameters = max(peak.parameters - len(means), 0.0)
         draws = around_minimum(-2 * mixed.lavaan_value(peak.point[None])[0], parameters, len(self.fitted.points), rng)
-        return Deviance(self._likelihood, draws, parameters, self._moment_count)
+        scale = 1.0
+        if self.fitted.sem.call.options.robust:
+            steps = np.vstack([freedom.directions, np.eye(len(start))[len(own) :]])[:, table.free_rows]
+            scale = mixed.misfit_scaling(peak.point, steps[steps.any(axis=1)])
+        return Deviance(self._likelihood, draws, parameters, self._moment_count, scale)
 
     def _mixed_table(self, table: Table, own: Array, other: Array, values: Array) -> Table:
         """The `own` rows of `table`, then the `other` rows of the saturated one, whose fixed means get `values`."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_inla_sem.analysis.fitted import Fitted, flat_draws
 from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.fit.robust_notes import pseudo_likelihood_reason
 from pymc_inla_sem.fit.stored_method import read_record
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Draws
@@ -21,7 +22,7 @@ _PRIOR_DRAWS, _LEAST_DRAWS = 2000, 100
 
 def evidence_figures(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]:
     """As stored by our fit; for MCMC draws, by bridge sampling."""
-    if evidence_fault(fitted.sem):
+    if pseudo_likelihood_reason(fitted.sem):
         record = read_record(fitted.groups, "overall") or {"npar": len(fitted.sem.coordinates.items)}
         return dict.fromkeys(_FIGURES, np.nan) | {"npar": record["npar"]}
     if (overall := read_record(fitted.groups, "overall")) is not None:
@@ -40,19 +41,8 @@ def evidence_figures(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]
     return dict(zip(_FIGURES, figures, strict=True))
 
 
-def evidence_fault(sem: Sem) -> str | None:
-    """Why the likelihood is not the probability of the data, so that it gives no evidence."""
-    if sem.sample.weights is not None:
-        cause = "a likelihood with sampling weights is not the probability of the data"
-    elif sem.sample.design_clusters is not None:
-        cause = "the likelihood treats the rows of a cluster as independent, which overstates what they tell"
-    else:
-        return None
-    return f"The evidence and Bayes factors are NaN, because {cause}. Judge the model by its intervals and indices."
-
-
 def evidence_notes(sem: Sem) -> list[str]:
-    note = evidence_fault(sem) or truncation_message(truncation_loss(sem))
+    note = pseudo_likelihood_reason(sem) or truncation_message(truncation_loss(sem))
     return [note] if note else []
 
 

@@ -17,9 +17,11 @@ from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.coordinates import NATURAL_RANGES, Coordinate
 from pymc_inla_sem.table.priors import Prior
 
-_LEVEL_ENOUGH = 1e-3
+_LEVEL_ENOUGH, _SLACK = 1e-3, 0.01
 _TIGHT = 0.35  # of the natural size of a parameter
-_TETHER = 1e-5  # a faint pull towards the start, so that a flat direction has a maximum too
+# A faint pull towards the start gives a flat direction a maximum too. The second is for a ridge that is only nearly
+# flat, as between an intercept and the slope on a calendar year.
+_TETHERS = (1e-5, 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,10 @@ class Freedom:
     def __add__(self, other: "Freedom") -> "Freedom":
         return Freedom(*(np.concatenate([mine, vars(other)[name]]) for name, mine in vars(self).items()))
 
+    def bent(self, free: Array) -> tuple[Array, Array]:
+        """The steps for unbounded numbers, and their derivatives: a parabola that turns round at the bound."""
+        return free + free**2 / (4 * self.room), 1 + free / (2 * self.room)
+
     def on_rows(self, rows: Array) -> "Freedom":
         """With the directions cut down to these rows, and without those that then move nothing."""
         cut = replace(self, directions=self.directions[:, rows])
@@ -60,27 +66,33 @@ class Peak:
 
 def climb(density: LogDensity, start: Array, freedom: Freedom) -> Peak:
     """The best point within reach of `start`; or `start` itself, if there is none."""
-    directions, bend = freedom.directions, 1 / (4 * freedom.room)  # a parabola turns round at the bound
+    origin = np.zeros(len(freedom.directions))
+    (value,), (gradient,) = _along(density, start, freedom, 0.0)(origin[None])
+    best = Peak(start, origin, np.count_nonzero(freedom.pull == 0))
+    for tether in _TETHERS if np.isfinite(value) and gradient @ gradient > _LEVEL_ENOUGH**2 else ():
+        try:
+            found = find_laplace(_along(density, start, freedom, tether), origin, [""] * len(origin))
+        except SemError:
+            break
+        if tether < _TETHERS[0] and found.value < value + _LEVEL_ENOUGH:
+            break  # what the first tether held is really flat
+        (steps, slopes), value, variances = freedom.bent(found.mode), found.value, found.sd**2
+        held = variances @ (freedom.pull * slopes**2 + tether)
+        best = Peak(start + steps @ freedom.directions, steps, len(origin) - float(held))
+        if tether * variances.sum() < _SLACK:
+            break
+    return best
 
-    def along(free: Array) -> tuple[Array, Array]:
-        steps = free + bend * free**2
-        values, gradients = density(start + steps @ directions)
+
+def _along(density: LogDensity, start: Array, freedom: Freedom, tether: float) -> LogDensity:
+    def value_and_gradient(free: Array) -> tuple[Array, Array]:
+        steps, slopes = freedom.bent(free)
+        values, gradients = density(start + steps @ freedom.directions)
         gaps = steps - freedom.target
-        values = values - (gaps**2 @ freedom.pull + _TETHER * (free**2).sum(axis=1)) / 2
-        return values, (gradients @ directions.T - freedom.pull * gaps) * (1 + 2 * bend * free) - _TETHER * free
+        values = values - (gaps**2 @ freedom.pull + tether * (free**2).sum(axis=1)) / 2
+        return values, (gradients @ freedom.directions.T - freedom.pull * gaps) * slopes - tether * free
 
-    origin = np.zeros(len(directions))
-    unmoved = Peak(start, origin, np.count_nonzero(freedom.pull == 0))
-    (value,), (gradient,) = along(origin[None])
-    if not np.isfinite(value) or gradient @ gradient < _LEVEL_ENOUGH**2:
-        return unmoved
-    try:
-        found = find_laplace(along, origin, [""] * len(origin))
-    except SemError:
-        return unmoved
-    steps = found.mode + bend * found.mode**2
-    held = found.sd**2 @ (freedom.pull * (1 + 2 * bend * found.mode) ** 2 + _TETHER)
-    return Peak(start + steps @ directions, steps, len(origin) - float(held))
+    return value_and_gradient
 
 
 def central_values(sem: Sem, points: Array) -> Array:

@@ -7,20 +7,19 @@ import pandas as pd
 import xarray as xr
 
 from pymc_inla_sem.analysis.comparability import require_same_data, require_same_means
-from pymc_inla_sem.analysis.deviance import Deviance, find_deviance
+from pymc_inla_sem.analysis.deviance import Deviance, fit_deviance
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.indices import Indices, find_indices
 from pymc_inla_sem.analysis.marginal_likelihood import evidence_figures, evidence_notes
 from pymc_inla_sem.analysis.product_terms import fit_cautions
+from pymc_inla_sem.analysis.scaling import scaled_p_value
 from pymc_inla_sem.errors import SemError, require_choice, warn
 from pymc_inla_sem.fit.keywords import generator
+from pymc_inla_sem.fit.robust_notes import pseudo_likelihood_reason
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.threads import single_threaded_blas
 
-ROBUST_NOTE = (
-    "BRMSEA, BCFI and BTLI are corrected to match the robust spread, as lavaan's robust indices are. "
-    "The posterior predictive p-value is not: it assumes normal, independent rows."
-)
+ROBUST_NOTE = "The fit indices are corrected for the shape and design of the data, as lavaan's robust indices are."
 
 
 def fit_measures(
@@ -57,25 +56,38 @@ def fit_measures(
     fitted, rng = require_fitted(idata, model), generator(random_seed)
     level = _checked_level(fitted, level)
     with single_threaded_blas():
-        deviance = find_deviance(fitted.sem.likelihood, fitted.points)
+        deviance = fit_deviance(fitted)
         indices = find_indices(fitted, rng, level, deviance=deviance)
-        absolute = {"ppp": predictive_p_value(fitted, deviance, rng, progressbar), "dic": deviance.dic}
+        absolute = deviance_figures(fitted, deviance, rng, progressbar)
         figures = evidence_figures(fitted, rng)
     counts = {"npar": figures.pop("npar"), "nobs": fitted.sem.likelihood.row_count}
     means = {name: draws.mean() for name, draws in indices.draws.items()}
-    measures = pd.Series({**counts, **figures, **absolute, "p_d": deviance.p_d, **means}, dtype=float)
+    measures = pd.Series({**counts, **figures, **absolute, **means}, dtype=float)
     measures.attrs["notes"] = evidence_notes(fitted.sem) + index_notes(fitted, indices)
+    measures.attrs["notes"] += [without_ppp(fitted)] * bool(np.isnan(absolute["ppp"]))
     return measures
 
 
-def predictive_p_value(fitted: Fitted, deviance: Deviance, rng: np.random.Generator, progressbar: bool) -> float:
-    return fitted.sem.likelihood.predictive_p_value(fitted.points, deviance.draws, rng, progressbar)
+def deviance_figures(
+    fitted: Fitted, deviance: Deviance, rng: np.random.Generator, progressbar: bool
+) -> dict[str, float]:
+    """PPP, DIC and pD."""
+    likelihood = fitted.sem.likelihood
+    if fitted.sem.call.options.robust and np.isfinite(deviance.chi_squares).all():
+        ppp = scaled_p_value(likelihood, deviance.chi_squares, deviance.p_d, deviance.scale, rng)
+    elif pseudo_likelihood_reason(fitted.sem):
+        ppp = np.nan
+    else:
+        ppp = likelihood.predictive_p_value(fitted.model_points, deviance.draws, rng, progressbar)
+    dic, p_d = (np.nan, np.nan) if pseudo_likelihood_reason(fitted.sem) else (deviance.dic, deviance.p_d)
+    return {"ppp": ppp, "dic": dic, "p_d": p_d}
 
 
-def absolute_measures(fitted: Fitted, rng: np.random.Generator, progressbar: bool) -> tuple[Deviance, dict[str, float]]:
-    deviance = find_deviance(fitted.sem.likelihood, fitted.points)
-    ppp = predictive_p_value(fitted, deviance, rng, progressbar)
-    return deviance, {"ppp": ppp, "dic": deviance.dic, "p_d": deviance.p_d}
+def without_ppp(fitted: Fitted) -> str:
+    """Why PPP is NaN, if it is."""
+    if pseudo_likelihood_reason(fitted.sem):
+        return "PPP is NaN, because with weights or clusters it needs a chi-square, and this model has none."
+    return "PPP is NaN, because the covariance matrix of the sample is singular. Build the model from the rows."
 
 
 def fit_indices(
@@ -123,7 +135,7 @@ def fit_indices(
     with single_threaded_blas():
         found = find_indices(fitted, generator(random_seed), level, reference)
     draws = {name: fitted.labelled(values, {}, name) for name, values in found.draws.items()}
-    return xr.Dataset(draws, attrs={"notes": index_notes(fitted, found)})
+    return xr.Dataset(draws, attrs={"notes": index_notes(fitted, found, is_asked=True)})
 
 
 def _checked_level(fitted: Fitted, level: int | None) -> int | None:
@@ -134,11 +146,15 @@ def _checked_level(fitted: Fitted, level: int | None) -> int | None:
     return int(level) if level and fitted.table.levels > 1 else None
 
 
-def index_notes(fitted: Fitted, found: Indices) -> list[str]:
-    """What a reader of the indices should know. What could mislead, or the data could mend, is a warning too."""
+def index_notes(fitted: Fitted, found: Indices, is_asked: bool = False) -> list[str]:
+    """What a reader of the indices should know.
+
+    What could mislead is a warning too. So is the lack of a chi-square, unless ordinal variables rule one out and
+    the indices came with other figures that were asked for.
+    """
     cautions, reasons = fit_cautions(fitted), list(dict.fromkeys(found.reasons.values()))
-    has_chi_square = "bcfi" not in found.reasons
-    is_by_design = has_chi_square or bool(fitted.sem.sample.categories)
-    for caution in cautions if is_by_design else cautions + reasons:
+    has_chi_square = np.isfinite(found.draws["bcfi"]).all()
+    is_expected = has_chi_square or (bool(fitted.sem.sample.categories) and not is_asked)
+    for caution in cautions if is_expected else cautions + reasons:
         warn(caution)
-    return reasons + cautions + [ROBUST_NOTE] * (fitted.sem.call.options.robust and has_chi_square)
+    return reasons + cautions + [ROBUST_NOTE] * (fitted.sem.call.options.robust and bool(has_chi_square))

@@ -1,5 +1,6 @@
 """The standardised solution of each draw, by lavaan's formulas."""
 
+from collections.abc import Sequence
 from math import prod
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.structure import Structure
 from pymc_inla_sem.progress import over_draws
+from pymc_inla_sem.table.rows import Row
 
 
 def total_variances(likelihood: Likelihood, values: Array) -> list[Array]:
@@ -27,19 +29,32 @@ def total_variances(likelihood: Likelihood, values: Array) -> list[Array]:
 
 def standardize(likelihood: Likelihood, values: Array, kind: str) -> Array:
     """`kind` is "lv" (factors only), "all", or "nox" (all but the covariates)."""
-    table, result = likelihood.table, np.empty_like(values)
+    above, below = _ratios(likelihood, values, kind, likelihood.table.rows)
+    return np.asarray(np.divide(values * above, below, out=np.zeros_like(values), where=below > 0))
+
+
+def row_scales(likelihood: Likelihood, values: Array, kind: str, rows: Sequence[Row]) -> Array:
+    """Over draw and row: what standardises each of these rows, which the table need not have; 0 if nothing can."""
+    above, below = _ratios(likelihood, values, kind, rows)
+    return np.asarray(np.divide(above, below, out=np.zeros_like(above), where=below > 0))
+
+
+def _ratios(likelihood: Likelihood, values: Array, kind: str, rows: Sequence[Row]) -> tuple[Array, Array]:
+    table, (above, below) = likelihood.table, np.ones((2, len(rows), len(values)))
+    sds = {}
     for block, variances in zip(table.blocks, total_variances(likelihood, values), strict=True):
         kept = {"lv": block.observed, "nox": block.covariates, "all": ()}[kind]
-        sd = {n: 1.0 if n in kept else np.sqrt(v) for n, v in zip(block.variables, variances.T, strict=True)}
-        for position, row in table.rows_of(block):
-            above, below = values[:, position], sd[row.effect]
-            if row.op in ("=~", "~"):
-                # The SD of a product depends on the origin of its parts; the product of their SDs does not.
-                above = above * prod(sd[part] for part in parts_of(row.cause, block) or [row.cause])
-            elif row.kind == "variance":
-                below = below**2
-            elif row.kind == "covariance":  # a correlation between residuals
-                ends = [values[:, table.variance_of(n, row)] for n in (row.lhs, row.rhs) if n not in kept]
-                below = np.sqrt(np.prod(ends, axis=0))
-            result[:, position] = np.divide(above, below, out=np.zeros(len(values)), where=np.asarray(below) > 0)
-    return result
+        roots = zip(block.variables, np.sqrt(variances.T.clip(0)), strict=True)
+        sds[block.group, block.level] = {name: sd for name, sd in roots if name not in kept}
+    for position, row in enumerate(rows):
+        sd = sds[row.group, row.level]
+        if row.kind == "covariance":  # a correlation between residuals
+            ends = [values[:, table.variance_of(name, row)].clip(0) for name in (row.lhs, row.rhs) if name in sd]
+            below[position] = np.sqrt(prod(ends))
+        else:
+            below[position] = sd.get(row.effect, 1.0) ** (2 if row.kind == "variance" else 1)
+        if row.op in ("=~", "~"):
+            # The SD of a product depends on the origin of its parts; the product of their SDs does not.
+            causes = parts_of(row.cause, table.block(row.group, row.level)) or [row.cause]
+            above[position] = prod(sd.get(name, 1.0) for name in causes)
+    return above.T, below.T

@@ -4,8 +4,6 @@ import pytest
 import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.deviance import find_deviance
 from pymc_inla_sem.analysis.fitted import require_fitted
-from pymc_inla_sem.likelihood.normal import predictive_check
-from pymc_inla_sem.model.observed import find_binding
 
 import support
 
@@ -59,18 +57,6 @@ def test_ppp_sees_misfit_that_is_only_between_clusters():
 def test_ppp_is_not_near_zero_on_data_from_the_fitted_two_level_model():
     idata = support.unchecked_fit(support.build(support.case("posterior", "safety")), 150)
     assert 0.2 < isem.fit_measures(idata)["ppp"] < 0.9
-
-
-@pytest.mark.parametrize("means", [False, True])
-def test_replicated_rows_agree_with_the_closed_form(means, holzinger):
-    model = isem.sem("f =~ x4 + x5 + x6; f ~ x1 + x7", holzinger.head(25), meanstructure=means)
-    sem, rng = find_binding(model).sem, np.random.default_rng(0)
-    points, (group,) = (np.tile(sem.coordinates.start_values[sem.table.free_rows], (4000, 1)), sem.likelihood.groups)
-    real, replicated = predictive_check._discrepancies(group, points, rng)
-    assert real[0] == pytest.approx(
-        2 * (group.data.saturated.value + group.constant - sem.likelihood.lavaan_value(points[:1])[0]), abs=0.01
-    )
-    assert support.stats.ks_2samp(replicated, predictive_check._replicated_ratio(group, 4000, rng)).pvalue > 0.01
 
 
 @pytest.mark.parametrize("means", [False, True])

@@ -1,0 +1,39 @@
+"""Draws that come block by block, and the one labelled array that they make."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.table.rows import Block
+
+Part = tuple[Sequence[str], Array]  # some variables of a block, and draws with one or two axes over them
+
+
+def gathered(fitted: Fitted, parts: Sequence[Part], dim: str, name: str) -> xr.DataArray:
+    """One part for each block, as one array. It has `group` and `level` axes if there are several of them."""
+    table, names = fitted.table, list(dict.fromkeys(name for labels, _ in parts for name in labels))
+    axes = parts[0][1].ndim - 1
+    draws = np.full((len(fitted.values), table.groups, table.levels, *[len(names)] * axes), np.nan)
+    for block, (labels, values) in zip(table.blocks, parts, strict=True):
+        places = np.array([names.index(label) for label in labels], dtype=int)
+        cells: Any = (slice(None), *np.ix_(*[places] * axes))
+        draws[:, block.group - 1, block.level - 1][cells] = values
+    coords: dict[str, list[Any]] = {
+        "group": list(fitted.sem.sample.group_labels or ["1"]),
+        "level": [1, 2][: table.levels],
+    }
+    result = fitted.labelled(draws, {**coords, **dict.fromkeys([dim, f"{dim}_2"][:axes], names)}, name)
+    return result.squeeze([axis for axis, labels in coords.items() if len(labels) == 1], drop=True)
+
+
+def block_moments(fitted: Fitted, latent: bool = False) -> Iterator[tuple[Block, Moments]]:
+    return zip(fitted.table.blocks, fitted.sem.likelihood.moments(fitted.points, latent), strict=True)
+
+
+def share_of(part: Array, whole: Array) -> Array:
+    return np.asarray(np.divide(part, whole, out=np.zeros_like(part), where=whole > 0))

@@ -1,0 +1,95 @@
+"""PSIS-LOO and WAIC (Vehtari, Gelman and Gabry 2017), a few rows at a time so that memory does not grow with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.inference.pareto import LEAST_TAIL, smoothed_tails, tail_length
+from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.progress import progress_bar
+from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.threads import map_in_threads
+
+FIGURES = ("elpd_loo", "elpd_loo_se", "p_loo", "pareto_k_bad", "elpd_waic", "p_waic")
+_RELIABLE_K = 0.7
+_CACHED_ELEMENTS = 2**17
+_MOST_FLOPS, _ENOUGH_DRAWS = 5e10, 1000
+_LONG = 8  # chunks: about a second's work
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """For each unit: its log density when left out and when kept, the variance of that, and its Pareto shape."""
+
+    left_out: Array
+    kept: Array
+    variance: Array
+    shape: Array
+
+    @property
+    def figures(self) -> dict[str, float]:
+        loo, kept, penalty = self.left_out.sum(), self.kept.sum(), self.variance.sum()
+        unreliable = int(np.count_nonzero(self.shape > _RELIABLE_K))
+        values = loo, error_of_sum(self.left_out), kept - loo, unreliable, kept - penalty, penalty
+        return dict(zip(FIGURES, values, strict=True))
+
+
+def error_of_sum(terms: Array) -> float:
+    return float(terms.std() * np.sqrt(len(terms)))
+
+
+def cross_validate(likelihood: Likelihood, points: Array, progressbar: bool = False) -> CrossValidation:
+    if likelihood.plan.flops * len(points) > _MOST_FLOPS:  # a numerical integral for each row and draw
+        points = points[:: max(len(points) // _ENOUGH_DRAWS, 1)]
+    chunks, step, found = likelihood.unit_chunks(len(points)), max(_CACHED_ELEMENTS // len(points), 1), []
+    with progress_bar("Leaving out each unit", len(chunks), progressbar and len(chunks) > _LONG) as update:
+        for units in chunks:
+            terms = likelihood.pointwise(points, True, units)
+            found += map_in_threads(unit_figures, np.split(terms, range(step, terms.shape[1], step), axis=1))
+            update(advance=1)
+    return CrossValidation(*np.hstack(found))
+
+
+def unit_figures(terms: Array) -> Array:
+    """The fields of a `CrossValidation`, from log densities over draw and unit."""
+    terms, draws, size = terms.T.copy(), len(terms), tail_length(len(terms))
+    size *= size >= LEAST_TAIL
+    terms.partition(size)
+    terms[:, :size].sort()
+    lowest, highest, mean = terms[:, 0].copy(), terms.max(axis=1), terms.mean(axis=1)
+    work = terms - mean[:, None]
+    variance = np.vecdot(work, work) / draws
+    kept = highest + np.log(np.exp(np.subtract(terms, highest[:, None], out=work), out=work).mean(axis=1))
+
+    weights = np.exp(np.subtract(lowest[:, None], terms, out=work), out=work)
+    raw = weights[:, size::-1]
+    tails, shapes = smoothed_tails(raw) if size else (raw[:, 1:], np.full(len(terms), np.inf))
+    # Each raw weight times its density is the same, so only the smoothed ones need to be multiplied out.
+    changes = np.divide(tails, raw[:, 1:], out=np.ones_like(tails), where=raw[:, 1:] > 0).sum(axis=1)
+    left_out = lowest + np.log(draws - size + changes) - np.log(weights[:, size:].sum(axis=1) + tails.sum(axis=1))
+    return np.vstack([left_out, kept, variance, shapes])
+
+
+def matching_orders(sems: Sequence[Sem]) -> list[Array]:
+    """For models of the same data, perhaps with their rows in other orders: orders of their units that agree."""
+    shared = [name for name in sems[0].sample.variables if all(name in sem.sample.variables for sem in sems)]
+    columns = [_columns(sem, shared) for sem in sems]
+    if all(np.array_equal(columns[0], other, equal_nan=True) for other in columns[1:]):
+        return [_unit_order(sem, np.arange(len(columns[0]))) for sem in sems]
+    # Rows that agree in all shared variables can still differ in a covariate that one model has.
+    labels = [sem.sample.index[sem.sample.used].map(str).to_numpy(str) for sem in sems]
+    orders = [np.lexsort([label, *values.T]) for label, values in zip(labels, columns, strict=True)]
+    return [_unit_order(sem, order) for sem, order in zip(sems, orders, strict=True)]
+
+
+def _columns(sem: Sem, names: list[str]) -> Array:
+    return sem.sample.values[np.ix_(sem.sample.used, np.array([sem.sample.variables.index(name) for name in names]))]
+
+
+def _unit_order(sem: Sem, rows: Array) -> Array:
+    """Clusters stand where their first row does."""
+    if sem.sample.clusters is None:
+        return rows
+    return np.argsort(np.unique(sem.sample.clusters[sem.sample.used][rows], return_index=True)[1])
