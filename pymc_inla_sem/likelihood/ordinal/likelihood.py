@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.likelihood.changes import Sensitivity
 from pymc_inla_sem.likelihood.interface import ALL, Likelihood, Predictor
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
@@ -31,12 +32,13 @@ from pymc_inla_sem.likelihood.ordinal.responses import (
     decoded,
     implied_responses,
 )
+from pymc_inla_sem.likelihood.ordinal.sensitivity import OrdinalSensitivity
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.degeneracy import check_data
 from pymc_inla_sem.sample.descriptives import Descriptives
 from pymc_inla_sem.sample.group_data import GroupData, unit_rows
 from pymc_inla_sem.sample.rows import GroupRows, Sample
-from pymc_inla_sem.table.rows import Block, Table
+from pymc_inla_sem.table.rows import Block, Row, Table
 
 
 class OrdinalData(GroupData):
@@ -70,8 +72,11 @@ class OrdinalLikelihood(Likelihood):
     def stand_in(self) -> Plan | None:
         return self.integral.stand_in
 
-    def plan_at(self, effort: float, variant: int = 0) -> Plan:
-        return self.integral.plan_at(effort, variant)
+    def stand_in_near(self, points: Array, axes: Array) -> Plan:
+        return self.integral.stand_in_near(points, axes)
+
+    def integration_error(self, point: Array) -> float:
+        return self.integral.error(point)
 
     def lavaan_value(self, points: Array) -> Array:
         return run_plan(self.plan, points)[0]
@@ -173,6 +178,9 @@ class OrdinalLikelihood(Likelihood):
                 return None
             total += part
         return total
+
+    def sensitivity(self, group: int, point: Array, rows: Sequence[Row]) -> Sensitivity:
+        return OrdinalSensitivity(self.table, self.structures[group - 1], self.data[group - 1].rows, point, rows)
 
     def predictive_p_value(self, points: Array, deviances: Array, rng: np.random.Generator, progressbar: bool) -> float:
         if self.sample.design_clusters is not None:  # replicates of independent rows would vary too little
