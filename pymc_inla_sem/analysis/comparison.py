@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.analysis.comparability import have_same_units, require_same_data, require_same_means
+from pymc_inla_sem.analysis.comparability import check_evidence, have_same_units, require_same_data
 from pymc_inla_sem.analysis.cross_validation import (
     FIGURES,
     CrossValidation,
@@ -20,7 +20,7 @@ from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.indices import INDICES, find_indices
 from pymc_inla_sem.analysis.marginal_likelihood import evidence_figures, truncation_loss, truncation_message
 from pymc_inla_sem.analysis.measures import deviance_figures, index_notes
-from pymc_inla_sem.errors import SemError, listing, require_choice, warn
+from pymc_inla_sem.errors import SemError, collected_warnings, listing, require_choice, warn
 from pymc_inla_sem.fit.keywords import generator
 from pymc_inla_sem.fit.robust_notes import pseudo_likelihood_reason
 from pymc_inla_sem.stacks import InferenceResult
@@ -81,17 +81,14 @@ def compare(
         name: require_fitted(idata, model.get(name) if isinstance(model, Mapping) else model)
         for name, idata in fits.items()
     }
-    quoted = {repr(name): fitted for name, fitted in found.items()}
-    require_same_data(quoted)
     invalid = next(filter(None, (pseudo_likelihood_reason(fitted.sem) for fitted in found.values())), None)
-    if evidence and not invalid:
-        require_same_means(quoted, " Or pass evidence=False to compare them by LOO.")
-    has_units = have_same_units(quoted)
+    quoted = {repr(name): fitted for name, fitted in found.items()}
+    notes, has_units = _cautions(quoted, evidence and not invalid), have_same_units(quoted)
     if not (evidence or has_units):
         raise SemError("These fits have no common rows or clusters to leave out, so they need evidence=True.")
 
     rng, rows, validated = generator(random_seed), {}, {}
-    notes = [invalid] if invalid else [] if has_units else [_NO_UNITS]
+    notes += [invalid] if invalid else [] if has_units else [_NO_UNITS]
     with single_threaded_blas():
         for name, fitted in found.items():
             if has_units and not invalid:
@@ -108,6 +105,17 @@ def compare(
         frame.insert(3, "log_bayes_factor", frame["log_evidence"] - frame["log_evidence"].max())
     frame.attrs["notes"] = notes + (_truncation_notes(found) if evidence and not invalid else [])
     return frame
+
+
+def _cautions(fits: Mapping[str, Fitted], evidence: bool) -> list[str]:
+    """Refuse what cannot be compared, and warn of what may not mean what it seems."""
+    with collected_warnings() as cautions:
+        require_same_data(fits)
+        if evidence:
+            check_evidence(fits, " Or pass evidence=False to compare them by LOO.")
+    for caution in cautions:
+        warn(caution)
+    return cautions
 
 
 def _row(

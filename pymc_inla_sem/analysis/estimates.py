@@ -58,12 +58,20 @@ def parameter_draws(fitted: Fitted, standardized: str | None = None) -> dict[str
 
 
 def estimates_frame(fitted: Fitted, standardized: str | None, ci_prob: float) -> pd.DataFrame:
+    frame = table_frame(fitted.sem)
+    frame[["mean", "sd", "lower", "upper"]] = estimate_figures(fitted, standardized, ci_prob).T
+    return frame[["lhs", "op", "rhs", "group", "level", "label", "free", "mean", "sd", "lower", "upper", "prior"]]
+
+
+def estimate_figures(fitted: Fitted, standardized: str | None, ci_prob: float) -> Array:
+    """The mean, SD and interval ends, each over the columns of `row_draws`."""
     if not (isinstance(ci_prob, Real) and 0 < ci_prob < 1):
         raise SemError(f"ci_prob must lie between 0 and 1, such as 0.95, not {ci_prob!r}.")
-    frame, draws = table_frame(fitted.sem), row_draws(fitted, standardized)
+    table, draws = fitted.table, row_draws(fitted, standardized)
     figures = summarize(draws, ci_prob)
-    if len(undefined := np.flatnonzero(~np.isfinite(draws).all(axis=0))):
-        shares = (f"{frame.lhs[i]} ({np.mean(~np.isfinite(draws[:, i])):.1%})" for i in undefined)
+    if len(undefined := np.flatnonzero(~np.isfinite(figures[0]))):
+        names = [row.name for row in table.rows] + [definition.name for definition in table.definitions]
+        shares = (f"{names[i]} ({np.mean(~np.isfinite(draws[:, i])):.1%})" for i in undefined)
         warn(
             f"Some definitions have no finite value in a share of the draws: {listing(shares)}. They are "
             "summarised over the other draws. Look for a root or logarithm of something that can be negative."
@@ -71,8 +79,7 @@ def estimates_frame(fitted: Fitted, standardized: str | None, ci_prob: float) ->
         for column in undefined:
             finite = draws[np.isfinite(draws[:, column]), column, None]
             figures[:, column] = summarize(finite, ci_prob)[:, 0] if len(finite) else np.nan
-    frame[["mean", "sd", "lower", "upper"]] = figures.T
-    return frame[["lhs", "op", "rhs", "group", "level", "label", "free", "mean", "sd", "lower", "upper", "prior"]]
+    return figures
 
 
 def summarize(draws: Array, ci_prob: float) -> Array:
