@@ -165,10 +165,11 @@ class Posterior:
     def terms(self, variables: Sequence[Any], points: Array) -> dict[str, Array]:
         """The elementwise log densities of some random variables, on their own scale."""
         with untraced():
-            outputs = self.model.logp(vars=list(variables), jacobian=False, sum=False)
-            function = Evaluator(
-                Graphs(self.model, self._space, outputs), self._keywords, "the pointwise log densities"
-            )
+            if all(rv in self._backward for rv in variables):
+                graphs = self._graphs([rv.owner.op.law.log_density(rv) for rv in variables], are_ours=True)
+            else:
+                graphs = Graphs(self.model, self._space, self.model.logp(list(variables), jacobian=False, sum=False))
+            function = Evaluator(graphs, self._keywords, "the pointwise log densities")
         return {variable.name: value for variable, value in zip(variables, function(points), strict=True)}
 
     def unconstrain(self, draws: Mapping[str, Array]) -> Array:

@@ -1,6 +1,6 @@
 """The observed variable, and finding an SEM again in a model that holds one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class Binding:
     sem: Sem
     prefix: str
     layout: dict[str, tuple[Array, Array]]
+    _latest: list[tuple[Any, Likelihood]] = field(default_factory=list, repr=False)
 
     @property
     def start(self) -> Array:
@@ -37,6 +38,14 @@ class Binding:
         return [self.prefix + kind for kind in [*table.free_by_kind, *["defined"] * bool(table.definitions)]]
 
     def likelihood(self, value: Any) -> Likelihood:
+        """The same object for the same value, since plans are known by their identity."""
+        for seen, likelihood in self._latest:
+            if seen is value:
+                return likelihood
+        self._latest[:] = [(value, likelihood := self._observing(value))]
+        return likelihood
+
+    def _observing(self, value: Any) -> Likelihood:
         if isinstance(value, Constant):
             return self.sem.likelihood.observing(value.data)
         if not all(isinstance(root, Constant) for root in ancestors([value]) if root.owner is None):

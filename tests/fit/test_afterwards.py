@@ -1,0 +1,100 @@
+"""What a fit leaves behind: a result for the functions that people call next, and an unchanged process."""
+
+import gc
+import inspect
+import logging
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from threadpoolctl import threadpool_info
+
+import pymc_inla_sem as isem
+from pymc_inla_sem.fit.keywords import check_sampler_keywords
+from pymc_inla_sem.stacks import IS_PYMC_6, result_groups
+
+IN_PYTHON = {"mode": "FAST_COMPILE"}
+
+
+def regression(rng):
+    with pm.Model(coords={"case": list("abcdefghijklmnopqrst")}) as model:
+        x = pm.Data("x", rng.normal(size=20), dims="case")
+        mean = pm.Normal("slope", 0, pm.Data("prior_sd", 10.0)) * x
+        pm.Normal("y", mean, pm.HalfNormal("sd"), observed=5 * x.get_value() + rng.normal(size=20), dims="case")
+        pm.Normal("one", model["slope"], 5, observed=4.0)
+    return model
+
+
+def test_the_data_groups_are_those_of_pymc():
+    model = regression(np.random.default_rng(0))
+    idata = isem.fit_inla_sem(100, model=model, random_seed=1, quiet=True, idata_kwargs={"log_likelihood": True})
+    ours, theirs = result_groups(idata), result_groups(pm.sample_prior_predictive(1, model, compile_kwargs=IN_PYTHON))
+    for name in ("observed_data", "constant_data"):
+        assert ours[name].equals(theirs[name])
+    drawn = pm.sample_posterior_predictive(idata, model=model, progressbar=False, compile_kwargs=IN_PYTHON)
+    assert np.abs(drawn.posterior_predictive["y"].mean(["chain", "draw"]) - ours["observed_data"]["y"]).max() < 3
+    idata.update(drawn) if IS_PYMC_6 else idata.extend(drawn)
+    assert np.shape(az.loo_pit(idata, var_names="y")["y"] if IS_PYMC_6 else az.loo_pit(idata, y="y")) == (20,)
+
+
+def test_arviz_checks_the_predictions_of_an_sem(holzinger):
+    model = isem.cfa("f =~ x4 + x5 + x6", holzinger[:60], meanstructure=True)
+    idata = isem.fit_inla_sem(200, model=model, random_seed=1, quiet=True, idata_kwargs={"log_likelihood": True})
+    pm.sample_posterior_predictive(idata, model=model, extend_inferencedata=True, progressbar=False, random_seed=1)
+    by_cell = idata.log_likelihood["observed"].broadcast_like(idata.posterior_predictive["observed"])
+    idata.log_likelihood["observed"] = by_cell
+    shares = az.loo_pit(idata)["observed"] if IS_PYMC_6 else az.loo_pit(idata, y="observed")
+    assert np.shape(shares) == (60, 3)
+    assert np.mean(shares) == pytest.approx(0.5, abs=0.05)
+    (az.plot_ppc_dist if IS_PYMC_6 else az.plot_ppc)(idata)
+    plt.close("all")
+
+
+def test_every_keyword_that_tunes_a_sampler_is_accepted():
+    own = list(inspect.signature(isem.fit_inla_sem).parameters)
+    names = {*inspect.signature(pm.sample).parameters, "target_accept", "max_treedepth", "step_scale", "nuts"}
+    check_sampler_keywords(dict.fromkeys(names - {*own, "kwargs", "step", "trace", "callback"}, 1), own)
+    with pytest.raises(isem.SemError, match="Did you mean 'max_treedepth'"):
+        check_sampler_keywords({"max_tree_depth": 12}, own)
+
+
+def test_mistaken_calls_name_their_cause(cfa_model):
+    with pytest.raises(isem.SemError, match="model=model"):
+        isem.fit_inla_sem(cfa_model)
+    for keywords in ({"draws": 10**12}, {"chains": 10**400}):
+        with pytest.raises(isem.SemError, match="memory"):
+            isem.fit_inla_sem(model=cfa_model, **keywords)
+    with pytest.raises(isem.SemError, match="refine"):
+        isem.fit_many([cfa_model], refine="always")
+    with pytest.raises(isem.SemError, match="backend"):
+        isem.fit_inla_sem(model=cfa_model, backend="fortran")
+
+
+def test_fits_in_threads_leave_the_process_as_it_was():
+    def state():
+        threads = {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+        log = logging.getLogger("pymc.inla_sem")
+        return (
+            threads,
+            pytensor.config.traceback__limit,
+            log.disabled,
+            log.level,
+            gc.isenabled(),
+            sys.stdout,
+            sys.stderr,
+        )
+
+    def fit(seed):
+        model = regression(np.random.default_rng(seed // 2))
+        return isem.fit_inla_sem(50, model=model, random_seed=1, quiet=bool(seed % 2)).posterior
+
+    before = state()
+    with ThreadPoolExecutor(3) as pool:
+        fits = list(pool.map(fit, range(6)))
+    assert state() == before
+    assert all(fits[i].equals(fits[i + 1]) for i in (0, 2, 4))
