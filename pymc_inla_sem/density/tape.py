@@ -68,7 +68,7 @@ class Tape:
     def values(self, points: Array) -> Array:
         """The outputs at each point, by NumPy."""
         slots = self.first_step + len(self.steps)
-        results, most = np.empty((len(points), len(self.outputs))), max(64, _MOST_ELEMENTS // slots)
+        results, most = np.empty((len(self.outputs), len(points))), max(64, _MOST_ELEMENTS // slots)
         for first in range(0, len(points), most):
             part = points[first : first + most]
             memory = np.empty((slots, len(part)))
@@ -78,8 +78,8 @@ class Tape:
             with np.errstate(all="ignore"):
                 for result, (function, arguments) in zip(rows[self.first_step :], self.steps, strict=True):
                     function(*[rows[slot] for slot in arguments], out=result)
-            results[first : first + most] = memory[self.outputs].T
-        return results
+            results[:, first : first + most] = memory[self.outputs]
+        return results.T
 
 
 def record(inputs: Sequence[Cell], outputs: Sequence[Any]) -> Tape:

@@ -161,7 +161,7 @@ class Tracer:
         values, name = [self._value(variable) for variable in node.inputs], type(node.op).__name__
         is_known = name in ("Shape", "Shape_i") or not any(map(_varies, values))
         if is_known and not isinstance(node.op, HasInnerGraph):  # whose own code would compile it
-            results = _perform(node, *values)
+            results = _perform(node.clone(), *values)  # an Op may leave notes on its node that cannot be pickled
             pairs = zip(node.outputs, results, strict=True)
             return [np.asarray(result) if isinstance(v, pt.TensorVariable) else result for v, result in pairs]
         if name == "Blockwise" and type(node.op.core_op).__name__ == "Dot" and node.outputs[0].ndim == 2:
