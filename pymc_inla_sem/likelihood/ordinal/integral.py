@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,13 +11,13 @@ from pymc_inla_sem.likelihood.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.plans import Section, make_plan
 from pymc_inla_sem.likelihood.ordinal.plans import KERNEL, Pattern, Rule, find_patterns
+from pymc_inla_sem.likelihood.ordinal.tilts import TYPICAL_POINTS, find_gaps, fit_tilts
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.table.rows import Table
 from pymc_inla_sem.threads import map_in_threads
 
 _RESULTS_AT_ONCE = 2**21
 _SCORES_AT_ONCE = 2**15
-_CHECKED_POINTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +41,27 @@ class Integral:
         """`plan` with `effort` times its nodes. The errors of different variants are independent."""
         return self._sum(Rule(effort, variant), self._weights)
 
+    def stand_in_near(self, points: Array, axes: Array) -> Plan:
+        """The stand-in, with its rows weighted and a constant added so that it agrees with `plan` among `points`.
+
+        Those are a few typical ones of a posterior, in which each of `axes` is a step of one SD.
+        """
+        assert self.stand_in is not None
+        gaps = find_gaps(self.plan, self.stand_in, points, axes)
+        weights = self._weights
+        if gaps.need_tilting:
+            changes = fit_tilts(gaps, partial(self._distinct_values, Rule(0.0)), np.bincount(self._copies, weights))
+            weights = weights * (1 + changes[self._copies])
+        values = run_plan(self._sum(Rule(0.0), weights), gaps.points)[0]
+        return self._sum(Rule(0.0), weights, float(np.mean(gaps.accurate - values)) if len(values) else 0.0)
+
     def totals(self, points: Array) -> Array:
-        """The value of `plan` at draws from one posterior. For many, the stand-in with a linear model of its error."""
-        if self.stand_in is None or len(points) <= 4 * _CHECKED_POINTS:
+        """The value of `plan` at draws from one posterior; at many, that of the stand-in near them."""
+        if self.stand_in is None or len(points) <= 4 * TYPICAL_POINTS:
             return run_plan(self.plan, points)[0]
-        values = run_plan(self.stand_in, points)[0]
-        if not len(possible := points[np.isfinite(values)]):
-            return values
-        some = possible[np.linspace(0, len(possible) - 1, _CHECKED_POINTS).astype(int)]
-        gaps, slopes = (a - b for a, b in zip(run_plan(self.plan, some), run_plan(self.stand_in, some), strict=True))
-        return np.asarray(values + gaps.mean() + (points - some.mean(axis=0)) @ slopes.mean(axis=0))
+        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+        axes = (directions * np.sqrt(np.abs(variances))).T
+        return run_plan(self.stand_in_near(points[:: len(points) // TYPICAL_POINTS], axes), points)[0]
 
     def weighted(self, points: Array, weights: Array) -> Array:
         """The gradient of the sum of `pointwise` times `weights`."""
@@ -105,9 +116,9 @@ class Integral:
             copies[pattern.members] = first + pattern.copies
         return copies
 
-    def _sum(self, rule: Rule, weights: Array) -> Plan:
+    def _sum(self, rule: Rule, weights: Array, constant: float = 0.0) -> Plan:
         sections = [p.section(rule, p.weights(weights), np.arange(len(p.values))) for p in self._patterns]
-        return make_plan(KERNEL, len(self.table.free_rows), sections, 0.0)
+        return make_plan(KERNEL, len(self.table.free_rows), sections, constant)
 
     def _results(self, sections: list[Section], points: Array, count: int) -> tuple[Array, Array]:
         """The kernel returns as many numbers as a point has, so longer points make room for `count` results."""

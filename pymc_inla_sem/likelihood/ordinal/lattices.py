@@ -6,19 +6,24 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 
-_CANDIDATES = 48
+_SEARCH = 2**17  # nodes times candidates
 _SHIFT_STEPS = 2**20
-LEAST_NODES, MOST_NODES = 16, 2**17
+_LEAST_NODES, _MOST_NODES = 16, 2**17
 
 
-def usual_nodes(size: int) -> int:
-    """For a row that occurs once, in `size` dimensions."""
-    return {1: 32, 2: 128, 3: 256}.get(size, 512 if size < 8 else 1024)
+def node_counts(size: int, open_shares: Array, repeats: Array, effort: float) -> Array:
+    """For rows in `size` dimensions, so that each errs by well under 0.001.
+
+    An answer in a first or last category skews the integrand, and a row that occurs often multiplies its error.
+    """
+    usual = {1: 32, 2: 64, 3: 128, 4: 256, 5: 512, 6: 512}.get(size, 1024)
+    wanted = effort * usual * (1 + 1.5 * open_shares**2) * repeats**0.75
+    return np.asarray(np.clip(2 ** np.round(np.log2(wanted)), _LEAST_NODES, _MOST_NODES), dtype=int)
 
 
 def stretch(size: int) -> tuple[float, float]:
     """The map from the unit cube, as `kernels.lattice.lay_nodes` takes it. Many dimensions can afford less of it."""
-    return np.pi / 2 * (1 + 1.0 / size), 0.03 + 1.0 / size**2
+    return np.pi / 2 * (1 + 4.5 / size**1.15), min(0.04 + 12 / size**3, 1.5)
 
 
 @cache
@@ -33,7 +38,7 @@ def steps(nodes: int, size: int) -> Array:
     factors = 1 + min(1.0, 1.5 / size) * 2 * np.pi**2 * (shares * (shares - 1) + 1 / 6)
     chosen, product = [1], factors.copy()
     for _ in range(size - 1):
-        candidates = rng.permutation(places[1 : nodes // 2 : 2])[:_CANDIDATES]
+        candidates = rng.permutation(places[1 : nodes // 2 : 2])[: np.clip(_SEARCH // nodes, 6, 64)]
         chosen.append(min(candidates, key=lambda step: product @ factors[places * step & (nodes - 1)]))
         product *= factors[places * chosen[-1] & (nodes - 1)]
         product /= product.max()

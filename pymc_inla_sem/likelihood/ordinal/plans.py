@@ -74,8 +74,9 @@ class Pattern:
         """Their sizes, which of them each row takes, and its shifts. A row that occurs often has more nodes."""
         if self.layout.is_exact or not rule.effort:
             return np.zeros(0, dtype=int), np.full(len(chosen), -1), np.zeros(0)
-        wanted = rule.effort * lattices.usual_nodes(self.layout.size) * self._repeats[chosen] ** 0.75
-        nodes = np.clip(2 ** np.round(np.log2(wanted)), lattices.LEAST_NODES, lattices.MOST_NODES).astype(int)
+        answers, spans = self.answers[chosen], self.layout.spans
+        open_shares = ((answers == spans[:, 3]) | (answers == spans[:, 4] - 1)).mean(axis=1)
+        nodes = lattices.node_counts(self.layout.size, open_shares, self._repeats[chosen], rule.effort)
         if rule.variant not in self._shifts:
             seed = (rule.variant, self.layout.structure.block.group, *self.layout.continuous.tolist())
             self._shifts[rule.variant] = lattices.shifts(len(self.values), self.layout.size, seed)

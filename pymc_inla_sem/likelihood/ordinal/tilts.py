@@ -1,0 +1,78 @@
+"""Removing the stand-in's bias, by giving its rows weights a little off 1.
+
+The gap between the accurate likelihood and the stand-in is regressed on the rows' own log-likelihoods. Unlike a
+polynomial, such a correction has the model's symmetries, and levels off in a long tail as the likelihood does.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.kernels.plan import WIDTH, Plan
+from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.threads import map_in_threads
+
+TYPICAL_POINTS = 16
+_HARMLESS = 0.05  # an SD of the gap over the posterior: no mean can be off by more posterior SDs than that
+_EQUATIONS, _CELLS_AT_ONCE = 600, 2**22
+_STEP = 1e-4  # in posterior SDs
+_RIDGE = 0.02  # the variance of the noise in a slope of the gap, over that of a row's change of weight
+_MOST_CHANGE = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """At points that have a density: the accurate values, those less the stand-in's, and the slopes of that."""
+
+    points: Array
+    axes: Array
+    accurate: Array
+    values: Array
+    slopes: Array
+
+    @property
+    def need_tilting(self) -> bool:
+        return len(self.values) > 1 and bool(self.values.std(ddof=1) > _HARMLESS)
+
+
+def find_gaps(accurate: Plan, stand_in: Plan, points: Array, axes: Array) -> Gaps:
+    """At the first half of the typical points, and at the rest too unless those show that the gap is harmless."""
+    values, gradients = run_plan(stand_in, points)
+    possible, parts = np.flatnonzero(np.isfinite(values))[:TYPICAL_POINTS], []
+    for half in (possible[:WIDTH], possible[WIDTH:]):
+        parts += map_in_threads(lambda some: run_plan(accurate, points[some]), np.array_split(half, 2))
+        true_values, true_gradients = map(np.concatenate, zip(*parts, strict=True))
+        is_finite = np.isfinite(true_values)
+        used, true_values = possible[: len(is_finite)][is_finite], true_values[is_finite]
+        slopes = (true_gradients[is_finite] - gradients[used]) @ axes.T
+        if not (gaps := Gaps(points[used], axes, true_values, true_values - values[used], slopes)).need_tilting:
+            break
+    return gaps
+
+
+def fit_tilts(gaps: Gaps, row_values: Callable[[Array, Array], Array], weights: Array) -> Array:
+    """Each row's relative change of weight, by ridge regression on the gap's values and slopes.
+
+    `row_values` gives the stand-in's values at some points for some rows, which have the `weights`.
+    """
+    count, size = gaps.slopes.shape
+    sloped = min(count, max(2, _EQUATIONS // size))  # slopes at so many of the points
+    nudged = (gaps.points[:sloped, None] + _STEP * gaps.axes).reshape(sloped * size, -1)
+
+    def features(rows: Array) -> Array:
+        values, moved = np.split(row_values(np.vstack([gaps.points, nudged]), rows), [count])
+        with np.errstate(invalid="ignore"):
+            slopes = (moved - values[:sloped].repeat(size, axis=0)) / _STEP
+        return np.vstack([values - values.mean(axis=0), np.where(np.isfinite(slopes), slopes, 0.0)])
+
+    targets = np.r_[gaps.values - gaps.values.mean(), gaps.slopes[:sloped].ravel()]
+    chunks = np.array_split(np.arange(len(weights)), -(-len(weights) * len(targets) // _CELLS_AT_ONCE))
+    gram = _RIDGE * np.eye(len(targets))
+    for rows in chunks:
+        last = features(rows)
+        gram += (last * weights[rows]) @ last.T
+    solution = np.linalg.solve(gram, targets)
+    changes = np.concatenate([*(solution @ features(rows) for rows in chunks[:-1]), solution @ last])
+    return np.asarray(changes.clip(-_MOST_CHANGE, _MOST_CHANGE))
