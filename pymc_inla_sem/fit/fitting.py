@@ -183,7 +183,9 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
     count = request.draws * request.chains
     sampled = sample(subject.problem(laplace), found.copula, count, request.treatment, rng, stage)
     with stage("result"), paused_collection():
-        names = subject.report_names(laplace.mode)
+        audit = subject.stand_ins.audit(sampled, laplace, rng)
+        sampled, names = audit.sampled, subject.report_names(laplace.mode)
+        caution(audit.cautions)
         if request.check and not loose:
             caution(marker_cautions(subject, laplace, sampled.draws.points))
         caution(draw_cautions(sampled, names))
@@ -194,7 +196,7 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
         overall = mode_figures(subject, found) | draw_figures(subject, sampled, robust.draws.points) | robust.figures
         if subject.binding is not None:
             groups["sem"] = sem_group(embed(subject.model, subject.binding))
-    overall |= {"random_seed": seed, "versions": versions()}
+    overall |= audit.figures | {"random_seed": seed, "versions": versions()}
     records = {"overall": overall, "seconds": stage.seconds, "warnings": cautions}
     groups["posterior"].attrs |= {"sampling_time": sum(stage.seconds.values()), "tuning_steps": 0}
     return {**groups, "diagnostics": diagnostics_group(sampled, names, records)}

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.posterior import Posterior
+from pymc_inla_sem.fit.stand_in import StandIns
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
 from pymc_inla_sem.inference.walk import Problem
 from pymc_inla_sem.model.observed import Binding, can_mirror, find_binding, sem_variables
@@ -20,9 +21,14 @@ class Subject:
 
     def __init__(self, model: Any, compile_kwargs: Mapping[str, Any] | None = None) -> None:
         self.model = model
-        self.posterior = Posterior(model, compile_kwargs)
+        self.stand_ins = StandIns(Posterior(model, compile_kwargs))
         self.binding: Binding | None = find_binding(model)
         self._layout = self.binding.layout if self.binding else {}
+
+    @property
+    def posterior(self) -> Posterior:
+        """With stand-ins for any dear likelihoods. They are biased until `find_laplace` has corrected them."""
+        return self.stand_ins.posterior
 
     @cached_property
     def sem_vectors(self) -> list[Any]:
@@ -116,10 +122,10 @@ class Subject:
         starts = {name: start for layout in layouts for name, (_, start) in layout.items() if name in own}
         start = self.posterior.start({**starts, **initvals}, seed)
         laplace = find_laplace(self.posterior, start, self.names)
-        if not self.mirrors:
-            return laplace
-        values, sds = self.row_sds(laplace)
-        return laplace.mirrored(self._signs(values[None], None, sds)[0])
+        if self.mirrors:
+            values, sds = self.row_sds(laplace)
+            laplace = laplace.mirrored(self._signs(values[None], None, sds)[0])
+        return self.stand_ins.corrected(laplace, self.names)
 
     @cached_property
     def mirrors(self) -> list[Mirror]:

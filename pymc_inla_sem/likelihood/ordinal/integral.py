@@ -30,16 +30,13 @@ class Integral:
     @cached_property
     def plan(self) -> Plan:
         """Accurate, smooth, and the same on every run."""
-        return self.plan_at(1.0)
+        return self._sum(Rule(), self._weights)
 
     @cached_property
     def stand_in(self) -> Plan | None:
         """Expectation propagation alone, which is far cheaper but biased; None if it is exact, and so is `plan`."""
-        return None if all(pattern.layout.is_exact for pattern in self._patterns) else self.plan_at(0.0)
-
-    def plan_at(self, effort: float, variant: int = 0) -> Plan:
-        """`plan` with `effort` times its nodes. The errors of different variants are independent."""
-        return self._sum(Rule(effort, variant), self._weights)
+        is_exact = all(pattern.layout.is_exact for pattern in self._patterns)
+        return None if is_exact else self._sum(Rule(0.0), self._weights)
 
     def stand_in_near(self, points: Array, axes: Array) -> Plan:
         """The stand-in, with its rows weighted and a constant added so that it agrees with `plan` among `points`.

@@ -11,13 +11,10 @@ _SHIFT_STEPS = 2**20
 _LEAST_NODES, _MOST_NODES = 16, 2**17
 
 
-def node_counts(size: int, open_shares: Array, repeats: Array, effort: float) -> Array:
-    """For rows in `size` dimensions, so that each errs by well under 0.001.
-
-    An answer in a first or last category skews the integrand, and a row that occurs often multiplies its error.
-    """
+def node_counts(size: int, open_shares: Array, efforts: Array | float) -> Array:
+    """For rows in `size` dimensions, to err by under 0.001 each. Answers in a first or last category skew them."""
     usual = {1: 32, 2: 64, 3: 128, 4: 256, 5: 512, 6: 512}.get(size, 1024)
-    wanted = effort * usual * (1 + 1.5 * open_shares**2) * repeats**0.75
+    wanted = efforts * usual * (1 + 1.5 * open_shares**2)
     return np.asarray(np.clip(2 ** np.round(np.log2(wanted)), _LEAST_NODES, _MOST_NODES), dtype=int)
 
 

@@ -17,6 +17,8 @@ from pymc_inla_sem.table.rows import Table, row_key
 
 KERNEL = "ordinal.kernels.rows"
 _MOST_GRID_NODES = 320
+# A row as common as "no symptom at all" would carry most of the stand-in's bias, so it has a lattice there too.
+_COMMON_SHARE, _COMMON_COUNT, _COMMON_EFFORT = 0.1, 40, 4.0
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,10 @@ class Pattern:
         self, rule: Rule, weights: Array, chosen: Array, gradient_place: int = 0, value_place: int = -1
     ) -> Section:
         """Of the `chosen` distinct rows. The places say where among the results its gradient and its rows' values go."""
-        layout, size, is_rough = self.layout, self.layout.size, not rule.effort and not self.layout.is_exact
+        layout, size = self.layout, self.layout.size
         counts, kinds, shifts = self._lattices(rule, chosen)
         sweeps, most = 1 if layout.is_exact else 3, _MOST_GRID_NODES * (4 + rule.variant) // 4
-        fineness = (0.62, 5.0) if is_rough or len(counts) else (0.85 + rule.variant / 8, 7.0 + rule.variant)
+        fineness = (0.62, 5.0) if not layout.is_exact else (0.85 + rule.variant / 8, 7.0 + rule.variant)
         head = [size, len(layout.tangled), len(layout.bundles), sweeps, most, len(layout.table.free_rows)]
         tables = [integers([*head, gradient_place, value_place]), reals(fineness), integers(counts)]
         tables += [reals([lattices.steps(count, size) for count in counts], size), reals(lattices.stretch(size or 1))]
@@ -65,22 +67,24 @@ class Pattern:
         scratch = (4 * walls + len(layout.bundles) + 1) * most if layout.bundles else 0
         scratch += counts.max(initial=0) // WIDTH * (size + 1)
         flops = 150 * items + sweeps * len(layout.sites) * (300 + 2 * size**2) + 4 * self.values.shape[1] ** 2
-        flops = len(chosen) * flops + (counts[kinds].sum() if len(counts) else 0) * (
-            130 * items + 4 * (terms + size**2)
-        )
+        flops = len(chosen) * flops + counts[kinds[kinds >= 0]].sum() * (130 * items + 4 * (terms + size**2))
         return self._model + Section(tables, int(scratch), float(flops))
 
     def _lattices(self, rule: Rule, chosen: Array) -> tuple[Array, Array, Array]:
         """Their sizes, which of them each row takes, and its shifts. A row that occurs often has more nodes."""
-        if self.layout.is_exact or not rule.effort:
-            return np.zeros(0, dtype=int), np.full(len(chosen), -1), np.zeros(0)
+        kinds, repeats = np.full(len(chosen), -1), self._repeats[chosen]
+        takes_one = bool(rule.effort) | (repeats >= max(_COMMON_SHARE * len(self.copies), _COMMON_COUNT))
+        if self.layout.is_exact or not takes_one.any():
+            return np.zeros(0, dtype=int), kinds, np.zeros(0)
         answers, spans = self.answers[chosen], self.layout.spans
         open_shares = ((answers == spans[:, 3]) | (answers == spans[:, 4] - 1)).mean(axis=1)
-        nodes = lattices.node_counts(self.layout.size, open_shares, self._repeats[chosen], rule.effort)
+        efforts = rule.effort * repeats**0.75 if rule.effort else _COMMON_EFFORT
+        counts, kinds[takes_one] = np.unique(
+            lattices.node_counts(self.layout.size, open_shares, efforts)[takes_one], return_inverse=True
+        )
         if rule.variant not in self._shifts:
             seed = (rule.variant, self.layout.structure.block.group, *self.layout.continuous.tolist())
             self._shifts[rule.variant] = lattices.shifts(len(self.values), self.layout.size, seed)
-        counts, kinds = np.unique(nodes, return_inverse=True)
         return counts, kinds, self._shifts[rule.variant][chosen]
 
     @cached_property

@@ -16,9 +16,9 @@ from pymc_inla_sem.threads import map_in_threads
 
 TYPICAL_POINTS = 16
 _HARMLESS = 0.05  # an SD of the gap over the posterior: no mean can be off by more posterior SDs than that
-_EQUATIONS, _CELLS_AT_ONCE = 600, 2**22
+_EQUATIONS, _CELLS_AT_ONCE = 200, 2**22
 _STEP = 1e-4  # in posterior SDs
-_RIDGE = 0.02  # the variance of the noise in a slope of the gap, over that of a row's change of weight
+_RIDGE = 0.01  # the variance of the noise in a slope of the gap, over that of a row's change of weight
 _MOST_CHANGE = 0.9
 
 
