@@ -29,7 +29,7 @@ _MOST_ERROR = 0.3  # in the log-likelihood
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """The draws after the check. `gap_sd` is NaN without a stand-in; `effective_share` is 1 unless they were weighed."""
+    """The checked draws. `gap_sd` is NaN without a stand-in; `effective_share` is 1 unless they were weighed."""
 
     sampled: Sampled
     integration_error: float = 0.0

@@ -52,7 +52,7 @@ class Pattern:
     def section(
         self, rule: Rule, weights: Array, chosen: Array, gradient_place: int = 0, value_place: int = -1
     ) -> Section:
-        """Of the `chosen` distinct rows. The places say where among the results its gradient and its rows' values go."""
+        """Of the `chosen` distinct rows. The places say where in the results its gradient and rows' values go."""
         layout, size = self.layout, self.layout.size
         counts, kinds, shifts = self._lattices(rule, chosen)
         sweeps, most = 1 if layout.is_exact else 3, _MOST_GRID_NODES * (4 + rule.variant) // 4
