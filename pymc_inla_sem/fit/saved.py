@@ -24,7 +24,13 @@ FORMAT_VERSION = 2
 _RECENT: OrderedDict[str, Sem] = OrderedDict()  # only saves the time of rebuilding
 _MOST_RECENT = 4
 # What format 1 does not hold. Options that it lacks take the defaults of `Options`.
-_SINCE_FORMAT_1: dict[str, Any] = {"categories": {}, "value_labels": {}, "notes": [], "chose_scaling": False}
+_SINCE_FORMAT_1: dict[str, Any] = {
+    "categories": {},
+    "value_labels": {},
+    "notes": [],
+    "warnings": [],
+    "chose_scaling": False,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,7 @@ def sem_group(embedded: Embedded) -> xr.Dataset:
         "categories": dict(sem.raw.categories),
         "value_labels": {name: dict(words) for name, words in sem.raw.value_labels.items()},
         "notes": call.notes,
+        "warnings": call.warnings,
         "chose_scaling": call.chose_scaling,
         "index_names": [None if name is None else str(name) for name in sem.raw.index.names],
         "has_means": sem.table.meanstructure,
@@ -116,8 +123,9 @@ def _remember(sem: Sem) -> Sem:
 
 def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
     settings: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in saved["options"].items()}
-    options, notes, labels = Options(**settings), tuple(saved["notes"]), tuple(saved["group_labels"])
-    call = Call(saved["function"], saved["syntax"], options, saved["priors"], notes, saved["chose_scaling"])
+    options, labels = Options(**settings), tuple(saved["group_labels"])
+    notes, warnings = tuple(saved["notes"]), tuple(saved["warnings"])
+    call = Call(saved["function"], saved["syntax"], options, saved["priors"], notes, saved["chose_scaling"], warnings)
     names = [str(name) for name in group["input_variable"].values]
     if "moments" in group:
         summaries = {

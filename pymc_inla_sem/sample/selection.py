@@ -88,7 +88,8 @@ def _report_losses(sample: Sample, has_data: Array, is_complete: Array, used: Ar
         (unchosen, "are in no group of group_label", ""),
     ]
     found = [(np.count_nonzero(rows), fault, remedy) for rows, fault, remedy in reasons if rows.any()]
-    if not any(rows.any() for rows, _, _ in reasons[:3]):  # the user asked for the other losses
+    # The user asked for the last two losses, and whoever keeps rows with holes loses nothing with an empty one.
+    if not any(rows.any() for rows, _, _ in reasons[: 2 + (options.missing == "listwise")]):
         return
     detail = f"{found[0][1]} and were dropped"
     if len(found) > 1:

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_inla_sem.data.frames import as_frame, column, known_names, warn_of_missing_codes
-from pymc_inla_sem.errors import SemError, collected_warnings, listing
+from pymc_inla_sem.errors import SemError, collected_warnings, listing, warn
 from pymc_inla_sem.sample.categories import find_categories, ordered_columns
 from pymc_inla_sem.sample.labels import find_group_labels
 from pymc_inla_sem.sample.matrices import refuse_matrix_as_data
@@ -20,6 +20,7 @@ from pymc_inla_sem.sample.selection import select_rows
 from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries
 from pymc_inla_sem.specification.description import Call, Sem, from_sample, from_summaries
 from pymc_inla_sem.specification.names import backtick_hint, check_names, check_ranges, require_columns, variable_names
+from pymc_inla_sem.specification.notes import warn_of_remote_causes
 from pymc_inla_sem.specification.requests import Facts, settle, take_requests
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.syntax.statements import Statements
@@ -31,6 +32,16 @@ from pymc_inla_sem.table.r_options import sift_options
 
 def describe(function: str, syntax: Any, data: Any, priors: Any, given: Mapping[str, Any]) -> Sem:
     """Check a call to `sem` or one of its siblings, and work out the model."""
+    try:
+        with collected_warnings() as messages:
+            sem = _described(function, syntax, data, priors, given)
+    finally:
+        for message in messages:
+            warn(message)
+    return replace(sem, call=replace(sem.call, warnings=tuple(messages))) if messages else sem
+
+
+def _described(function: str, syntax: Any, data: Any, priors: Any, given: Mapping[str, Any]) -> Sem:
     applied, notes = sift_options(given)
     syntax = _whole_syntax(syntax, applied.pop("model", None), applied.pop("constraints", ""))
     priors = _all_priors(priors, applied.pop("dp", None))
@@ -105,6 +116,7 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
     table = complete_table(outline, len(labels) > 1 or options.cluster is not None, sample.categories)
     warn_of_tying_labels(outline, table)
     warn_of_missing_codes(sample.variables, sample.as_given(), frame)
+    warn_of_remote_causes(table, sample)
     return from_sample(call, table, sample)
 
 

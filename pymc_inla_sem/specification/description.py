@@ -39,6 +39,7 @@ class Call:
     priors: Mapping[str, Any]
     notes: tuple[str, ...] = ()  # on options that were accepted, but from which the user could expect other numbers
     chose_scaling: bool = False  # `options.scale_priors` was "auto", and holds the choice
+    warnings: tuple[str, ...] = ()  # those given while the model was built
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +79,10 @@ class Sem:
         is_scaled = self.call.chose_scaling and self.call.options.scale_priors
         notes = (*self.call.notes, few_categories_note(self.likelihood), is_scaled and scaling_note(self.likelihood))
         return tuple(note for note in notes if note)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.call.warnings
 
     def block_title(self, block: Block) -> str:
         """Such as "Group 2 [south], Level 1 [within]"; nothing if there is only one block."""

@@ -1,11 +1,13 @@
-"""What the report says of choices that follow from the data."""
+"""What the user is told of choices, and of hazards, that follow from the data."""
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import listing
+from pymc_inla_sem.errors import listing, warn
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.specification.units import odd_variables
+from pymc_inla_sem.table.rows import Block, Table
 
 _FEW_CATEGORIES = 4
 
@@ -17,6 +19,42 @@ def scaling_note(likelihood: Likelihood) -> str:
         f"{listing(dict.fromkeys(odd_variables(likelihood)))} is outside the range that the usual ones suit. "
         "Pass scale_priors=False for those."
     )
+
+
+def warn_of_remote_causes(table: Table, sample: Sample) -> None:
+    """A threshold holds the product of the paths from a cause, times its mean. A large mean bends the posterior.
+
+    The bend, in posterior SDs, is about that mean in the cause's SDs over the root of the number of rows.
+    """
+    causes = {name for block in table.blocks if block.ordinal for name in _indirect_causes(table, block)}
+    remote = []
+    for name in (name for name in sample.variables if name in causes and name not in sample.categories):
+        values = sample.values[sample.used, sample.variables.index(name)]
+        values = values[~np.isnan(values)]
+        remote += [name] if len(values) and 0 < 1.5 * values.std() * np.sqrt(len(values)) < abs(values.mean()) else []
+    if remote:
+        warn(
+            f"The mean of {listing(remote)} is far from zero beside its spread. The thresholds must make up for "
+            "that, which makes the fit slow and less accurate. Subtract the mean from the column; that changes only "
+            "thresholds and intercepts."
+        )
+
+
+def _indirect_causes(table: Table, block: Block) -> set[str]:
+    """The variables from which two or more free paths in a row lead to an ordinal one."""
+    paths = [row for _, row in table.rows_of(block) if row.is_path]
+    reached = {(name, 0) for name in block.ordinal}
+    while (
+        new := {
+            (row.cause, min(free + bool(row.free), 2))
+            for row in paths
+            for free in range(3)
+            if (row.effect, free) in reached
+        }
+        - reached
+    ):
+        reached |= new
+    return {name for name, free in reached if free == 2}
 
 
 def few_categories_note(likelihood: Likelihood) -> str:

@@ -43,7 +43,7 @@ def prior_spread(item: Coordinate) -> tuple[float, float]:
     if item.prior.family == "normal" and item.upper == np.inf == -item.lower:
         return item.prior.arguments
     low, middle, high = item.prior.quantile(np.array([0.16, 0.5, 0.84]), item.lower, item.upper)
-    return middle, abs(high - low) / 2
+    return middle, abs(high - low) / 2 if np.isfinite([low, high]).all() else np.inf
 
 
 def _hints(coordinates: Coordinates, units: Units) -> Array:

@@ -105,7 +105,8 @@ class Prior:
         far, near, right = self._tails(lower, upper)
         share = np.where(right != (self.scale.power < 0), 1 - share, share) if rising else share
         tail = far + share * (near - far)
-        return self.scale.to_parameter(np.where(right, self._scipy("isf", tail), self._scipy("ppf", tail)))
+        with np.errstate(divide="ignore", over="ignore"):  # a vague prior on a precision has quantiles that round to 0
+            return self.scale.to_parameter(np.where(right, self._scipy("isf", tail), self._scipy("ppf", tail)))
 
     def log_density(self, value: Any) -> Any:
         """The log density of the parameter, before any truncation."""

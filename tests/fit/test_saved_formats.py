@@ -41,13 +41,15 @@ def test_the_design_and_the_notes_survive_a_file(holzinger, tmp_path):
     )
     frame.attrs["value_labels"] = {"sex": {1: "male", 2: "female"}, "x5": {0.5: "half"}}
     options = {"group": "sex", "cluster": "agemo", "sampling_weights": "ageyr", "ordered": "x5", "bootstrap": 99}
-    model = isem.cfa("f =~ x4 + x5 + x6", frame, **options)
+    with pytest.warns(isem.SemWarning, match="single label") as caught:
+        model = isem.cfa("f =~ x4 + a*x5 + x6", frame, **options)
     before = require_binding(model).sem
     saved.sem_group(saved.embed(model, require_binding(model))).to_netcdf(tmp_path / "sem.nc")
     after = rebuilt(xr.load_dataset(tmp_path / "sem.nc"))
 
     assert (after.call.options, after.notes) == (before.call.options, before.notes)
     assert len(after.notes) == 3 and after.call.chose_scaling
+    assert after.warnings == (str(caught[0].message),)
     assert table_frame(after).equals(table_frame(before))
     for field in fields(before.raw):
         np.testing.assert_equal(*(np.asarray(getattr(sem.raw, field.name)).tolist() for sem in (after, before)))

@@ -12,6 +12,7 @@ import scipy.stats
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.priors import FAMILIES, read_prior
 
 GROUPS = {"group": "site", "ordered": True}
@@ -116,3 +117,9 @@ def test_closed_forms_are_those_of_scipy(text, method):
     values = np.array([0, 1, *shares] if method in ("ppf", "isf") else [-2, 30, *shares])
     theirs = getattr(scipy.stats, family.scipy_name)(**family.scipy_keywords(*prior.arguments))
     np.testing.assert_allclose(prior._scipy(method, values), getattr(theirs, method)(values), rtol=1e-9)
+
+
+def test_a_vague_prior_on_a_precision_has_no_finite_width(holzinger):
+    model = isem.sem("x1 ~ x2", holzinger, priors={"residual_variance": "gamma(0.001, 0.001)[prec]"})
+    (variance,) = (item for item in require_binding(model).sem.coordinates.items if item.kind == "variance")
+    assert prior_spread(variance)[1] == np.inf

@@ -47,7 +47,7 @@ def test_value_labels_name_groups_and_categories(holzinger):
     assert sem.block_title(sem.table.blocks[0]) == "Group 1 [female]"
 
 
-@pytest.mark.parametrize("options", [{}, {"missing": "ml"}, {"group": "sex"}, {"group": "sex", "group_label": [2]}])
+@pytest.mark.parametrize("options", [{}, {"missing": "ml", "group": "sex"}, {"group": "sex"}, {"group": "sex", "group_label": [2]}])
 def test_the_warning_counts_every_row_that_is_left_out(options, holzinger):
     frame = holzinger.astype({"sex": float})
     frame.loc[:39, ["x4", "x5", "x6"]] = frame.loc[50:54, "x4"] = frame.loc[[0, 70], "sex"] = np.nan

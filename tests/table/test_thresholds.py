@@ -88,10 +88,16 @@ def test_tau_is_still_a_label_among_continuous_variables(answers):
 
 
 def test_scaled_threshold_priors_reach_as_far_as_an_uncentred_covariate_moves_them(answers):
-    sem = described(ITEMS + "; f ~ x", answers.assign(x=1980 + 12 * answers.x), ordered=True)
+    with pytest.warns(isem.SemWarning, match="mean of x is far from zero"):
+        sem = described(ITEMS + "; f ~ x", answers.assign(x=1980 + 12 * answers.x), ordered=True)
     thresholds = [item for item in sem.coordinates.items if item.kind == "threshold"]
     assert min(item.start for item in thresholds) > 10
     assert all(item.start < 0.5 * item.prior.arguments[1] for item in thresholds)
+
+
+@pytest.mark.parametrize(("syntax", "mean"), [("yes ~ x", 1980), (ITEMS + "; f ~ x", 40)])
+def test_a_cause_needs_no_centring_if_it_is_direct_or_near_zero(syntax, mean, answers):
+    assert not described(syntax, answers.assign(x=mean + 12 * answers.x), ordered=True).warnings
 
 
 def test_starts_give_the_shares_of_the_categories(answers):
