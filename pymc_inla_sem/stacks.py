@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor import get_mode
+from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
 
