@@ -16,7 +16,8 @@ FIGURES = ("elpd_loo", "elpd_loo_se", "p_loo", "pareto_k_bad", "elpd_waic", "p_w
 _RELIABLE_K = 0.7
 _CACHED_ELEMENTS = 2**17
 _MOST_FLOPS, _ENOUGH_DRAWS = 5e10, 1000
-_LONG = 8  # chunks: about a second's work
+_WIDER = 4  # than the usual chunk, since each one inverts every draw's covariance matrix again
+_LONG = 2  # chunks: about a second's work
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,8 @@ def error_of_sum(terms: Array) -> float:
 def cross_validate(likelihood: Likelihood, points: Array, progressbar: bool = False) -> CrossValidation:
     if likelihood.plan.flops * len(points) > _MOST_FLOPS:  # a numerical integral for each row and draw
         points = points[:: max(len(points) // _ENOUGH_DRAWS, 1)]
-    chunks, step, found = likelihood.unit_chunks(len(points)), max(_CACHED_ELEMENTS // len(points), 1), []
+    chunks = likelihood.unit_chunks(len(points) // _WIDER)
+    step, found = max(_CACHED_ELEMENTS // len(points), 1), []
     with progress_bar("Leaving out each unit", len(chunks), progressbar and len(chunks) > _LONG) as update:
         for units in chunks:
             terms = likelihood.pointwise(points, True, units)
@@ -54,22 +56,22 @@ def cross_validate(likelihood: Likelihood, points: Array, progressbar: bool = Fa
 
 def unit_figures(terms: Array) -> Array:
     """The fields of a `CrossValidation`, from log densities over draw and unit."""
-    terms, draws, size = terms.T.copy(), len(terms), tail_length(len(terms))
+    draws, size, mean = len(terms), tail_length(len(terms)), terms.mean(axis=0)
     size *= size >= LEAST_TAIL
-    terms.partition(size)
-    terms[:, :size].sort()
-    lowest, highest, mean = terms[:, 0].copy(), terms.max(axis=1), terms.mean(axis=1)
-    work = terms - mean[:, None]
-    variance = np.vecdot(work, work) / draws
-    kept = highest + np.log(np.exp(np.subtract(terms, highest[:, None], out=work), out=work).mean(axis=1))
+    # Once centred, single precision loses about 1e-7 for each unit, and halves the time.
+    gaps = np.subtract(terms.T, mean[:, None], out=np.empty(terms.T.shape, dtype=np.float32))
+    gaps.partition(size)
+    gaps[:, :size].sort()
+    lowest, highest = gaps[:, :1], gaps.max(axis=1, keepdims=True)
+    kept = highest[:, 0] + np.log(np.exp(gaps - highest).sum(axis=1).astype(float) / draws)
 
-    weights = np.exp(np.subtract(lowest[:, None], terms, out=work), out=work)
-    raw = weights[:, size::-1]
-    tails, shapes = smoothed_tails(raw) if size else (raw[:, 1:], np.full(len(terms), np.inf))
+    raw = np.exp(lowest.astype(float) - gaps[:, size::-1])
+    tails, shapes = smoothed_tails(raw) if size else (raw[:, 1:], np.full(len(gaps), np.inf))
+    total = np.exp(lowest - gaps[:, size:]).sum(axis=1) + tails.sum(axis=1)
     # Each raw weight times its density is the same, so only the smoothed ones need to be multiplied out.
     changes = np.divide(tails, raw[:, 1:], out=np.ones_like(tails), where=raw[:, 1:] > 0).sum(axis=1)
-    left_out = lowest + np.log(draws - size + changes) - np.log(weights[:, size:].sum(axis=1) + tails.sum(axis=1))
-    return np.vstack([left_out, kept, variance, shapes])
+    left_out = lowest[:, 0] + np.log((draws - size + changes) / total)
+    return np.vstack([mean + left_out, mean + kept, np.vecdot(gaps, gaps) / draws, shapes])
 
 
 def matching_orders(sems: Sequence[Sem]) -> list[Array]:

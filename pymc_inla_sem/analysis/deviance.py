@@ -11,6 +11,8 @@ from pymc_inla_sem.analysis.scaling import scaling_factor
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 
+_ENOUGH_DRAWS = 500
+
 
 @dataclass(frozen=True, eq=False)
 class Deviance:
@@ -35,10 +37,17 @@ class Deviance:
         return float(self.draws.mean() + self.p_d)
 
 
-def with_centres(points: Array) -> Array:
-    """The draws, and after them their mean and their median."""
-    ordered, middle = np.sort(np.ascontiguousarray(points.T)), len(points) // 2  # np.median is far slower
-    return np.vstack([points, points.mean(axis=0), (ordered[:, middle] + ordered[:, ~middle]) / 2])
+def thinned(points: Array) -> Array:
+    """Enough of the draws for a median or a rough interval."""
+    return points[:: max(len(points) // _ENOUGH_DRAWS, 1)]
+
+
+def with_centres(points: Array, every: Array | None = None) -> Array:
+    """Some draws, and after them the mean and the median of `every` draw, which by default are the same."""
+    every = points if every is None else every
+    ordered = np.sort(np.ascontiguousarray(thinned(every).T))  # np.median is far slower
+    middle = ordered.shape[1] // 2
+    return np.vstack([points, every.mean(axis=0), (ordered[:, middle] + ordered[:, ~middle]) / 2])
 
 
 def find_deviance(likelihood: Likelihood, points: Array) -> Deviance:

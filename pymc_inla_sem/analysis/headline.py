@@ -46,10 +46,13 @@ class Headline:
 
 
 def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
-    """The same figures as `fit_measures` and `r_squared` give by default. It gives no warning."""
+    """The same figures as `fit_measures` and `r_squared` give by default. It gives no warning.
+
+    The interval of BSRMR, the dearest of them, comes from some of the draws.
+    """
     table, likelihood, rng = fitted.table, fitted.sem.likelihood, np.random.default_rng(0)
     with single_threaded_blas():
-        deviance, srmr = fit_deviance(fitted), srmr_draws(likelihood, fitted.points)
+        deviance, srmr = fit_deviance(fitted), srmr_draws(likelihood, fitted.points, thin=True)
         overall = find_indices(fitted, rng, deviance=deviance, srmr=srmr)
         absolute = deviance_figures(fitted, deviance, rng, progressbar=False)
         levels = {
@@ -74,7 +77,7 @@ def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
 
 
 def _shown(found: Indices, ci_prob: float) -> dict[str, Figure]:
-    figures = _figures({name: found.draws[name] for name in _SHOWN}, ci_prob)
+    figures = {name: _figures({name: found.draws[name]}, ci_prob)[name] for name in _SHOWN}
     return figures | {name: Figure(np.nan, reason=found.reasons[name]) for name in _SHOWN if name in found.reasons}
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_inla_sem.analysis.deviance import with_centres
+from pymc_inla_sem.analysis.deviance import thinned, with_centres
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.structure import Moments
@@ -12,13 +12,13 @@ from pymc_inla_sem.table.rows import Block
 _NEGLIGIBLE = 1e-6  # of a variable's total variance; below it a level has no correlations to speak of
 
 
-def srmr_draws(likelihood: Likelihood, points: Array) -> Array:
-    """Over level and draw, with the groups weighted by their rows.
+def srmr_draws(likelihood: Likelihood, points: Array, thin: bool = False) -> Array:
+    """Over level and draw, with the groups weighted by their rows. With `thin`, of some draws, with the same mean.
 
     A draw's residuals hold the posterior's own spread as well as misfit, which would make every model of a small
     sample look poor. So the draws are scaled to have as their mean the SRMR at the centre of the posterior.
     """
-    table, centred = likelihood.table, with_centres(points)
+    table, centred = likelihood.table, with_centres(thinned(points) if thin else points, points)
     shares = np.array([data.count for data in likelihood.data]) / likelihood.row_count
 
     def of_part(part: slice) -> Array:

@@ -32,7 +32,9 @@ def test_each_unit_is_smoothed_as_arviz_does(seed, draws, offset):
     (left_out, kept, variance, shape), (expected, expected_shape) = unit_figures(terms), arviz_loo(terms)
     np.testing.assert_allclose(shape, expected_shape, atol=1e-3)
     np.testing.assert_allclose(left_out, expected, atol=1e-3)
-    np.testing.assert_allclose([kept, variance], [special.logsumexp(terms, 0, 1 / draws), terms.var(axis=0)])
+    np.testing.assert_allclose(
+        [kept, variance], [special.logsumexp(terms, 0, 1 / draws), terms.var(axis=0)], rtol=1e-5, atol=1e-6
+    )
 
 
 def test_equal_weights_are_reliable_and_one_that_is_everything_is_not():
@@ -44,8 +46,8 @@ def test_equal_weights_are_reliable_and_one_that_is_everything_is_not():
 
 def test_chunks_change_nothing(monkeypatch, cfa_fit):
     whole = isem.compare({"model": cfa_fit})
-    monkeypatch.setattr(interface, "_CHUNK_ELEMENTS", 2**16)
-    np.testing.assert_allclose(isem.compare({"model": cfa_fit}), whole)
+    monkeypatch.setattr(interface, "_CHUNK_ELEMENTS", 2**14)
+    np.testing.assert_allclose(isem.compare({"model": cfa_fit}), whole, rtol=1e-6)
 
 
 @pytest.mark.parametrize("cluster", [None, "cluster"])
