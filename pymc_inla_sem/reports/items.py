@@ -16,6 +16,7 @@ from pymc_inla_sem.table.options import label_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_Key = tuple[str, dict[str, Any]]  # of a legend: its text, and the style of its line
 _MOST_PANELS, _MOST_COLUMNS, _MOST_NAMED = 120, 5, 10
 _DASHES = ("-", "--", ":", "-.")  # one for each group
 _LEGEND = {"fontsize": 7, "frameon": False, "handlelength": 1.5, "labelspacing": 0.2}
@@ -77,7 +78,7 @@ def _chosen_items(fitted: Fitted, items: str | Sequence[str] | None) -> dict[str
     if not found:
         raise SemError("plot_items() needs a factor with ordinal indicators. Name them in ordered= of the model.")
     wanted = list(found) if items is None else [items] if isinstance(items, str) else list(items)
-    for name in wanted or [None]:
+    for name in wanted or [""]:
         require_choice("An entry of items", name, dict.fromkeys([*found, *(n for v in found.values() for n in v)]))
     chosen = {f: names if f in wanted else [n for n in names if n in wanted] for f, names in found.items()}
     if (count := sum(map(len, chosen.values()))) > _MOST_PANELS:
@@ -92,7 +93,7 @@ def _chosen_groups(fitted: Fitted, group: Any) -> list[int]:
             raise SemError("This model has no groups. Leave out group=.")
         known = {n: i for names in (sample.group_titles, sample.group_labels) for i, n in enumerate(names, start=1)}
         wanted = [label_text(label) for label in np.atleast_1d(np.asarray(group, dtype=object))]
-        for label in wanted or [None]:
+        for label in wanted or [""]:
             require_choice("group", label, known)
         numbers = list(dict.fromkeys(known[label] for label in wanted))
     if len(numbers) > len(_DASHES):
@@ -122,11 +123,11 @@ def _colours(count: int) -> Any:
     return mpl.colormaps["viridis"](np.linspace(0, 0.85, count))
 
 
-def _category_keys(titles: Sequence[str]) -> list[tuple[str, dict[str, Any]]]:
+def _category_keys(titles: Sequence[str]) -> list[_Key]:
     return [(title, {"color": colour}) for title, colour in zip(titles, _colours(len(titles)), strict=True)]
 
 
-def _legend(parent: Any, keys: list[tuple[str, dict[str, Any]]], **settings: Any) -> None:
+def _legend(parent: Any, keys: list[_Key], **settings: Any) -> None:
     from matplotlib.lines import Line2D
 
     lines = [Line2D([], [], **style) for _, style in keys]
@@ -159,7 +160,8 @@ def _draw_information(axes: Any, curves: list[ItemCurves], names: list[str], gro
             total = np.sum([curve.information for curve in own], axis=0)
             _draw_band(axes, total, color="0.1", linestyle=dash, linewidth=2)
     named = colours if len(names) <= _MOST_NAMED else {"each item": "0.6"}
-    keys = [("together", {"color": "0.1", "linewidth": 2}), *((name, {"color": c}) for name, c in named.items())]
+    keys: list[_Key] = [("together", {"color": "0.1", "linewidth": 2})]
+    keys += [(name, {"color": colour}) for name, colour in named.items()]
     _legend(axes, keys, loc="upper left", bbox_to_anchor=(1, 1))
     axes.set_title("Information", fontsize=10)
     axes.set_ylim(bottom=0)

@@ -19,17 +19,27 @@ def shared_directions(structure: Structure, points: Array) -> Array:
 
 
 def draw_responses(responses: Responses, directions: Array, values: Array, rng: np.random.Generator) -> Array:
-    """All variables of `responses`, for each draw and row, given the codes and numbers in the rows of `values`.
+    """All variables of `responses`, for each draw and row, given the codes and numbers in the rows of `values`."""
+    draws, size = responses.moments.mean.shape
+    noise = rng.standard_normal((draws, len(values), size)) @ matrix_root(responses.moments.covariance).mT
+    return _conditioned(responses, directions, values, noise, rng)
 
-    A draw from the model is moved, along its regression on the row's observed responses, to a draw of those.
-    """
-    joint, (rows, size) = responses.moments, values.shape
-    order = np.concatenate(equal_rows(np.isnan(values)))
-    result = rng.standard_normal((len(joint.mean), rows, joint.mean.shape[1])) @ matrix_root(joint.covariance).mT
-    gaps = result[..., :size].copy()
+
+def draw_means(responses: Responses, directions: Array, values: Array, rng: np.random.Generator) -> Array:
+    """Their means, given a draw of the responses that each row observes."""
+    draws, size = responses.moments.mean.shape
+    return _conditioned(responses, directions, values, np.zeros((draws, len(values), size)), rng)
+
+
+def _conditioned(
+    responses: Responses, directions: Array, values: Array, noise: Array, rng: np.random.Generator
+) -> Array:
+    """The mean plus `noise` is moved, along its regression on a row's observed responses, to a draw of those."""
+    joint, size = responses.moments, values.shape[1]
+    order, gaps = np.concatenate(equal_rows(np.isnan(values))), noise[..., :size].copy()
     _draw_scores(responses, directions, values[order], gaps, rng)
-    result += gaps @ joint.covariance[:, :size] + joint.mean[:, None]
-    return result if (np.diff(order) > 0).all() else result[:, np.argsort(order)]
+    noise += gaps @ joint.covariance[:, :size] + joint.mean[:, None]
+    return noise if (np.diff(order) > 0).all() else noise[:, np.argsort(order)]
 
 
 def _draw_scores(

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.likelihood.changes import Sensitivity
-from pymc_inla_sem.likelihood.interface import ALL, Likelihood, Predictor
+from pymc_inla_sem.likelihood.interface import ALL, Likelihood
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
@@ -32,7 +32,9 @@ from pymc_inla_sem.likelihood.ordinal.responses import (
     decoded,
     implied_responses,
 )
+from pymc_inla_sem.likelihood.ordinal.scoring import OrdinalScorer
 from pymc_inla_sem.likelihood.ordinal.sensitivity import OrdinalSensitivity
+from pymc_inla_sem.likelihood.predictors import Predictor, Scorer
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.degeneracy import check_data
 from pymc_inla_sem.sample.descriptives import Descriptives
@@ -191,6 +193,9 @@ class OrdinalLikelihood(Likelihood):
 
     def predictor(self, rows: GroupRows, kind: str, level: int) -> Predictor:
         return OrdinalPredictor(self.table, self.structures[rows.blocks[0].group - 1], rows, kind)
+
+    def scorer(self, rows: GroupRows, level: int) -> Scorer:
+        return OrdinalScorer(self.table, self.structures[rows.blocks[0].group - 1], rows)
 
     def score_covariance(self, block: Block, points: Array, items: Array, covariance: Array) -> Array:
         categories = self.sample.categories

@@ -24,13 +24,18 @@ def row_weights(rows: GroupRows) -> Array:
 
 
 def describe_responses(rows: GroupRows, found: Descriptives) -> Descriptives:
-    """Quick moments in which an ordinal variable has mean 0 and SD 1. `found` are those of the codes."""
+    """Quick moments in which an ordinal variable has mean 0 and SD 1. `found` are those of the codes.
+
+    Where a group has only one category of a variable, no rows count as giving its correlations.
+    """
     counts, weights = category_counts(rows), np.ones(len(rows.values))
     margins = _margins(rows.values, counts, np.empty((len(weights), 0)), weights)
     is_ordinal = np.isin(np.arange(len(margins)), list(counts))
     sd = np.where(is_ordinal, 1.0, np.sqrt(np.diag(found.covariance)))
     covariance = rough_correlations(margins, weights) * np.outer(sd, sd)
-    return Descriptives(np.where(is_ordinal, 0.0, found.mean), covariance, found.pair_counts)
+    is_flat = is_ordinal & (np.diag(found.covariance) == 0)
+    pair_counts = np.where((is_flat | is_flat[:, None]) & ~np.eye(len(sd), dtype=bool), 0, found.pair_counts)
+    return Descriptives(np.where(is_ordinal, 0.0, found.mean), covariance, pair_counts)
 
 
 def sample_responses(rows: GroupRows) -> Responses:
@@ -111,20 +116,14 @@ def _joined(margins: Sequence[Margin], correlation: Array) -> Responses:
 
 
 def comparable_moments(sample: Responses, implied: Responses) -> tuple[Moments, Moments]:
-    """Both with each ordinal response in its own SDs, and measured from the average of its thresholds.
-
-    A variable of which a group has one category only has no correlations, and these are NaN in the sample's.
-    """
+    """Both with each ordinal response in its own SDs, and measured from the average of its thresholds."""
     known = {j: np.isfinite(cuts[0]) for j, cuts in sample.thresholds.items()}
 
     def scaled(responses: Responses) -> Moments:
         unit, mean = np.ones_like(responses.sd), responses.moments.mean.copy()
         for j, cuts in responses.standardized_thresholds().items():
             unit[:, j] = responses.sd[:, j]
-            mean[:, j] = -cuts[:, known[j]].mean(axis=1) if known[j].any() else np.nan
+            mean[:, j] = -cuts[:, known[j]].sum(axis=1) / max(known[j].sum(), 1)
         return Moments(mean, responses.moments.covariance / unit[:, None] / unit[..., None])
 
-    first, second = scaled(sample), scaled(implied)
-    is_flat = np.isnan(first.mean[0])
-    first.covariance[:, (is_flat | is_flat[:, None]) & ~np.eye(len(is_flat), dtype=bool)] = np.nan
-    return first, second
+    return scaled(sample), scaled(implied)
