@@ -8,7 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import cgutils as cgutils  # this module alone imports what Numba does not make public
 from numba.core import codegen, compiler
+from numba.core import event as event
 
 _HOOKS = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module", "get_pointer_to_function")
 

@@ -8,19 +8,16 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils as cgutils  # this module alone imports what Numba does not make public
-from numba.core import event as event
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from pymc_inla_sem.likelihood.kernels.compiling import cgutils as cgutils
+from pymc_inla_sem.likelihood.kernels.compiling import kernel as kernel
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
 
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
-# No reference counts, Python wrappers or division checks: a failure is a NaN in its own lane.
-kernel = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
 
 class LanesType(types.Type):
@@ -64,16 +61,14 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _register_operator(getattr(operator, f"i{_name}"), _instruction)
 
 
-def _elementwise(name: str) -> Any:
+@intrinsic
+def sqrt(typing_context: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         prototype = ir.FunctionType(VECTOR, [VECTOR])
-        function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.v{WIDTH}f64")
+        function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.sqrt.v{WIDTH}f64")
         return builder.call(function, arguments)
 
-    return intrinsic(lambda typing_context, value: (LANES(LANES), generate))
-
-
-sqrt, log = _elementwise("sqrt"), _elementwise("log")
+    return LANES(LANES), generate
 
 
 @intrinsic

@@ -2,7 +2,8 @@
 
 from typing import Any, TypeAlias
 
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, log, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.likelihood.kernels.elementary import log
 from pymc_inla_sem.likelihood.kernels.views import empty
 
 Lanes: TypeAlias = Any
@@ -39,32 +40,37 @@ def inner(left: Matrix, right: Matrix) -> Lanes:
 
 @kernel
 def product(left: Matrix, right: Matrix, work: Stream) -> Matrix:
-    """The matrix product; four rows at a time, which hides the latency of each running sum."""
+    """The matrix product, four rows by two columns at a time, since loads and not flops are what takes the time.
+
+    A last block with fewer rows repeats its last one, which is quicker than a loop of its own.
+    """
     result = empty(work, left.rows, right.columns)
-    blocked = left.rows - left.rows % 4
-    for block in range(blocked // 4):
-        i = 4 * block
-        for j in range(right.columns):
-            first = second = third = fourth = spread(0.0)
+    last, columns, i = left.rows - 1, right.columns, 0
+    while i <= last:
+        i1, i2, i3, j = min(i + 1, last), min(i + 2, last), min(i + 3, last), 0
+        while j + 1 < columns:
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
             for k in range(left.columns):
-                factor = right[k, j]
-                first += left[i, k] * factor
-                second += left[i + 1, k] * factor
-                third += left[i + 2, k] * factor
-                fourth += left[i + 3, k] * factor
-            result[i, j], result[i + 1, j], result[i + 2, j], result[i + 3, j] = first, second, third, fourth
-    for i in range(blocked, left.rows):
-        for j in range(right.columns):
-            total = spread(0.0)
+                a, b = right[k, j], right[k, j + 1]
+                x0, x1, x2, x3 = left[i, k], left[i1, k], left[i2, k], left[i3, k]
+                a0, a1, a2, a3 = a0 + x0 * a, a1 + x1 * a, a2 + x2 * a, a3 + x3 * a
+                b0, b1, b2, b3 = b0 + x0 * b, b1 + x1 * b, b2 + x2 * b, b3 + x3 * b
+            result[i, j], result[i1, j], result[i2, j], result[i3, j] = a0, a1, a2, a3
+            result[i, j + 1], result[i1, j + 1], result[i2, j + 1], result[i3, j + 1] = b0, b1, b2, b3
+            j += 2
+        if j < columns:
+            a0 = a1 = a2 = a3 = spread(0.0)
             for k in range(left.columns):
-                total += left[i, k] * right[k, j]
-            result[i, j] = total
+                a = right[k, j]
+                a0, a1, a2, a3 = a0 + left[i, k] * a, a1 + left[i1, k] * a, a2 + left[i2, k] * a, a3 + left[i3, k] * a
+            result[i, j], result[i1, j], result[i2, j], result[i3, j] = a0, a1, a2, a3
+        i += 4
     return result
 
 
 @kernel
 def sum_of_logs(column: Matrix) -> Lanes:
-    """A logarithm is no vector instruction, so take one for every six factors: too few to overflow."""
+    """A logarithm is dear, so take one for every six factors: too few to overflow."""
     total, factors = spread(0.0), spread(1.0)
     for i in range(column.rows):
         factors *= column[i]
@@ -123,6 +129,22 @@ def add_to_submatrix(target: Matrix, index: Matrix, factor: float, source: Matri
     for i in range(index.rows):
         for j in range(index.rows):
             target[index[i], index[j]] += factor * source[i, j]
+
+
+@kernel
+def add_half_to_submatrix(target: Matrix, index: Matrix, factor: float, source: Matrix) -> None:
+    """Of a symmetric source, each pair of cells once. `symmetrize` then completes the target."""
+    for i in range(index.rows):
+        for j in range(i + 1):
+            target[index[i], index[j]] += factor * source[i, j]
+
+
+@kernel
+def symmetrize(matrix: Matrix) -> None:
+    """Put the sum of each two mirrored cells in both."""
+    for i in range(matrix.rows):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i] = matrix[i, j] + matrix[j, i]
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Running a plan on a batch of points, on all cores."""
 
 import ctypes
+import math
 from functools import cache
 from typing import Any
 
@@ -11,7 +12,7 @@ from pymc_inla_sem.likelihood.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.threads import map_in_threads
 
 # Flops in one call: enough to pay for a thread, and few enough that Ctrl-C is seen soon.
-_LEAST_WORK, _MOST_WORK = 1e7, 2e9
+_LEAST_WORK, _MOST_WORK = 3e6, 2e9
 _ALIGNMENT = 8 * WIDTH
 
 
@@ -41,7 +42,8 @@ def run_plan(plan: Plan, points: Array) -> tuple[Array, Array]:
         function(plan.buffer.ctypes.data, aligned, inputs.ctypes.data, len(inputs), results[part].ctypes.data)
 
     # Parts depend on the work alone, so that the results do not depend on the number of cores.
-    work = np.clip(len(points) * plan.flops / 8, _LEAST_WORK, _MOST_WORK)
-    step = WIDTH * int(np.ceil(work / plan.flops / WIDTH))
+    work = len(points) * plan.flops
+    parts = max(2 * min(work // (2 * _LEAST_WORK), 8), 1 + work // _MOST_WORK)
+    step = WIDTH * max(1, math.ceil(len(points) / parts / WIDTH))
     map_in_threads(run, [slice(first, first + step) for first in range(0, len(points), step)])
     return results[:, -1], results[:, :-1]

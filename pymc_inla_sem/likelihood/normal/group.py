@@ -10,7 +10,8 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
 from pymc_inla_sem.likelihood.normal.gradients import find_slopes, unit_gradients
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
-from pymc_inla_sem.likelihood.normal.plans import LOG_2PI, Section, cluster_section, row_section
+from pymc_inla_sem.likelihood.normal.plans import cluster_section, row_section
+from pymc_inla_sem.likelihood.sections import LOG_2PI, Section
 from pymc_inla_sem.likelihood.normal.ratio_law import effective_counts, replicated_ratios
 from pymc_inla_sem.likelihood.normal.replicates import draw_given_covariates
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, log_densities

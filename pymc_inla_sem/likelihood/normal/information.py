@@ -4,7 +4,8 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
-from pymc_inla_sem.likelihood.normal.plans import Section, cluster_section, row_section
+from pymc_inla_sem.likelihood.normal.plans import cluster_section, row_section
+from pymc_inla_sem.likelihood.sections import Section
 from pymc_inla_sem.sample.cluster_statistics import ClusterKind, ClusterLayout, ClusterStatistics
 from pymc_inla_sem.sample.statistics import RowStatistics, matrix_root
 

@@ -18,7 +18,8 @@ from pymc_inla_sem.likelihood.normal.group import GroupLikelihood, group_likelih
 from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
 from pymc_inla_sem.likelihood.normal.information import perfect_fit_section
 from pymc_inla_sem.likelihood.normal.misfit import SaturatedScores, misfit_scaling
-from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, Section, make_plan, row_section
+from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, row_section
+from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.likelihood.normal.prediction import NormalPredictor
 from pymc_inla_sem.likelihood.normal.predictive_check import p_value_by_scores
 from pymc_inla_sem.likelihood.normal.replicates import replicate_rows, replicate_summary

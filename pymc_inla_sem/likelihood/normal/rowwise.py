@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.normal.plans import LOG_2PI
+from pymc_inla_sem.likelihood.sections import LOG_2PI
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.statistics import row_codes
 

@@ -11,7 +11,8 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.ascent import maximum
-from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, cluster_section, make_plan, row_section
+from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, cluster_section, row_section
+from pymc_inla_sem.likelihood.sections import make_plan
 from pymc_inla_sem.likelihood.structure import Moments, Structure
 from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
 from pymc_inla_sem.sample.descriptives import Descriptives

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH, integers, reals
-from pymc_inla_sem.likelihood.normal.plans import LOG_2PI, Section, _level
+from pymc_inla_sem.likelihood.sections import LOG_2PI, Section, level_section
 from pymc_inla_sem.likelihood.ordinal import lattices
 from pymc_inla_sem.likelihood.ordinal.layout import Layout
 from pymc_inla_sem.likelihood.structure import find_structure
@@ -103,7 +103,7 @@ class Pattern:
         joint, _, measured = layout.normal_part.sizes
         scratch = 7 * len(fixed) + 24 * len(layout.items) + 26 * (joint + 1) ** 2 + 2 * joint * measured
         flops = 4000 * layout.spans[-1, -1] * bool(layout.bundles) + 10 * joint**3
-        return _level(layout.normal_part, None) + Section(tables, scratch, flops)
+        return level_section(layout.normal_part, None) + Section(tables, scratch, flops)
 
 
 def find_patterns(table: Table, rows: GroupRows, first: int) -> Iterator[Pattern]:

@@ -8,10 +8,10 @@ from collections import namedtuple
 from pymc_inla_sem.likelihood.kernels.algebra import Level, pull_back
 from pymc_inla_sem.likelihood.kernels.lanes import all_below, kernel, spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, add_to, inner, invert, product, sum_of_logs
-from pymc_inla_sem.likelihood.kernels.views import empty, transposed
+from pymc_inla_sem.likelihood.kernels.views import empty, transposed, window
 
 Precision = namedtuple("Precision", "is_accurate log_determinant diagonal scaled shrinkage core")
-_WORST_CONDITION = 1e5
+_WORST_CONDITION, _NOTHING = 1e5, 1e-300
 
 
 @kernel
@@ -49,7 +49,7 @@ def low_rank_group(
     rows, weight, mean = counts[0], counts[1], level.mean
     diagonal, scaled = precision.diagonal, precision.scaled
     mean_scores = product(transposed(mean), scaled, work)
-    crossed = product(scatter, scaled, work)  # C U, the one step of order p²
+    crossed = _times_sparse(scatter, scaled, work)  # C U, the one step of order p²
     add_to(crossed, rows, product(mean, mean_scores, work))
     inner_scatter = product(transposed(scaled), crossed, work)
     reduced = product(scaled, precision.core, work)  # U N
@@ -71,3 +71,22 @@ def low_rank_group(
         by_mean[i] = rows * (by_mean[i] - diagonal[i] * mean[i])
     pull_back(level, product(halves, precision.shrinkage, work), by_mean, gradient, work)
     return -0.5 * (weight * precision.log_determinant + quadratic)
+
+
+@kernel
+def _times_sparse(scatter: Matrix, scaled: Matrix, work: Stream) -> Matrix:
+    """Each factor's items usually stand together, so the zeros before and after them are left out."""
+    result = empty(work, scaled.rows, scaled.columns)
+    for k in range(scaled.columns):
+        first, end, mark = 0, scaled.rows, work[0]
+        while first < end and all_below(scaled[first, k] * scaled[first, k], _NOTHING):
+            first += 1
+        while first < end and all_below(scaled[end - 1, k] * scaled[end - 1, k], _NOTHING):
+            end -= 1
+        items = window(transposed(window(scaled, first, end - first, scaled.columns)), k, 1, end - first)
+        across = window(transposed(scatter), first, end - first, scaled.rows)
+        column = product(transposed(across), transposed(items), work)
+        for i in range(scaled.rows):
+            result[i, k] = column[i]
+        work[0] = mark
+    return result

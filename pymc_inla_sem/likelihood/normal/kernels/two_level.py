@@ -4,6 +4,7 @@ A cluster's rows, with precisions K, measure its random effect b as A⁻¹h, whe
 measurement and the between-only variables form a vector u with covariance M = Σ_between + A⁻¹, which gives the
 between part. The within gradient is that of rows with b removed, averaged over the posterior of b.
 Clusters with the same number of rows of each pattern are of one *kind*, and share A and M.
+The posterior covariance of b is Σ - Σ M⁻¹ Σ with the between Σ, so M⁻¹ is summed over the kinds and multiplied once.
 """
 
 from collections import namedtuple
@@ -16,19 +17,22 @@ from pymc_inla_sem.likelihood.kernels.linalg import (
     Lanes,
     Matrix,
     Stream,
+    add_half_to_submatrix,
     add_to,
     add_to_submatrix,
     inner,
     invert,
     product,
     submatrix,
+    symmetrize,
     zeros,
 )
-from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals, transposed, window
+from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals, reshaped, transposed, window
 
 # Precisions and scatters of all patterns stand one below the other; `sums` has a row for each.
+# So do `weights`, the sums of M⁻¹ over each pattern's rows. Symmetric sums are kept as halves until they are used.
 Within = namedtuple("Within", "mean precisions scatters sums")
-Between = namedtuple("Between", "mean covariance by_mean by_covariance")
+Between = namedtuple("Between", "mean covariance by_mean by_covariance weights noise")
 # `cells` holds (pattern, rows); `seen` the between variables, first those that are `split`, at these within places.
 Kind = namedtuple("Kind", "cells seen split noise precision")
 
@@ -37,11 +41,13 @@ Kind = namedtuple("Kind", "cells seen split noise precision")
 def group_likelihood(plan: Stream, point: Matrix, gradient: Matrix, work: Stream) -> Lanes:
     """Read one group from the plan, add to the gradient, and give the log-likelihood less its constant."""
     lower, upper = read_level(plan, point, work), read_level(plan, point, work)
-    kinds, counts = read_integers(plan)[0], read_reals(plan)
+    kinds, counts, pairs = read_integers(plan)[0], read_reals(plan), read_integers(plan)
     size, patterns, above = lower.mean.rows, counts.rows, upper.mean.rows
     stacked = patterns * size
     within = Within(lower.mean, zeros(work, stacked, size), zeros(work, stacked, size), zeros(work, patterns, size))
-    between = Between(upper.mean, implied_covariance(upper, work), zeros(work, above, 1), zeros(work, above, above))
+    slopes, weights = (zeros(work, above, 1), zeros(work, above, above)), zeros(work, patterns * above, above)
+    noise = empty(work, above * above + 1, 1)
+    between = Between(upper.mean, implied_covariance(upper, work), slopes[0], slopes[1], weights, noise)
 
     covariance, deviance = implied_covariance(lower, work), spread(0.0)
     for pattern in range(patterns):
@@ -51,7 +57,9 @@ def group_likelihood(plan: Stream, point: Matrix, gradient: Matrix, work: Stream
 
     by_covariance, by_mean = zeros(work, size, size), zeros(work, size, 1)
     for pattern in range(patterns):
+        _add_uncertainty(pattern, counts[pattern], pairs, within, between, work)
         _add_within_slopes(pattern, counts[pattern], within, by_covariance, by_mean, work)
+    symmetrize(between.by_covariance)
     pull_back(lower, pull_back_dense(lower, by_covariance, work), by_mean, gradient, work)
     pull_back(upper, pull_back_dense(upper, between.by_covariance, work), between.by_mean, gradient, work)
     return -0.5 * deviance
@@ -71,36 +79,48 @@ def _read_pattern(plan: Stream, pattern: int, rows: float, covariance: Matrix, w
     precision, total = _of_pattern(within.precisions, pattern), _of_pattern(within.scatters, pattern)
     add_to_submatrix(precision, observed, 1.0, inverse)
     add_to(total, 1.0, scatter)
+    deviance = rows * log_determinant + inner(precision, total)
+    for i in range(total.rows):
+        for j in range(i):
+            total[j, i] = 0.0
     work[0] = mark
-    return rows * log_determinant + inner(precision, total)
+    return deviance
 
 
 @kernel
 def _read_kind(plan: Stream, within: Within, between: Between, work: Stream) -> Lanes:
     """Add all clusters of one kind."""
     cells, seen, split = read_integers(plan), read_integers(plan), read_integers(plan)
-    clusters, data, mark = read_reals(plan)[0], read_reals(plan), work[0]
-    noise = zeros(work, split.rows, split.rows)
-    for cell in range(cells.rows):
-        precision = _of_pattern(within.precisions, cells[cell, 0])
-        for a in range(split.rows):
-            for b in range(a + 1):
-                noise[a, b] += cells[cell, 1] * precision[split[a], split[b]]
-    log_determinant = invert(noise, work)
+    numbers, data, mark = read_reals(plan), read_reals(plan), work[0]
+    clusters, noise = numbers[0], reshaped(between.noise, 1, split.rows, split.rows)
+    if numbers[1]:  # A is a multiple of the last kind's, as it is for all complete clusters
+        add_to(noise, numbers[1] - 1.0, noise)
+        between.noise[0] += numbers[2]
+    else:
+        between.noise[0] = _set_noise(noise, cells, split, within, work)
     precision = submatrix(between.covariance, seen, work)
     add_to(precision, 1.0, noise)
-    deviance = clusters * (log_determinant + invert(precision, work))
-    add_to_submatrix(between.by_covariance, seen, -0.5 * clusters, precision)
-
-    shrunk = product(product(noise, window(precision, 0, split.rows, split.rows), work), noise, work)
-    add_to(shrunk, -1.0, noise)  # minus the posterior covariance of b
+    deviance = clusters * (between.noise[0] + invert(precision, work))
+    add_half_to_submatrix(between.by_covariance, seen, -0.5 * clusters, precision)
     for cell in range(cells.rows):
-        add_to_submatrix(_of_pattern(within.scatters, cells[cell, 0]), split, -clusters * cells[cell, 1], shrunk)
+        add_half_to_submatrix(_of_pattern(between.weights, cells[cell, 0]), seen, clusters * cells[cell, 1], precision)
     kind = Kind(cells, seen, split, noise, precision)
     for row in range(data.rows):
         deviance += _add_cluster(transposed(window(data, row, 1, data.columns)), kind, within, between, work)
     work[0] = mark
     return deviance
+
+
+@kernel
+def _set_noise(noise: Matrix, cells: Matrix, split: Matrix, within: Within, work: Stream) -> Lanes:
+    """Fill in A⁻¹, and give log|A|."""
+    for a in range(split.rows):
+        for b in range(a + 1):
+            total = spread(0.0)
+            for cell in range(cells.rows):
+                total += cells[cell, 1] * within.precisions[cells[cell, 0] * within.mean.rows + split[a], split[b]]
+            noise[a, b] = total
+    return invert(noise, work)
 
 
 @kernel
@@ -126,7 +146,9 @@ def _add_cluster(data: Matrix, kind: Kind, within: Within, between: Between, wor
     deviance += inner(score, centred) - inner(pull, effect)
     for a in range(seen.rows):
         between.by_mean[seen[a]] += share * score[a]
-    add_to_submatrix(between.by_covariance, seen, 0.5, product(score, transposed(score), work))
+        half = 0.5 * score[a]
+        for b in range(a + 1):
+            between.by_covariance[seen[a], seen[b]] += half * score[b]
 
     add_to(effect, -1.0, product(kind.noise, score, work))  # now the posterior mean of b
     for cell in range(cells.rows):
@@ -136,10 +158,24 @@ def _add_cluster(data: Matrix, kind: Kind, within: Within, between: Between, wor
         for i in range(size):
             weighted = cells[cell, 1] * residuals[cell, i]
             within.sums[cells[cell, 0], i] += share * weighted
-            for j in range(size):
+            for j in range(i + 1):
                 scatter[i, j] += weighted * residuals[cell, j]
     work[0] = mark
     return deviance
+
+
+@kernel
+def _add_uncertainty(pattern: int, rows: float, pairs: Matrix, within: Within, between: Between, work: Stream) -> None:
+    """Complete a pattern's scatter with the posterior covariances of b. `pairs` places the split variables."""
+    scatter, weights, mark = _of_pattern(within.scatters, pattern), _of_pattern(between.weights, pattern), work[0]
+    symmetrize(scatter)
+    symmetrize(weights)
+    explained = product(product(between.covariance, weights, work), between.covariance, work)
+    for a in range(pairs.rows):
+        for b in range(pairs.rows):
+            i, j = pairs[a, 1], pairs[b, 1]
+            scatter[pairs[a, 0], pairs[b, 0]] += rows * between.covariance[i, j] - explained[i, j]
+    work[0] = mark
 
 
 @kernel

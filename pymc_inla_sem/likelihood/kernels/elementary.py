@@ -1,6 +1,6 @@
 """The exponential and the logarithm of lanes, over the whole range and to about the last bit.
 
-LLVM would call the C library for one lane at a time, which would be most of a tape's cost.
+LLVM would call the C library for one lane at a time, which would be most of a small kernel's cost.
 """
 
 import math
