@@ -9,8 +9,9 @@ from pymc_inla_sem.analysis.diagnosis import diagnostics
 from pymc_inla_sem.analysis.estimates import parameter_estimates
 from pymc_inla_sem.analysis.measures import fit_indices, fit_measures
 from pymc_inla_sem.analysis.modification import modification_indices
-from pymc_inla_sem.analysis.moments import implied_moments, r_squared, reliability, residuals
+from pymc_inla_sem.analysis.moments import implied_moments, r_squared, residuals
 from pymc_inla_sem.analysis.prediction import predict
+from pymc_inla_sem.analysis.reliability import reliability
 from pymc_inla_sem.analysis.resampling import resample
 from pymc_inla_sem.analysis.scores import factor_scores
 from pymc_inla_sem.data.datasets import load_dataset

@@ -9,7 +9,6 @@ import xarray as xr
 from pymc_inla_sem.analysis.by_block import Part, block_moments, gathered, share_of
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.product_terms import variance_cautions
-from pymc_inla_sem.analysis.reliability import reliability as reliability
 from pymc_inla_sem.analysis.srmr import correlations
 from pymc_inla_sem.analysis.standardization import total_variances
 from pymc_inla_sem.errors import require_choice, warn

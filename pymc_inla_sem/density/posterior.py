@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -15,6 +15,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.functions import Density, Evaluator, Graphs
 from pymc_inla_sem.density.space import Space, side_by_side
+from pymc_inla_sem.density.trajectories import glide
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.overheads import untraced
@@ -117,6 +118,11 @@ class Posterior:
         """The whole of `__call__` as one compiled function, if the model is all our own."""
         first, *rest = self._densities
         return first.plan if first.is_own and not rest else None
+
+    @property
+    def glide(self) -> Callable[..., tuple[Array, Array]] | None:
+        """Compiled leapfrog trajectories, if there is a `plan`."""
+        return None if self.plan is None else partial(glide, self.plan)
 
     def standing_in(self, stand_ins: Mapping[Plan, Plan]) -> "Posterior":
         """The same posterior, with each likelihood whose plan is a key evaluated by the plan that is its value.

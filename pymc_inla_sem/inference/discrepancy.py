@@ -7,7 +7,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 
 STATISTICS = ("mean", "sd", "lower", "upper")
-_TAILS = np.array([0.025, 0.975])
+_TAIL, _BLOCK = 0.025, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,20 +20,26 @@ class Estimates:
 
 
 def summarize(draws: Array, effective_size: float) -> Estimates:
-    """Of each column. A quantity that is not finite in every draw gets NaN."""
-    is_finite = np.isfinite(draws).all(axis=0)
-    ordered = np.sort(np.where(is_finite, draws, 0.0).T, axis=1)
-    mean = ordered.mean(axis=1)
-    squares = (ordered - mean[:, None]) ** 2
-    sd = np.sqrt(squares.mean(axis=1))
-    reach = min(2 * np.sqrt(_TAILS[0] * _TAILS[1] / effective_size), 0.02)
-    below, ends, above = (ordered[:, ((_TAILS + shift) * len(draws)).astype(int)].T for shift in (-reach, 0, reach))
-    slope = (above - below) / (2 * reach)
-    standard = squares / (sd[:, None] ** 2 + 1e-300)
-    kurtosis = np.einsum("ij,ij->i", standard, standard) / len(draws)
-    errors = np.vstack([sd, sd * np.sqrt(np.abs(kurtosis - 1)) / 2, slope * np.sqrt(_TAILS[0] * _TAILS[1])])
-    values = np.where(is_finite, np.vstack([mean, sd, ends]), np.nan)
-    return Estimates(values, errors / np.sqrt(effective_size), kurtosis - 3)
+    """Of each column, for draws whose neighbours are independent. One that is not always finite gets NaN."""
+    with np.errstate(all="ignore"):
+        mean = draws.mean(axis=0)
+        squares = draws - mean
+        squares *= squares
+        sd = np.sqrt(squares.mean(axis=0))
+        kurtosis = np.nan_to_num(np.einsum("ij,ij->j", squares, squares) / len(draws) / sd**4, nan=3.0)
+        reach = min(2 * np.sqrt(_TAIL * (1 - _TAIL) / effective_size), 0.02)
+        outer, ends, inner = _tail_quantiles(draws, _TAIL + np.array([-reach, 0, reach]))
+        end_errors = np.abs(outer - inner) / (2 * reach) * np.sqrt(_TAIL * (1 - _TAIL))
+        errors = np.vstack([sd, sd * np.sqrt(np.abs(kurtosis - 1)) / 2, end_errors]) / np.sqrt(effective_size)
+    return Estimates(np.where(np.isfinite(sd), np.vstack([mean, sd, ends]), np.nan), errors, kurtosis - 3)
+
+
+def _tail_quantiles(draws: Array, shares: Array) -> Array:
+    """Over share, side and column. A tail shows in the extremes of small blocks, which are far quicker to sort."""
+    blocks = draws[: len(draws) // _BLOCK * _BLOCK].reshape(-1, _BLOCK, draws.shape[1])
+    places = ((1 - (1 - shares) ** _BLOCK) * len(blocks)).astype(int)
+    lowest, highest = np.sort(blocks.min(axis=1), axis=0), np.sort(blocks.max(axis=1), axis=0)
+    return np.stack([lowest[places], highest[-1 - places]], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +75,7 @@ def memory(states: Array, estimates: Estimates) -> Array:
     """
     mean, _, lower, upper = estimates.values
     pairs, varies = (len(states) - 1) * states.shape[1], upper - lower > 1e-9 * np.abs(mean)
-    bulk = np.clip(states, lower, upper)
+    bulk = np.clip(states, lower, upper)  # NaN, for a quantity that is not always finite
     bulk -= bulk.mean(axis=(0, 1))
     together, alone = (np.einsum("ijk,ijk->k", other, bulk[1:]) for other in (bulk[:-1], bulk[1:]))
     found = together / (alone + 1e-300) - 2 / np.sqrt(pairs)

@@ -9,7 +9,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
-from pymc_inla_sem.inference.warp import fit_warp
+from pymc_inla_sem.inference.warp import Warp, fit_warp
 from pymc_inla_sem.inference.whitening import whitening
 
 
@@ -56,18 +56,20 @@ def importance_evidence(log_weights: Array) -> Evidence:
     return Evidence(float(log_weights.max() + np.log(weights.mean())), float(error))
 
 
-def bridge_evidence(density: LogDensity, draws: Draws, laplace: Laplace, rng: np.random.Generator) -> Evidence:
-    """Meng and Wong's (1996) bridge between half of the draws and a normal fitted to the other half."""
-    half, warp = len(draws.points) // 2, fit_warp(draws.points)
+def bridge_evidence(
+    density: LogDensity, draws: Draws, laplace: Laplace, rng: np.random.Generator, warp: Warp | None = None
+) -> Evidence:
+    """Meng and Wong's (1996) bridge between half of the draws and a warped normal fitted to the other half."""
+    half, warp = len(draws.points) // 2, warp or fit_warp(draws.points)
     fitting, kept, density = warp.apply(draws[:half]), warp.apply(draws[half:]), warp.density(density)
     centre, root = fitting.points.mean(axis=0), whitening(fitting, laplace)
     noise = rng.standard_normal((int(np.clip(half, 1000, 8000)), len(centre)))
-    constant = len(centre) / 2 * np.log(2 * np.pi) + np.linalg.slogdet(root)[1]
+    constant = len(centre) / 2 * np.log(2 * np.pi) + np.log(np.abs(np.diag(root))).sum()
 
     def log_normal(standard: Array) -> Array:
         return np.asarray(-np.einsum("ij,ij->i", standard, standard) / 2 - constant)
 
-    posterior = kept.values - log_normal((kept.points - centre) @ np.linalg.inv(root).T)
+    posterior = kept.values - log_normal(scipy.linalg.solve_triangular(root, (kept.points - centre).T, lower=True).T)
     with np.errstate(all="ignore"):
         proposal = np.nan_to_num(density(centre + noise @ root.T)[0], nan=-np.inf) - log_normal(noise)
     odds, estimate = np.log(len(posterior) / len(proposal)), float(np.median(posterior))

@@ -13,7 +13,7 @@ from pymc_inla_sem.threads import map_in_threads
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The coordinates in which the chains move: warped, and then whitened by this covariance root."""
+    """The coordinates in which the chains move: warped, and then whitened by this lower triangular root."""
 
     warp: Warp
     root: Array
@@ -35,23 +35,34 @@ def leapfrog(
 
     So the steps can be as long as the posterior is near to normal, however many parameters it has.
     """
-    ends = Draws(starts.points.copy(), np.empty(len(angles)), np.empty_like(momenta))
-    final, root = momenta.copy(), geometry.root
-
-    def move(part: slice) -> None:
-        drifts, kicks = np.sin(angles[part, None]), np.tan(angles[part, None] / 2)
-        position, momentum, force = ends.points[part], final[part], starts.gradients[part]
-        with np.errstate(all="ignore"):
-            for leap in range(leaps):
-                momentum += force @ root * (2 * kicks if leap else kicks)
-                position += momentum @ root.T * drifts
-                points, slopes, force = geometry.warp.plain(position)
-                values, gradients = density(points)
-                force += gradients * slopes
-            momentum += force @ root * kicks
-            ends.values[part], ends.gradients[part] = values + np.log(slopes).sum(axis=1), force
-
-    map_in_threads(move, even_parts(*momenta.shape))
+    drifts, kicks = np.sin(angles[:, None]), np.tan(angles[:, None] / 2)
+    rows = np.hstack([starts.points, momenta, starts.gradients, drifts, kicks])
+    if (glide := getattr(density, "glide", None)) is not None:  # a compiled density takes the same steps by itself
+        values, rows = glide(geometry.warp.centre, geometry.warp.width, geometry.root, rows, leaps)
+    else:
+        parts = even_parts(*momenta.shape)
+        values = np.concatenate(map_in_threads(lambda part: _steps(density, geometry, rows[part], leaps), parts))
+    position, final, force = np.split(rows[:, :-2], 3, axis=1)
     with np.errstate(all="ignore"):
-        gains = ends.values - starts.values - np.einsum("ij,ij->i", final - momenta, final + momenta) / 2
-    return Landing(ends, final, gains)
+        gains = values - starts.values - (_squares(final) - _squares(momenta)) / 2
+    return Landing(Draws(position, values, force), final, np.where(np.isfinite(gains), gains, -np.inf))
+
+
+def _squares(rows: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->i", rows, rows))
+
+
+def _steps(density: LogDensity, geometry: Geometry, rows: Array, leaps: int) -> Array:
+    """Move the rows in place, and give the warped log densities at the ends."""
+    (position, momentum, last_force), drifts, kicks = np.split(rows[:, :-2], 3, axis=1), rows[:, -2:-1], rows[:, -1:]
+    force, root = last_force, geometry.root
+    with np.errstate(all="ignore"):
+        for leap in range(leaps):
+            momentum += force @ root * (2 * kicks if leap else kicks)
+            position += momentum @ root.T * drifts
+            points, slopes, force = geometry.warp.plain(position)
+            values, gradients = density(points)
+            force += gradients * slopes
+        momentum += force @ root * kicks
+        last_force[:] = force
+        return np.asarray(values + np.log(slopes).sum(axis=1))

@@ -16,6 +16,7 @@ from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.copula import Copula
 from pymc_inla_sem.inference.discrepancy import Discrepancy, Estimates, discrepancy, memory, summarize
 from pymc_inla_sem.inference.walk import Problem, State, walk
+from pymc_inla_sem.inference.warp import Warp
 
 _WARM_UP, _JUDGED = 2, 4  # states of each chain
 _LEAST_CHAINS, _MOST_CHAINS = 500, 1000
@@ -56,6 +57,7 @@ class Refinement:
     drift: Discrepancy
     unsettled: Array
     gradients: int
+    warp: Warp
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,7 @@ def refine(
         kept.append(state.draws)
         gradients = state.chains.gradients
     unsettled = _worst_first(excess, _FAR_FROM_ARRIVED)
-    return Refinement(_chain_by_chain(kept), verdict.moved, verdict.drift, unsettled, round(gradients))
+    return Refinement(_chain_by_chain(kept), verdict.moved, verdict.drift, unsettled, round(gradients), spaced[-1].warp)
 
 
 def poor_quantities(errors: Discrepancy) -> Array:

@@ -20,7 +20,7 @@ from pymc_inla_sem.inference.whitening import whitening
 
 # A run that goes on is on a hard posterior, whose tails need more care.
 _BRISK, _CAREFUL, _BRISK_TRAJECTORIES = Gait(1.6, retraces=False), Gait(2.1, retraces=True), 12
-_FIRST_STEP = 0.8
+_FIRST_STEP, _FIRST_REFIT = 0.8, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +62,13 @@ def walk(problem: Problem, copula: Copula, starts: Draws, rng: np.random.Generat
     chains = Chains(warp.apply(starts), _FIRST_STEP)
     geometry = Geometry(warp, whitening(chains.draws, problem.laplace))
     recent: deque[State] = deque(maxlen=4)
-    refit_at = 2
+    refit_at = _FIRST_REFIT
     for number in count(1):
         chains = advance(problem.density, chains, geometry, _BRISK if number <= _BRISK_TRAJECTORIES else _CAREFUL, rng)
         recent.append(state := State(problem, warp, chains))
         yield state
         if number == refit_at:
-            refit_at = max(number + 4, number * 3 // 2)
-            if len(recent) == recent.maxlen:  # fewer draws would show the tails less well than the copula does
-                warp = fit_warp(np.vstack([earlier.draws.points for earlier in recent]))
+            refit_at = 2 * number
+            warp = fit_warp(np.vstack([earlier.draws.points for earlier in recent]))
             chains = replace(chains, draws=warp.apply(state.draws))
             geometry = Geometry(warp, whitening(chains.draws, problem.laplace))

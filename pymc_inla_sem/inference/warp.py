@@ -59,8 +59,10 @@ class Warp:
 
 
 def fit_warp(points: Array) -> Warp:
-    ordered = np.sort(points.T, axis=1)
-    return straightening(ordered[:, (scipy.special.ndtr(SCORES) * len(points)).astype(int)])
+    origin = points[:1].T
+    ordered = (points.T - origin).astype(np.float32, order="C")  # which sorts in half the time
+    ordered.sort(axis=1)
+    return straightening(origin + ordered[:, (scipy.special.ndtr(SCORES) * len(points)).astype(int)])
 
 
 def straightening(quantiles: Array) -> Warp:

@@ -8,18 +8,13 @@ from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
 
 
-def rescaled_root(laplace: Laplace, sd: Array) -> Array:
-    """A triangular root of the covariance that has Laplace's correlations and these SDs."""
-    return np.asarray(laplace.root * (sd / laplace.sd + 1e-300)[:, None])
-
-
 def whitening(draws: Draws, laplace: Laplace) -> Array:
-    """A covariance root: the geometric mean of the draws' covariance and the inverse of their gradients'.
+    """A lower triangular root of the geometric mean of the draws' covariance and the inverse of their gradients'.
 
     For a normal the sampling errors of the two cancel, so a few hundred draws suffice even for many parameters.
     """
     size = draws.points.shape[1]
-    guess = rescaled_root(laplace, draws.points.std(axis=0))
+    guess = laplace.root * (draws.points.std(axis=0) / laplace.sd + 1e-300)[:, None]
     places = scipy.linalg.solve_triangular(guess, draws.points.T, check_finite=False)
     slopes = guess.T @ draws.gradients.T
     lengths = np.sqrt(np.einsum("ij,ij->j", slopes, slopes)) + 1e-300
@@ -27,7 +22,8 @@ def whitening(draws: Draws, laplace: Laplace) -> Array:
     spread, stiffness = (_scatter(columns) + size / 4 * np.eye(size) for columns in (places, slopes))
     factor = np.linalg.cholesky(spread)
     values, vectors = np.linalg.eigh(factor.T @ stiffness @ factor)
-    return np.asarray(guess @ factor @ vectors * values**-0.25)
+    root = guess @ (factor @ vectors * values**-0.25)
+    return np.asarray(np.linalg.qr(root.T, mode="r").T)  # unlike Cholesky's, this does not square the condition
 
 
 def _scatter(columns: Array) -> Array:

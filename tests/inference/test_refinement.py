@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference import refinement
 from pymc_inla_sem.inference.approximation import Draws, Method, approximate, draw_feasible
 from pymc_inla_sem.inference.discrepancy import memory, summarize
@@ -107,3 +108,28 @@ def test_memory_is_that_of_an_autoregression(share):
         states[time] = share * states[time - 1] + np.sqrt(1 - share**2) * states[time]
     states[..., 1] = 7.0
     np.testing.assert_allclose(memory(states, summarize(states.reshape(-1, 2), 1e4)), [share, 0], atol=0.03)
+
+
+@pytest.mark.parametrize("leaps", [1, 3])
+def test_compiled_trajectories_are_those_of_numpy(leaps, cfa_model):
+    subject, rng = Subject(cfa_model), np.random.default_rng(0)
+    laplace = subject.find_laplace({})
+    warp = Warp(laplace.mode + laplace.sd * rng.normal(size=21), 3 * laplace.sd)
+    geometry = Geometry(warp, np.linalg.cholesky(laplace.covariance) / warp.width[:, None])
+    points = laplace.mode + rng.normal(size=(13, 21)) @ laplace.root.T
+    arguments = geometry, warp.apply(Draws(points, *subject.posterior(points))), rng.normal(size=(13, 21))
+    compiled, plain = (
+        leapfrog(density, *arguments, np.linspace(0.1, 0.6, 13), leaps)
+        for density in (subject.posterior, lambda x: subject.posterior(x))
+    )
+    assert subject.posterior.glide is not None
+    np.testing.assert_allclose(compiled.gains, plain.gains, atol=1e-8)
+    np.testing.assert_allclose(compiled.draws.points, plain.draws.points, atol=1e-10)
+    np.testing.assert_allclose(compiled.draws.gradients, plain.draws.gradients, atol=1e-7)
+
+
+def test_interval_ends_from_blocks_are_the_quantiles():
+    found = summarize(np.random.default_rng(0).exponential(size=(200_000, 1)), 200_000)
+    exact = [1, 1, -np.log(0.975), -np.log(0.025)]
+    assert (np.abs(found.values[:, 0] - exact) < 3 * found.errors[:, 0]).all()
+    assert found.errors[3, 0] == pytest.approx(np.sqrt(0.975 / 0.025 / 200_000), rel=0.25)

@@ -12,8 +12,8 @@ from typing import Any
 import numba
 from numba import types
 
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
 from pymc_inla_sem.likelihood.kernels.compiling import event
+from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
 from pymc_inla_sem.likelihood.kernels.linalg import zeros
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, open_stream, read_integers, read_reals

@@ -19,7 +19,6 @@ from pymc_inla_sem.likelihood.kernels.plan import WIDTH
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
-
 class LanesType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="Lanes")

@@ -2,8 +2,8 @@
 
 from typing import Any, TypeAlias
 
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
 from pymc_inla_sem.likelihood.kernels.elementary import log
+from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
 from pymc_inla_sem.likelihood.kernels.views import empty
 
 Lanes: TypeAlias = Any

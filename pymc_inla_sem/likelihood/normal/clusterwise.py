@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.sections import LOG_2PI
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, Precisions, inverted, residuals_of
+from pymc_inla_sem.likelihood.sections import LOG_2PI
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.cluster_statistics import cluster_cells
 from pymc_inla_sem.sample.rows import GroupRows

@@ -11,10 +11,10 @@ from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
 from pymc_inla_sem.likelihood.normal.gradients import find_slopes, unit_gradients
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.plans import cluster_section, row_section
-from pymc_inla_sem.likelihood.sections import LOG_2PI, Section
 from pymc_inla_sem.likelihood.normal.ratio_law import effective_counts, replicated_ratios
 from pymc_inla_sem.likelihood.normal.replicates import draw_given_covariates
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, log_densities
+from pymc_inla_sem.likelihood.sections import LOG_2PI, Section
 from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure
 from pymc_inla_sem.progress import over_draws
 from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics

@@ -19,13 +19,13 @@ from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariat
 from pymc_inla_sem.likelihood.normal.information import perfect_fit_section
 from pymc_inla_sem.likelihood.normal.misfit import SaturatedScores, misfit_scaling
 from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, row_section
-from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.likelihood.normal.prediction import NormalPredictor
 from pymc_inla_sem.likelihood.normal.predictive_check import p_value_by_scores
 from pymc_inla_sem.likelihood.normal.replicates import replicate_rows, replicate_summary
 from pymc_inla_sem.likelihood.normal.scoring import NormalScorer
 from pymc_inla_sem.likelihood.normal.sensitivity import NormalSensitivity
 from pymc_inla_sem.likelihood.predictors import Scorer
+from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.likelihood.structure import Moments, Structure
 from pymc_inla_sem.sample.degeneracy import check_data
 from pymc_inla_sem.sample.descriptives import Descriptives

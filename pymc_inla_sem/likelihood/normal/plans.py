@@ -1,12 +1,10 @@
 """Writing structures and statistics as a plan, in the order in which the kernels read it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.kernels.plan import Plan, integers, joined, reals
+from pymc_inla_sem.likelihood.kernels.plan import integers, reals
 from pymc_inla_sem.likelihood.sections import Section, level_section
 from pymc_inla_sem.likelihood.structure import Structure
 from pymc_inla_sem.sample.cluster_statistics import ClusterKind, ClusterStatistics

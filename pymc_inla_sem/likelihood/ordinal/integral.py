@@ -9,9 +9,9 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.likelihood.ordinal.plans import KERNEL, Pattern, Rule, find_patterns
 from pymc_inla_sem.likelihood.ordinal.tilts import TYPICAL_POINTS, find_gaps, fit_tilts
+from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.table.rows import Table
 from pymc_inla_sem.threads import map_in_threads
