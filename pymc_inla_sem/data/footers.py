@@ -39,13 +39,15 @@ def rows_above_footer(table: pd.DataFrame, request: Request) -> int:
         return column.to_numpy(float)
 
     count = next((row for row, cells in tail.items() if _summarises(row, cells, table, numbers)), len(table))
+    shorts = 0
     for row in reversed(range(start, count)):
         place, label = next(iter(tail[row].items()), (0, ""))
         word = label.rstrip(":. ")
         is_note = len(tail[row]) == 1 < table.shape[1] and place == 0 and " " in label and not is_number(label)
         if not (is_note or _SUMMARY.fullmatch(word) or _SHORT_SUMMARY.fullmatch(word)) or _recurs(table, row, place):
             break
-        if _SUMMARY.fullmatch(word) or (np.isfinite(numbers(place)[:row]).mean() > 0.8):
+        shorts += bool(_SHORT_SUMMARY.fullmatch(word))
+        if _SUMMARY.fullmatch(word) or shorts > 1 or (np.isfinite(numbers(place)[:row]).mean() > 0.8):
             count = row
     if count < len(table):
         labels = listing(repr(next(iter(tail[row].values()), "")[:30]) for row in range(count, len(table)))
@@ -79,7 +81,7 @@ def _summarises(row: int, cells: dict[int, str], table: pd.DataFrame, numbers: C
         return False
     first = min(cells)
     is_named = bool(_SHORT_SUMMARY.fullmatch(cells[first])) and not _recurs(table, row, first)
-    possible, unseen = np.True_, 0
+    possible, unseen = np.array(True), 0
     for place, text in texts.items():
         above, value = numbers(place)[:row], float(text)
         above = above[np.isfinite(above)]
@@ -89,7 +91,8 @@ def _summarises(row: int, cells: dict[int, str], table: pd.DataFrame, numbers: C
         # Sheets round what they show. A whole number that is close to the mean is just an answer.
         slack = 0.51 * 10.0**-decimals if decimals else 0
         possible = possible & np.isclose(_statistics(above, is_named), value, rtol=1e-9, atol=slack)
-        unseen += is_named or not (above.min() <= value <= above.max() and (decimals < 2 or value in above))
+        is_odd = value not in above and (decimals > 1 or (decimals == 1 and not (above % 1).any()))
+        unseen += is_named or is_odd or not above.min() <= value <= above.max()
         if not possible.any():
             return False
     # A subtotal, whose label comes again, has observations below it.

@@ -46,7 +46,7 @@ def split_header(rows: list[Row], request: Request) -> tuple[Row, list[Row]]:
     data = [row for row in rows if row.number > header.number]
     numeric = _numeric_positions(data, request)
     notes = list(takewhile(lambda row: _is_words(row, numeric, data, request), data[:-1]))
-    skipped = _qualtrics_rows(header, data)
+    skipped = _qualtrics_rows(header, data, notes)
     if not data[skipped:]:
         raise SemError(f"There are no data below the names in row {header}. Check the file and header_row=.")
     if request.names:
@@ -58,13 +58,15 @@ def split_header(rows: list[Row], request: Request) -> tuple[Row, list[Row]]:
     return header, data[skipped or len(notes) :]
 
 
-def _qualtrics_rows(header: Row, data: list[Row]) -> int:
+def _qualtrics_rows(header: Row, data: list[Row], notes: list[Row]) -> int:
     """Under the names Qualtrics puts the questions and, in text files, a row of import ids."""
     for count, row in enumerate(data[:2], start=1):
         if any(re.match(r"""\{["']ImportId""", cell) for cell in row.cells):
             return count
-    is_known = _QUALTRICS_NAMES.intersection(header.cells) or header.cells[:2] == ["V1", "V2"]
-    return int(bool(is_known and data and _QUALTRICS_QUESTIONS.intersection(data[0].cells)))
+    is_english = data and _QUALTRICS_QUESTIONS.intersection(data[0].cells)
+    if _QUALTRICS_NAMES.intersection(header.cells) or header.cells[:2] == ["V1", "V2"]:
+        return int(bool(is_english or (notes and "ResponseId" in header.cells)))
+    return 0
 
 
 def _renamed(header: Row, data: list[Row], notes: list[Row], names: list[str]) -> Row:

@@ -105,7 +105,7 @@ def _r_frame(columns: Mapping[str, Any], about: Mapping[str, Any], request: Requ
 
 def _r_column(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if getattr(values, "ndim", 1) == 2:  # scale() leaves a matrix of one column.
         return np.asarray(values)[:, 0] if values.shape[1] == 1 else list(np.asarray(values))
     if isinstance(values, dict):  # A list with names.
@@ -118,7 +118,8 @@ def _r_labelled(values: Any, about: Mapping[str, Any]) -> pd.Series:
     column = column.mask(column.isin(np.asarray(about.get("na_values", ()))))
     if "na_range" in about:
         column = column.mask(column.between(*about["na_range"]))
-    if hasattr(labels := about.get("labels"), "to_series"):
+    labels: Any = about.get("labels")
+    if hasattr(labels, "to_series"):
         column.attrs = {value: text for text, value in labels.to_series().dropna().items()}
     return column
 

@@ -50,6 +50,7 @@ def mender(regular: list[Cells], wanted: list[int], missing: frozenset[str]) -> 
     columns = (set(cells) - missing for cells in zip(*regular, strict=True))
     seen = [{kind(place, cell) for cell in cells} for place, cells in enumerate(columns)]
     width, free = len(seen), {place for place, kinds in enumerate(seen) if kinds != {"number"}}.difference(wanted)
+    ends_filled = len(regular) >= 10 and all(cells[-1] for cells in regular)
 
     def fits(cells: Cells) -> bool:
         return all(cell in missing or not seen[at] or kind(at, cell) in seen[at] for at, cell in enumerate(cells))
@@ -62,7 +63,8 @@ def mender(regular: list[Cells], wanted: list[int], missing: frozenset[str]) -> 
         is_words = [cell not in missing and not is_number(cell) for cell in cells]
         starts = [at for at in free if all(is_words[at : at + 1 + surplus * (at < width - 1)])]
         readings = list(filter(fits, (cells[: at + 1] + cells[at + 1 + surplus :] for at in starts)))
-        if readings and not any(cells[width:]) and fits(cells[:width]):  # Or the separator strayed to the end.
+        # Or it strayed to the end. That is certain only if it cannot have pushed out an empty last cell.
+        if (readings or (ends_filled and all(cells[:width]))) and not any(cells[width:]) and fits(cells[:width]):
             readings.append(cells[:width])
         return readings[0] if len({tuple(reading[at] for at in wanted) for reading in readings}) == 1 else None
 
@@ -86,6 +88,9 @@ def detect_separator(content: bytes) -> str:
     if len(lines) > 1 and all(is_number(cells[0]) for cells in lines[1:]) and not set(lines[0][0]) & set(",; \t|"):
         return "\t"  # One column, whose commas are decimal marks.
     scores = {separator: _score(content, separator) for separator in "\t;|"}
+    widths = {len(row.cells) for row in _sample(content, ",")}
+    if len(widths) == 1 and min(widths) > 2 and not set(lines[0][0] if lines else "") & set("\t;|"):
+        return ","  # The others then only join ticked options, as in Google Forms.
     if not any(scores.values()):
         # Spaces are in labels too often to compete with these three.
         scores = {separator: _score(content, separator) for separator in ("\t", ",", WHITESPACE)}

@@ -75,6 +75,7 @@ FAULTS_ELSEWHERE = {
     "code page": ITEMS.assign(Größe="Genève").to_csv(sep=";", index=False).encode("cp1252"),
     "comma in a comment": with_lines(COMMENTED, _3=lambda line: line + ", thanks, 10"),
     "comma in a name": with_lines(ITEMS.assign(who="Ann")[["who", *NAMES]], _3=lambda line: "Lee, " + line),
+    "comma at the end": with_lines(ITEMS.assign(age=30), _3=lambda line: line + ","),
     "comment left off": with_lines(COMMENTED, _2=lambda line: line[:-1]),
 }
 
@@ -149,6 +150,11 @@ def test_mplus(tmp_path, delimiter):
             read_data(path, names=names)
 
 
+def test_google_forms(save):
+    answers = ITEMS.replace(WORDS).add_prefix("How true is this, today? ").assign(Ticked="1;2;3")
+    assert_frame_equal(read_data(save(answers), recode=SCALE).iloc[:, :3].set_axis(NAMES, axis=1), ITEMS)
+
+
 def test_a_sheet_of_prose_is_passed_over(tmp_path):
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         pd.DataFrame({"About": ["Collected in May"]}).to_excel(book, sheet_name="Read me", index=False)
@@ -217,6 +223,7 @@ def test_missing_codes_by_column(save, name):
         {"mean": "平均", "std": "標準偏差", "skew": "歪度"},
         {"mean": None},
         {"sum": "Total:"},
+        {"skew": "M", "kurt": "SD"},  # Stale figures.
         {"median": "Median", "sem": "SE"},
     ],
 )
