@@ -39,15 +39,15 @@ def rows_above_footer(table: pd.DataFrame, request: Request) -> int:
         return column.to_numpy(float)
 
     count = next((row for row, cells in tail.items() if _summarises(row, cells, table, numbers)), len(table))
-    shorts = 0
+    words = set()
     for row in reversed(range(start, count)):
         place, label = next(iter(tail[row].items()), (0, ""))
         word = label.rstrip(":. ")
         is_note = len(tail[row]) == 1 < table.shape[1] and place == 0 and " " in label and not is_number(label)
         if not (is_note or _SUMMARY.fullmatch(word) or _SHORT_SUMMARY.fullmatch(word)) or _recurs(table, row, place):
             break
-        shorts += bool(_SHORT_SUMMARY.fullmatch(word))
-        if _SUMMARY.fullmatch(word) or shorts > 1 or (np.isfinite(numbers(place)[:row]).mean() > 0.8):
+        words.add(word.lower())
+        if _SUMMARY.fullmatch(word) or words >= {"m", "sd"} or (np.isfinite(numbers(place)[:row]).mean() > 0.8):
             count = row
     if count < len(table):
         labels = listing(repr(next(iter(tail[row].values()), "")[:30]) for row in range(count, len(table)))
