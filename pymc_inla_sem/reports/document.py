@@ -2,6 +2,7 @@
 
 import os
 import textwrap
+import warnings
 from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
@@ -156,8 +157,10 @@ def _diagrams(fitted: Fitted, kind: str | None) -> Iterator[str]:
         f"correlations, and short arrows show residual variances.{rest}"
     ).html()
     width = drawing.text_width()
-    for panel in find_panels(fitted, blocks, Style(kind), width):
-        yield f"<figure>{drawing.inline_svg(panel, width)}</figure>"
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the browser has fonts of its own
+        pictures = [drawing.inline_svg(panel, width) for panel in find_panels(fitted, blocks, Style(kind), width)]
+    yield from (f"<figure>{picture}</figure>" for picture in pictures)
 
 
 def _seed(overview: Overview) -> list[Fact]:

@@ -81,7 +81,7 @@ def _data(sem: Sem) -> Iterator[str]:
         yield "Incomplete cases were kept by the full-information likelihood, which takes values as missing at random."
     if dropped := int((~sample.used).sum()):
         how = " Incomplete cases were deleted listwise." * (options.missing == "listwise" and _lost_to_holes(sem))
-        yield f"Of the {len(sample.used):,} rows supplied, {dropped:,} could not be used or were not selected.{how}"
+        yield f"Of the {len(sample.used):,} rows supplied, {dropped:,} {'was' if dropped == 1 else 'were'} left out.{how}"
     if sample.weights is not None:
         yield "Each case's log-likelihood was multiplied by its sampling weight."
 
@@ -147,5 +147,7 @@ def _reported(overview: Overview) -> Iterator[str]:
     if names:
         source = " (Garnier-Villarreal & Jorgensen, 2020)" * (names != ["SRMR"])
         measures.append(f"the posterior distribution{'s' * (len(names) > 1)} of {_in_words(names)}{source}")
-    if measures:
+    if overview.is_saturated:
+        yield "The model had no degrees of freedom, so its fit could not be tested."
+    elif measures:
         yield f"Model fit was assessed by {' and by '.join(measures)}."

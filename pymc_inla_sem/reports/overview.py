@@ -30,6 +30,10 @@ class Overview:
     def parameter_count(self) -> int:
         return int(self.overall.get("npar", len(self.fitted.sem.coordinates.items)))
 
+    @property
+    def is_saturated(self) -> bool:
+        return _lacks_freedom(self.figures.indices)
+
     def estimation(self) -> list[Fact]:
         estimator = ("INLA + HMC" if self.overall["refined"] else "INLA") if self.overall else "MCMC"
         return [
@@ -47,7 +51,9 @@ class Overview:
                 verdict = verdicts.evidence_verdict(error, self.overall["pareto_k"], self.overall["refined"])
                 test.append(Fact("  its standard error", error, verdict))
         ppp = figures.ppp.mean
-        test.append(Fact(f"PPP ({self.fitted.sem.likelihood.ppp_name})", ppp, verdicts.ppp_verdict(ppp)))
+        test.append(
+            Fact(f"PPP ({self.fitted.sem.likelihood.ppp_name})", ppp, verdicts.ppp_verdict(ppp, self.is_saturated))
+        )
         p_d = figures.p_d.mean
         criteria = [
             Fact("Deviance (DIC)", figures.dic.mean),
@@ -56,12 +62,11 @@ class Overview:
         return [Facts("Model Test (User Model):", test), *self._indices(), Facts("Information Criteria:", criteria)]
 
     def _indices(self) -> list[Section]:
-        lines = [_index_line(name, "", figure) for name, figure in self.figures.indices.items()]
+        lines = _index_lines(self.figures.indices, "")
         if self.figures.levels:  # the overall BSRMR adds up the levels, so no cutoff applies to it
             lines = [line for line in lines if line.name.strip() != "BSRMR"]
         for level, indices in self.figures.levels.items():
-            place = " within" if level == 1 else " between"
-            lines += [_index_line(name, place, figure) for name, figure in indices.items()]
+            lines += _index_lines(indices, " within" if level == 1 else " between")
         listing = Listing("Fit Indices", ("Estimate", *interval_titles(self.ci_prob), "Verdict"), lines)
         return [listing, Paragraph(verdicts.RULES_OF_THUMB)]
 
@@ -110,8 +115,14 @@ def figure_cells(figure: Figure) -> list[str]:
     return [as_text(figure.mean), *("" if math.isnan(end) else as_text(end) for end in (figure.lower, figure.upper))]
 
 
-def _index_line(name: str, place: str, figure: Figure) -> Line:
-    return Line(f"  {name.upper()}{place}", [*figure_cells(figure), verdicts.index_verdict(name, figure)])
+def _lacks_freedom(indices: dict[str, Figure]) -> bool:
+    """Of the two, only BRMSEA divides by the degrees of freedom."""
+    return bool(indices["brmsea"].reason and not indices["bcfi"].reason)
+
+
+def _index_lines(indices: dict[str, Figure], place: str) -> list[Line]:
+    words = {name: verdicts.index_verdict(name, figure, _lacks_freedom(indices)) for name, figure in indices.items()}
+    return [Line(f"  {name.upper()}{place}", [*figure_cells(figure), words[name]]) for name, figure in indices.items()]
 
 
 def sample_facts(sem: Sem) -> list[Fact]:

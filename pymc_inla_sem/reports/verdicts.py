@@ -9,10 +9,11 @@ RULES_OF_THUMB = (
     "These are Bayesian versions of RMSEA, CFI, TLI and SRMR, and the verdicts are the usual rules of thumb. Good "
     "(acceptable) means BRMSEA up to 0.06 (0.08), BCFI and BTLI from 0.95 (0.90), and BSRMR up to 0.08 (0.10)."
 )
+SATURATED = "no test of a model without degrees of freedom"
 UNAVAILABLE = "not available: see the notes"
 
 
-def index_verdict(name: str, figure: Figure) -> str:
+def index_verdict(name: str, figure: Figure, is_saturated: bool = False) -> str:
     if math.isnan(figure.mean):
         return UNAVAILABLE
     good, acceptable = _CUTOFFS[name]
@@ -23,14 +24,18 @@ def index_verdict(name: str, figure: Figure) -> str:
         return "good" if shown <= sign * good else "acceptable" if shown <= sign * acceptable else "poor"
 
     own, ends = word(figure.mean), {word(end) for end in (figure.lower, figure.upper) if not math.isnan(end)}
+    if is_saturated and own != "poor":  # a poor value still shows that the priors clash with the data
+        return SATURATED
     return f"{own}, but the interval reaches poor" if own != "poor" and "poor" in ends else own
 
 
-def ppp_verdict(ppp: float) -> str:
+def ppp_verdict(ppp: float, is_saturated: bool) -> str:
     if math.isnan(ppp):
         return UNAVAILABLE
     if ppp < 0.05:
         return "poor: exact fit is rejected (below 0.05)"
+    if is_saturated:
+        return SATURATED
     return "borderline (0.5 is ideal, below 0.05 poor)" if ppp < 0.1 else "good: no sign of misfit"
 
 

@@ -51,6 +51,7 @@ def test_true_puts_the_standardised_column_beside_the_raw_one(cfa_fit):
 def test_an_index_that_cannot_be_had_has_its_reason(holzinger):
     report = isem.summary(support.unchecked_fit(isem.sem("x4 ~ x5 + x6", holzinger), 200))
     assert re.fullmatch(r"NaN +not available: see the notes", line(report, "BRMSEA"))
+    assert line(report, "BCFI").endswith(verdicts.SATURATED)
     assert re.search(r"Note: .*degrees of freedom", " ".join(report.split()))
 
 

@@ -69,7 +69,8 @@ def draw_panels(figure: Figure, panels: Sequence[tuple[str, Scene]], columns: in
 
 def inline_svg(panel: tuple[str, Scene], width: Width) -> str:
     """An `<svg>` element for a web page, in which names and numbers are text."""
-    figure, picture = Figure(layout="none"), io.StringIO()
+    figure, picture = Figure(), io.StringIO()
+    figure.set_layout_engine("none")
     draw_panels(figure, [panel], 1, width)
     with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "diagram"}):
         figure.savefig(picture, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))

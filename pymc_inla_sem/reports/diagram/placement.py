@@ -173,10 +173,10 @@ class Placer:
         for name, targets in self._targets.items():
             rows, own = [self.index[target] for target in targets], self.index[name]
             side = axes[own] = outward[rows[0]]
-            run = (centres[rows] / reading_direction(side)).real
-            gap = max(self._path_gap(side), min(0.19 + 0.015 * len(rows), 0.36) * np.ptp(run) * self.room)
+            spots = (centres[rows] / reading_direction(side)).real
+            gap = max(self._path_gap(side), min(0.19 + 0.015 * len(rows), 0.36) * np.ptp(spots) * self.room)
             depth = (centres[rows] / side).real.max() + extent(halves[rows[0]] + halves[own], side) + gap
-            by_side.setdefault(side, []).append(((run.min() + run.max()) / 2, depth, own))
+            by_side.setdefault(side, []).append(((spots.min() + spots.max()) / 2, depth, own))
         for side, found in by_side.items():
             run, (wanted, depths, nodes) = reading_direction(side), map(np.array, zip(*sorted(found), strict=True))
             gap = self._path_gap(run) if self._is_round[nodes].any() else 4
