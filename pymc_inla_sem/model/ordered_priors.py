@@ -1,6 +1,7 @@
 """The law of thresholds: independent priors, restricted to their order and normalised."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import pytensor.tensor as pt
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.model.prior_laws import RestrictedPriors, kernel, kernel_constant, require_mass, stacked
-from pymc_inla_sem.table.cones import Cone
+from pymc_inla_sem.table.cones import Cone, inequality_matrix
 from pymc_inla_sem.table.constraints import Region
 from pymc_inla_sem.table.priors import Prior
 
@@ -42,13 +43,16 @@ class OrderedPriors:
         """The regions that are plain chains, and the others with their places."""
         place = {member: position for position, member in enumerate(self.cone.members)}
         chains, others = [], []
+        alike: dict[Hashable, RestrictedPriors] = {}  # normalising is dear, and the same for items of one pattern
         for region in self.cone.regions:
             places = [place[member] for member in region.members]
             priors = tuple(self.priors[i] for i in places)
             ends = _chain_ends(region) if len({prior.arguments for prior in priors}) == 1 else None
             if ends is None:
                 names = [self.names[i] for i in places]
-                others.append((places, RestrictedPriors(priors, region, self.start[places], names, is_order=True)))
+                pattern = (priors, inequality_matrix(region).tobytes(), *(f.constant for f in region.inequalities))
+                law = RestrictedPriors(priors, region, self.start[places], names, is_order=True)
+                others.append((places, alike.setdefault(pattern, law)))
             else:
                 chains.append(_Chain(sorted(places, key=self.start.__getitem__), *ends))
         return chains, others

@@ -10,6 +10,11 @@ from pymc_inla_sem.errors import SemError, listing, suggestion
 from pymc_inla_sem.table.options import Options, label_text
 
 _FEW_GROUPS = 20  # up to here, a group of one row is refused by its own name
+_FEW_ROWS = 10
+_IDENTIFIER_ADVICE = (
+    "Is that column an identifier? group= fits the model in each of a few groups. For rows that are nested in "
+    "people or classes, pass it as cluster=."
+)
 
 
 def factorized(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
@@ -55,7 +60,12 @@ def _refuse_identifiers(name: str, sizes: Array) -> None:
     is_tiny = len(sizes) > _FEW_GROUPS and np.median(sizes) <= 1
     if is_tiny or len(sizes) > limits.GROUPS:
         fault = "most with a single row" if is_tiny else f"and the limit is {limits.GROUPS:,}"
-        raise SemError(
-            f"group={name!r} makes {len(sizes):,} groups, {fault}. Is that column an identifier? group= fits the "
-            "model in each of a few groups. For rows that are nested in people or classes, pass it as cluster=."
-        )
+        raise SemError(f"group={name!r} makes {len(sizes):,} groups, {fault}. {_IDENTIFIER_ADVICE}")
+
+
+def small_groups_hint(name: str | None, groups: Array) -> str:
+    """For a refusal whose real cause may be the grouping column; or nothing."""
+    sizes = np.bincount(groups[groups >= 0])
+    if len(sizes) <= _FEW_GROUPS or np.median(sizes) > _FEW_ROWS:
+        return ""
+    return f" But group={name!r} makes {len(sizes):,} groups of about {np.median(sizes):.0f} rows. {_IDENTIFIER_ADVICE}"

@@ -13,7 +13,7 @@ import pandas as pd
 from pymc_inla_sem.data.frames import as_frame, column, known_names, warn_of_missing_codes
 from pymc_inla_sem.errors import SemError, collected_warnings, listing, warn
 from pymc_inla_sem.sample.categories import find_categories, ordered_columns
-from pymc_inla_sem.sample.labels import find_group_labels
+from pymc_inla_sem.sample.labels import find_group_labels, small_groups_hint
 from pymc_inla_sem.sample.matrices import refuse_matrix_as_data
 from pymc_inla_sem.sample.rows import read_rows
 from pymc_inla_sem.sample.selection import select_rows
@@ -65,7 +65,7 @@ def _whole_syntax(syntax: Any, model: Any, constraints: Any) -> str:
     syntax = model if syntax is None else syntax
     if not isinstance(constraints, str):
         raise SemError(f"constraints= must be one string, such as 'a == b; c > 0', not {constraints!r}.")
-    return f"{syntax}\n{constraints}" if constraints and isinstance(syntax, str) else syntax  # type: ignore[no-any-return]
+    return f"{syntax}\n{constraints}" if constraints and isinstance(syntax, str) else syntax
 
 
 def _all_priors(priors: Any, dp: Any) -> dict[str, Any]:
@@ -117,7 +117,10 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
     warn_of_tying_labels(outline, table)
     warn_of_missing_codes(sample.variables, sample.as_given(), frame)
     warn_of_remote_causes(table, sample)
-    return from_sample(call, table, sample)
+    try:
+        return from_sample(call, table, sample)
+    except SemError as error:
+        raise SemError(f"{error}{small_groups_hint(options.group, sample.groups)}") from None
 
 
 def _has_holes(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:

@@ -36,8 +36,14 @@ def check_names(outline: Outline, columns: Iterable[Any]) -> None:
                 if part in latent and ":" in name:
                     raise place.error(f"Products with a factor, such as {name}, are not supported.")
                 if part not in known:
-                    hint = suggestion(part, known | latent - {part})
+                    hint = _nearest(part, known | latent - {part})
                     raise place.error(f"{part!r} is neither a column of the data nor a factor defined here.{hint}")
+
+
+def _nearest(name: str, known: set[Any]) -> str:
+    hint = suggestion(name, known)
+    odd = [other for other in map(str, known) if repr(other) in hint and needs_backticks(other)]
+    return f"{hint} Write it as `{odd[0]}`." if odd else hint
 
 
 def check_ranges(statements: Statements, columns: Sequence[Any]) -> None:

@@ -82,4 +82,4 @@ def _has_few_values(values: Array, used: Array) -> bool:
 
     # The first rows settle most columns. A handful of rows has few values whatever its scale.
     few = count(values[:50][used[:50]]) <= _FEW_CATEGORIES and count(values[used]) <= _FEW_CATEGORIES
-    return few and np.count_nonzero(~np.isnan(values[used])) > 2 * _FEW_CATEGORIES
+    return few and int(np.count_nonzero(~np.isnan(values[used]))) > 2 * _FEW_CATEGORIES

@@ -139,7 +139,7 @@ def _ordinal_form(options: Options, asked: Mapping[str, Any], facts: Facts, note
             "To fix one, write it as in 'y | 0*t1', and pass auto_th=True."
         )
     if "parameterization" not in asked:
-        notes.append(f"lavaan's default for ordinal variables is the delta form. {DELTA_ADVICE}")
+        notes.append(f"{DELTA_ADVICE} That form is lavaan's default.")
     return options
 
 

@@ -1,6 +1,6 @@
 """The quantities that carry the priors, and how every row of the table follows from them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -212,7 +212,8 @@ def _warn_of_idle_correlations(free: Coordinates) -> None:
 
 def _bounded(free: Coordinates, conditions: Sequence[Condition]) -> Coordinates:
     """Narrow the range of single coordinates, and gather those that bound each other into regions."""
-    items, linked = list(free.items), {}
+    items = list(free.items)
+    linked: dict[Hashable, Condition] = {}
     for condition in conditions:
         form = _on_correlations(free, condition)
         if len(form.weights) > 1:

@@ -54,3 +54,11 @@ def test_the_design_and_the_notes_survive_a_file(holzinger, tmp_path):
     for field in fields(before.raw):
         np.testing.assert_equal(*(np.asarray(getattr(sem.raw, field.name)).tolist() for sem in (after, before)))
     assert after.sample.group_titles == ("male", "female")
+
+
+def test_format_2_opens_with_its_categories_labels_and_design():
+    sem = rebuilt(az.from_netcdf(SAVED / "format2_pymc6_ordinal_survey.nc").sem)
+    assert dict(sem.sample.categories) == {"x4": ("low", "mid", "high"), "x5": (0, 1)}
+    assert sem.sample.group_titles == ("male", "female")
+    assert sem.call.options.robust and len(np.unique(sem.sample.design_clusters)) == 60
+    assert sem.sample.weights.sum() == pytest.approx(180) and sem.sample.weights.std() > 0.05

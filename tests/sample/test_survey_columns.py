@@ -29,6 +29,11 @@ def test_an_odd_name_is_shown_in_backticks(name, holzinger):
     assert isem.parameter_table(isem.cfa(f"f =~ `{name}` + x5 + x6", frame)).rhs[0] == name
 
 
+def test_a_suggested_odd_name_comes_with_its_backticks(holzinger):
+    with pytest.raises(isem.SemError, match=r"Write it as `PHQ\[1\]`"):
+        isem.cfa("f =~ PHQ1 + x5 + x6", holzinger.rename(columns={"x4": "PHQ[1]"}))
+
+
 def test_a_covariance_as_r_prints_it(holzinger):
     assert isem.parameter_table(isem.sem("x4 ~ ~ x5", holzinger)).op[0] == "~~"
 
@@ -36,6 +41,8 @@ def test_a_covariance_as_r_prints_it(holzinger):
 def test_an_identifier_is_refused_as_a_group(holzinger):
     with pytest.raises(isem.SemError, match=r"group='id' makes 301 groups.*cluster="):
         isem.cfa(VERBAL, holzinger, group="id")
+    with pytest.raises(isem.SemError, match=r"151 groups of about 2 rows.*cluster="):
+        isem.cfa(VERBAL, holzinger.assign(pair=holzinger.index // 2), group="pair")
 
 
 def test_value_labels_name_groups_and_categories(holzinger):
@@ -47,7 +54,9 @@ def test_value_labels_name_groups_and_categories(holzinger):
     assert sem.block_title(sem.table.blocks[0]) == "Group 1 [female]"
 
 
-@pytest.mark.parametrize("options", [{}, {"missing": "ml", "group": "sex"}, {"group": "sex"}, {"group": "sex", "group_label": [2]}])
+@pytest.mark.parametrize(
+    "options", [{}, {"missing": "ml", "group": "sex"}, {"group": "sex"}, {"group": "sex", "group_label": [2]}]
+)
 def test_the_warning_counts_every_row_that_is_left_out(options, holzinger):
     frame = holzinger.astype({"sex": float})
     frame.loc[:39, ["x4", "x5", "x6"]] = frame.loc[50:54, "x4"] = frame.loc[[0, 70], "sex"] = np.nan

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.model.observed import require_binding
@@ -14,7 +16,7 @@ ITEMS = "f =~ a + b + c + yes"
 WORDS = ["never", "seldom", "often", "always"]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def answers():
     rng = np.random.default_rng(3)
     trait, x = rng.normal(size=(2, 300))
@@ -179,3 +181,24 @@ def test_few_categories_fitted_as_continuous_are_noted(answers):
     (note,) = described("f =~ a + b + score; f ~ yes", answers).notes
     assert note.startswith("a, b have at most 4") and "ordered=" in note
     assert not described("score ~ yes", answers).notes
+
+
+MODIFIER = st.sampled_from(["", "u*", "v*", "0*", "1*", "c(u,w)*", "start(2)*", "lower(0)*", "prior('cauchy(0,1)')*"])
+THRESHOLD = st.tuples(st.sampled_from(["a | ", "b | ", "yes | "]), MODIFIER, st.sampled_from(["t1", "t2", "t3"]))
+LINE = THRESHOLD.map("".join) | st.sampled_from(["u == -v", "v > u + 1", "a ~ 1", "a ~~ a + b", "f ~ x", "score ~ a"])
+EQUAL = st.lists(st.sampled_from(["thresholds", "intercepts", "loadings", "residuals"]), max_size=3)
+
+
+@settings(max_examples=60)
+@given(lines=st.lists(LINE, max_size=4), equal=EQUAL, wiggle=st.sampled_from([(), (), "thresholds"]))
+def test_any_ordinal_model_is_refused_or_starts_in_order(lines, equal, wiggle, answers):
+    options = {"ordered": ["a", "b", "c", "yes"], "group": "site", "group_equal": equal, "wiggle": wiggle}
+    try:
+        with support.recorded():
+            sem = described("; ".join([ITEMS, *lines]), answers, **options)
+    except isem.SemError as error:
+        assert str(error).strip()
+        return
+    values = sem.coordinates.start_values
+    assert np.isfinite(values).all()
+    assert all((np.diff(values[list(rows)]) > 0).all() for rows in sem.table.thresholds.values())
