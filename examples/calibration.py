@@ -20,13 +20,15 @@ PRIORS = {
     "correlation": "beta(3, 3)",
     "intercept": "normal(0, 1)",
 }
+FACTORS = {"f": ["y1", "y2", "y3"], "g": ["y4", "y5", "y6"]}
+SYNTAX = "f =~ y1 + y2 + y3; g =~ y4 + y5 + y6"
 LEVELS = (0.5, 0.9, 0.95)
 Job = dict[str, Any]
 Truth = dict[str, float]
 
 
 def factor_model(
-    rng: np.random.Generator, rows: int, factors: dict[str, list[str]], residual_rate: float = 8
+    rng: np.random.Generator, rows: int, factors: dict[str, list[str]], residual_rate: float = 8, first_sd: float = 0
 ) -> tuple[pd.DataFrame, Truth]:
     """Rows from one or two factors, with parameters drawn from the priors."""
     sds, correlation = rng.gamma(8, 1 / 9, len(factors)), 2 * rng.beta(3, 3) - 1
@@ -36,6 +38,8 @@ def factor_model(
     for score, (factor, items) in zip(scores, factors.items(), strict=True):
         for item in items:
             truth[f"{item}~~{item}"] = rng.gamma(6, 1 / residual_rate) ** 2
+            if item == items[0] and first_sd:
+                truth[f"{item}~~{item}"] = first_sd**2
             if item != items[0]:
                 truth[f"{factor}=~{item}"] = rng.normal(1, 0.3)
             columns[item] = rng.normal(truth.get(f"{factor}=~{item}", 1) * score, truth[f"{item}~~{item}"] ** 0.5)
@@ -43,8 +47,8 @@ def factor_model(
 
 
 def cfa(rng: np.random.Generator, rows: int) -> tuple[Job, Truth]:
-    data, truth = factor_model(rng, rows, {"f": ["y1", "y2", "y3"], "g": ["y4", "y5", "y6"]})
-    return {"syntax": "f =~ y1 + y2 + y3; g =~ y4 + y5 + y6", "data": data, "priors": PRIORS}, truth
+    data, truth = factor_model(rng, rows, FACTORS)
+    return {"syntax": SYNTAX, "data": data, "priors": PRIORS}, truth
 
 
 def holes(rng: np.random.Generator) -> tuple[Job, Truth]:
@@ -73,18 +77,58 @@ def two_levels(rng: np.random.Generator) -> tuple[Job, Truth]:
     return job, truth | {f"{name}.l2": value for name, value in above.items()}
 
 
+def variance_near_zero(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """100 rows of three items. The first has a residual SD of mean 0.2, and often none that the data could show."""
+    data, truth = factor_model(rng, 100, {"f": ["y1", "y2", "y3"]}, first_sd=rng.gamma(1, 0.2))
+    return {"syntax": "f =~ y1 + y2 + y3", "data": data, "priors": PRIORS | {"y1~~y1": "gamma(1, 5)[sd]"}}, truth
+
+
+def large_units(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """300 rows of scores with SDs near 20, under the default priors. These are wide, so coverage need not be exact."""
+    job, truth = cfa(rng, 300)
+    scaled = {name: value * (225 if "~~" in name else 1) for name, value in truth.items()}
+    return {"syntax": job["syntax"], "data": 100 + 15 * job["data"]}, scaled
+
+
+def lopsided_items(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """500 rows of six yes/no items on two factors. About one in seven says yes, and loadings standardise to 0.8."""
+    correlation = 2 * rng.beta(6, 2) - 1
+    scores = rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], 500).T
+    truth, columns = {"f~~g": correlation}, {}
+    for score, (factor, items) in zip(scores, FACTORS.items(), strict=True):
+        for item in items:
+            loading, threshold = rng.normal(1.5, 0.35), rng.normal(2, 0.4)
+            truth |= {f"{factor}=~{item}": loading, f"{item}|t1": threshold}
+            columns[item] = (rng.normal(loading * score) > threshold).astype(int)
+    priors = {"loading": "normal(1.5, 0.35)", "threshold": "normal(2, 0.4)", "correlation": "beta(6, 2)"}
+    return {"syntax": SYNTAX, "data": pd.DataFrame(columns), "priors": priors, "ordered": True, "std_lv": True}, truth
+
+
+def heavy_tails(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """1,000 rows of a multivariate t with 7 degrees of freedom, which has the model's covariances."""
+    job, truth = cfa(rng, 1000)
+    return job | {"data": job["data"] * np.sqrt(5 / rng.chisquare(7, (1000, 1)))}, truth
+
+
 DESIGNS: dict[str, Callable[[np.random.Generator], tuple[Job, Truth]]] = {
     "CFA, 75 rows": partial(cfa, rows=75),
     "CFA, 300 rows": partial(cfa, rows=300),
     "holes": holes,
     "two levels": two_levels,
+    "variance near zero": variance_near_zero,
+    "large units": large_units,
+    "lopsided binary items": lopsided_items,
+    "heavy tails": heavy_tails,
 }
+# Beside the default call, each design is fitted in one other way: further options of the model, and of the fit.
+UNCORRECTED = ("refine=False", {}, {"refine": False})
+OTHERS = {"heavy tails": ('estimator="MLR"', {"estimator": "MLR"}, {})}
 
 
 def central_intervals(fit: Any) -> pd.DataFrame:
     """Runs on the worker, so that only this small table comes back."""
     shares = [(1 + side * level) / 2 for level in LEVELS for side in (-1, 1)]
-    kinds = [kind for kind in ("loading", "intercept", "variance", "covariance") if kind in fit.posterior]
+    kinds = [kind for kind in ("loading", "intercept", "variance", "covariance", "threshold") if kind in fit.posterior]
     return pd.concat(fit.posterior[kind].quantile(shares, ["chain", "draw"]).to_pandas().T for kind in kinds)
 
 
@@ -101,15 +145,21 @@ def coverage(results: list[Any], truths: list[Truth]) -> dict[str, float]:
 
 
 def main(fits: int = 500, draws: int = 1000, executor: Any = None) -> pd.DataFrame:
-    rng, rows = np.random.default_rng(1), {}
-    for name, design in DESIGNS.items():
+    rows = {}
+    for seed, (name, design) in enumerate(DESIGNS.items()):
+        rng = np.random.default_rng(seed)
         jobs, truths = zip(*(design(rng) for _ in range(fits)), strict=True)
-        for refine in (False, True):
+        for label, options, keywords in (("default", {}, {}), OTHERS.get(name, UNCORRECTED)):
             with warnings.catch_warnings(action="ignore", category=isem.SemWarning):  # they are counted below
                 results = isem.fit_many(
-                    jobs, executor=executor, random_seed=1, reduce=central_intervals, draws=draws, refine=refine
+                    [job | options for job in jobs],
+                    executor=executor,
+                    random_seed=1,
+                    reduce=central_intervals,
+                    draws=draws,
+                    **keywords,
                 )
-            rows[name, "refined" if refine else "default"] = coverage(results, list(truths))
+            rows[name, label] = coverage(results, list(truths))
     table = pd.DataFrame.from_dict(rows, orient="index")
     print(table.round(1).to_string())
     return table

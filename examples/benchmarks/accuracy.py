@@ -15,7 +15,7 @@ import pymc_inla_sem as isem
 def _keyed(table: pd.DataFrame) -> pd.DataFrame:
     """Either order of a covariance's two variables, and any spelling of a definition, give the same key."""
     names = [
-        (*sorted((lhs, rhs)), op) if op == "~~" else (lhs, rhs if op in ("=~", "~") else "", op)
+        (*sorted((lhs, rhs)), op) if op == "~~" else (lhs, rhs if op in ("=~", "~", "|") else "", op)
         for lhs, op, rhs in zip(table.lhs, table.op, table.rhs, strict=True)
     ]
     return table.set_axis([str(key) for key in zip(names, table.group, table.level, strict=True)])
@@ -30,7 +30,7 @@ def errors(fit: Any, case: dict[str, Any]) -> dict[str, Any]:
         "mean": worst["mean"],
         "sd": worst["sd"],
         "end": max(worst["lower"], worst["upper"]),
-        "evidence": found.overall["log_evidence"] - case["log_evidence"],
+        "evidence": found.overall["log_evidence"] - case.get("log_evidence", float("nan")),
         "warned": bool(found.warnings),
     }
 
@@ -40,10 +40,10 @@ def main(folder: str = str(Path(__file__).parents[2] / "tests" / "reference")) -
     rows = {}
     for path in sorted(Path(folder, "posterior").glob("*.json")):
         case, model = json.loads(path.read_text("utf-8")), cases.reference(folder, path.stem).build()
-        peer = case["inlavaan"]
-        gap = (peer["log_evidence"] or float("nan")) - case["log_evidence"]
-        rows[path.stem, "INLAvaan"] = {"mean": peer["mean"], "sd": peer["sd"], "end": peer["tail"], "evidence": gap}
-        for label, refine in (("default", False), ("refined", True)):
+        if peer := case.get("inlavaan"):
+            gap = (peer["log_evidence"] or float("nan")) - case["log_evidence"]
+            rows[path.stem, "INLAvaan"] = {"mean": peer["mean"], "sd": peer["sd"], "end": peer["tail"], "evidence": gap}
+        for label, refine in (("refine=False", False), ("default", "auto"), ("refine=True", True)):
             fit = isem.fit_inla_sem(4000, model=model, refine=refine, random_seed=1, progressbar=False)
             rows[path.stem, label] = errors(fit, case)
     print(pd.DataFrame.from_dict(rows, orient="index").round(2).to_string(na_rep=""))

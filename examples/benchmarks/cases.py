@@ -26,7 +26,7 @@ class Case:
 def reference(folder: str, name: str) -> Case:
     case = json.loads(Path(folder, "posterior", f"{name}.json").read_text("utf-8"))
     data = pd.read_csv(Path(folder, "data", case["data"]))
-    return Case(case["syntax"], data, case["options"] or {}, case["function"])
+    return Case(case["syntax"], data, {**(case["options"] or {}), "scale_priors": False}, case["function"])
 
 
 def _items(rng: np.random.Generator, rows: int, factors: int, items: int) -> pd.DataFrame:
@@ -49,6 +49,13 @@ def with_holes(patterns: int) -> Case:
     holes = rng.permutation(np.unique(rng.uniform(size=(20 * patterns, 25)) < 0.1, axis=0))[:patterns]
     data = _items(rng, 2800, 5, 5).mask(holes[np.arange(2800) % patterns])
     return Case(_syntax(5, 5), data, {"missing": "ml"})
+
+
+def dropout(rows: int = 850) -> Case:
+    """Sixty items, which nearly half of the people stop answering somewhere."""
+    rng = np.random.default_rng(1)
+    ends = np.where(rng.uniform(size=rows) < 0.45, rng.integers(5, 60, rows), 60)
+    return Case(_syntax(6, 10), _items(rng, rows, 6, 10).mask(np.arange(60) >= ends[:, None]), {"missing": "ml"})
 
 
 def clustered(clusters: int, missing_share: float = 0.0) -> Case:

@@ -40,6 +40,9 @@ def medians(command: Sequence[Any], repeats: int, fresh: Sequence[str] = (), **e
     return {k: v if isinstance(v, str) else statistics.median(run[k] for run in runs) for k, v in runs[0].items()}
 
 
-def time_task(task: str, case: Sequence[Any], repeats: int, fresh: Sequence[str] = ()) -> dict[str, Any]:
-    """`case` is the name of a function in `cases.py`, and its arguments."""
-    return medians([sys.executable, HERE / "tasks.py", task, case[0], *map(json.dumps, case[1:])], repeats, fresh)
+def time_task(
+    task: str, case: Sequence[Any], repeats: int, fresh: Sequence[str] = (), source: str | None = None
+) -> dict[str, Any]:
+    """`case` is the name of a function in `cases.py`, and its arguments. `source` holds another version of ours."""
+    command = [sys.executable, HERE / "tasks.py", task, case[0], *map(json.dumps, case[1:])]
+    return medians(command, repeats, fresh, **({"PYTHONPATH": source} if source else {}))

@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from measuring import HERE, medians, time_task
 
 CASES = ["political_democracy", "scalar_invariance", "bfi_fiml", "safety", "circumplex"]
 HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
+_COLUMNS = ("seconds", "cpu", "megabytes")
 Rows = Iterator[dict[str, Any]]
 
 
@@ -33,7 +35,9 @@ def _has_r_package(package: str, library: str) -> bool:
 def _contenders(options: argparse.Namespace, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
     case, default = ("reference", options.folder, name), os.environ.get("R_LIBS", "")
     yield "fit_inla_sem", time_task("report", case, options.repeats)
-    yield "fit_inla_sem, refined", time_task("refined", case, options.repeats)
+    yield "refine=True", time_task("refined", case, options.repeats)
+    if options.earlier:
+        yield "earlier version", time_task("report", case, options.repeats, source=options.earlier)
     if HAS_NUTPIE and "nuts" not in options.skip:
         yield "NUTS", time_task("nuts", case, options.repeats, fresh=["pytensor"])
     for package, library in [("lavaan", default), *(("INLAvaan", path) for path in options.r_library or [default])]:
@@ -51,23 +55,25 @@ def peers(options: argparse.Namespace) -> Rows:
     """A model that the process has not seen: building, fit, estimates, PPP and DIC. Ratios are to our times."""
     for name in options.cases:
         found = dict(_contenders(options, name))
-        plain, refined = found["fit_inla_sem"]["seconds"], found["fit_inla_sem, refined"]["seconds"]
         for contender, figures in found.items():
-            seconds = figures["seconds"]
-            ratios = {"ratio": seconds / plain, "ratio to refined": seconds / refined}
-            yield {"case": name, "by": contender, "seconds": seconds, **ratios, "megabytes": figures["megabytes"]}
+            ratio = figures["seconds"] / found["fit_inla_sem"]["seconds"]
+            yield {"case": name, "by": contender, "ratio": ratio, **{k: figures.get(k) for k in _COLUMNS}}
+
+
+def _versions(options: argparse.Namespace) -> dict[str, str | None]:
+    return {"this": None} | ({"earlier": options.earlier} if options.earlier else {})
 
 
 def startup(options: argparse.Namespace) -> Rows:
     """Seconds to import, and to build and fit for the first time."""
     script = "import time, pymc; t = time.time(); import pymc_inla_sem; print('{\"seconds\": %f}' % (time.time() - t))"
     yield {"what": "import, after pymc", "first in a process": medians([sys.executable, "-c", script], 5)["seconds"]}
-    for name in options.cases:
+    for name, (version, source) in product(options.cases, _versions(options).items()):
         case = ("reference", options.folder, name)
-        cached = time_task("first_fit", case, options.repeats)
-        cold = time_task("first_fit", case, 1, fresh=["pytensor", "numba"])
+        cached = time_task("first_fit", case, options.repeats, source=source)
+        cold = time_task("first_fit", case, 1, ["pytensor", "numba"], source)
         times = {"first in a process": cached["seconds"], "later": cached["later"], "first ever": cold["seconds"]}
-        yield {"what": name, **times}
+        yield {"what": name, "version": version, **times}
 
 
 def sampler(options: argparse.Namespace) -> Rows:
@@ -93,9 +99,10 @@ def kernels(options: argparse.Namespace) -> Rows:
 
 
 def scale(options: argparse.Namespace) -> Rows:
-    """Building and fitting, at a usual size and at ten times it."""
+    """Building and fitting, and then the summary, at a usual size and at ten times it."""
     tasks = {f"{n:,} complete rows, 30 items": ("fit", "complete", n) for n in (100_000, 1_000_000)}
     tasks |= {f"{n:,} patterns of holes, 25 items": ("fit", "with_holes", n) for n in (200, 2000)}
+    tasks["60 items, 850 rows with dropout"] = ("fit", "dropout")
     tasks |= {f"{n:,} clusters": ("fit", "clustered", n) for n in (500, 5000)}
     tasks |= {f"{n:,} clusters, 5% holes": ("fit", "clustered", n, 0.05) for n in (500, 5000)}
     tasks |= {f"{n:,} parameters": ("fit", "wide", n) for n in (100, 1000)}
@@ -103,8 +110,8 @@ def scale(options: argparse.Namespace) -> Rows:
         tasks["bfi, 2,800 rows with holes"] = ("fit", "bfi", options.folder)
     if "circumplex" in options.cases:
         tasks["2,000 draws of the circumplex scores"] = ("scores", "reference", options.folder, "circumplex")
-    for label, (task, *case) in tasks.items():
-        yield {"what": label, **time_task(task, case, min(options.repeats, 3))}
+    for (label, (task, *case)), (version, source) in product(tasks.items(), _versions(options).items()):
+        yield {"what": label, "version": version, **time_task(task, case, min(options.repeats, 3), source=source)}
 
 
 SECTIONS = {section.__name__: section for section in (peers, startup, sampler, kernels, scale)}
@@ -117,6 +124,7 @@ def main() -> None:
     parser.add_argument("--folder", default=str(HERE.parents[1] / "tests" / "reference"), help="where the cases are")
     parser.add_argument("--repeats", type=int, default=5, help="at most; slow tasks are repeated less")
     parser.add_argument("--r-library", action="append", help="an R library with INLAvaan; repeat it for each version")
+    parser.add_argument("--earlier", help="a checkout of an earlier commit, to time beside this one")
     parser.add_argument("--skip", nargs="+", default=[], choices=["nuts", "lavaan", "INLAvaan"])
     options = parser.parse_args()
     if unknown := set(options.sections) - SECTIONS.keys():

@@ -24,13 +24,13 @@ def _seconds(function: Callable[..., Any], *arguments: Any) -> float:
     return time.perf_counter() - started
 
 
-def _fit(case: cases.Case, refine: bool = False) -> Any:
-    return isem.fit_inla_sem(model=case.build(), refine=refine, progressbar=False)
+def _fit(case: cases.Case, **keywords: Any) -> Any:
+    return isem.fit_inla_sem(model=case.build(), progressbar=False, **keywords)
 
 
-def _report(case: cases.Case, refine: bool = False) -> None:
+def _report(case: cases.Case, **keywords: Any) -> None:
     """All that a call of INLAvaan does: the summary holds the estimates, PPP and DIC."""
-    isem.summary(_fit(case, refine))
+    isem.summary(_fit(case, **keywords))
 
 
 def _nuts(model: pm.Model) -> Any:
@@ -39,17 +39,19 @@ def _nuts(model: pm.Model) -> Any:
 
 def report(case: cases.Case) -> dict[str, float]:
     _report(cases.warm_up(case))
-    return {"seconds": _seconds(_report, case)}
+    started = time.process_time()
+    return {"seconds": _seconds(_report, case), "cpu": time.process_time() - started}
 
 
 def refined(case: cases.Case) -> dict[str, float]:
-    _report(cases.warm_up(case), True)
-    return {"seconds": _seconds(_report, case, True)}
+    _report(cases.warm_up(case), refine=True)
+    return {"seconds": _seconds(lambda: _report(case, refine=True))}
 
 
 def fit(case: cases.Case) -> dict[str, float]:
-    _fit(cases.warm_up(case))
-    return {"seconds": _seconds(_fit, case)}
+    _report(cases.warm_up(case))
+    started, fitted = time.perf_counter(), _fit(case)
+    return {"seconds": time.perf_counter() - started, "summary": _seconds(isem.summary, fitted)}
 
 
 def first_fit(case: cases.Case) -> dict[str, float]:

@@ -8,11 +8,8 @@ import pymc as pm
 from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
 from pymc_inla_sem.errors import SemError, warn
 from pymc_inla_sem.fit import keywords
-from pymc_inla_sem.fit.cautions import draw_cautions
-from pymc_inla_sem.fit.draw_groups import draw_groups
-from pymc_inla_sem.fit.figures import draw_figures
 from pymc_inla_sem.fit.fitting import seeded_generator
-from pymc_inla_sem.fit.robustness import find_robustness
+from pymc_inla_sem.fit.outcome import find_outcome
 from pymc_inla_sem.fit.sampling import Treatment, sample
 from pymc_inla_sem.fit.saved import finished
 from pymc_inla_sem.fit.stages import staged
@@ -72,17 +69,16 @@ def resample(
     rng, seed = seeded_generator(random_seed)
     with staged(2, progressbar and overall["refined"]) as stage:
         sampled = sample(subject.problem(laplace), copula, count, treatment, rng, stage)
-        robust = find_robustness(subject, laplace, sampled.draws, False)
-        fresh = robust.recorded(draw_groups(subject, robust.draws, chains, _output_like(groups)))
-    names = subject.report_names(laplace.mode)
-    for message in draw_cautions(sampled, names):
+        outcome = find_outcome(subject, laplace, sampled, chains, _output_like(groups), False, rng)
+    for message in outcome.cautions:
         warn(message)
+    fresh = outcome.groups
     fresh["posterior"].attrs = {**groups["posterior"].attrs, **fresh["posterior"].attrs}
-    figures = overall | draw_figures(subject, sampled, robust.draws.points) | {"resample_seed": seed}
-    figures |= robust.figures if overall.get("robust") else {}
+    figures = overall | outcome.figures | {"resample_seed": seed}
+    figures |= outcome.robust_figures if overall.get("robust") else {}
     checked = groups["diagnostics"]
     if overall["refined"]:
-        checked = diagnostics_group(sampled, names, {}).assign_attrs(checked.attrs)
+        checked = diagnostics_group(outcome.sampled, outcome.names, {}).assign_attrs(checked.attrs)
     else:  # new draws from the same copula have the errors that its check found
         figures["error_max"] = overall["error_max"]
     kept = {name: group for name, group in groups.items() if name in {"fit", "marginals", "sem"}}
@@ -96,10 +92,12 @@ def _subject(idata: InferenceResult, model: Any, laplace: Laplace) -> Subject:
     if model is None:
         raise SemError("resample() needs the PyMC model of this fit. Pass it as model=.")
     subject = Subject(model)
-    fits = len(subject.names) == len(laplace.mode)
-    if not (fits and np.isclose(subject.posterior(laplace.mode[None])[0][0], laplace.value, rtol=1e-8, atol=1e-4)):
-        raise SemError("The model's posterior is not the one that was fitted. Pass the original as model=, or refit.")
-    return subject
+    if len(subject.names) == len(laplace.mode):
+        subject.stand_ins.fit_near(laplace)
+        slack = 1.0 if subject.stand_ins.are_used else 1e-4  # a stand-in is fitted anew, about a slightly other point
+        if np.isclose(subject.posterior(laplace.mode[None])[0][0], laplace.value, rtol=1e-8, atol=slack):
+            return subject
+    raise SemError("The model's posterior is not the one that was fitted. Pass the original as model=, or refit.")
 
 
 def _output_like(groups: Groups) -> keywords.Output:

@@ -12,10 +12,9 @@ import xarray as xr
 
 from pymc_inla_sem.errors import SemError, warn
 from pymc_inla_sem.fit import keywords
-from pymc_inla_sem.fit.cautions import draw_cautions, marker_cautions, mode_cautions, model_cautions
-from pymc_inla_sem.fit.draw_groups import draw_groups
-from pymc_inla_sem.fit.figures import draw_figures, mode_figures, versions
-from pymc_inla_sem.fit.robustness import find_robustness
+from pymc_inla_sem.fit.cautions import marker_cautions, mode_cautions, model_cautions
+from pymc_inla_sem.fit.figures import mode_figures, versions
+from pymc_inla_sem.fit.outcome import find_outcome
 from pymc_inla_sem.fit.sampling import Treatment, sample
 from pymc_inla_sem.fit.saved import embed, finished, sem_group
 from pymc_inla_sem.fit.stages import STAGES, staged
@@ -183,20 +182,15 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
     count = request.draws * request.chains
     sampled = sample(subject.problem(laplace), found.copula, count, request.treatment, rng, stage)
     with stage("result"), paused_collection():
-        audit = subject.stand_ins.audit(sampled, laplace, rng)
-        sampled, names = audit.sampled, subject.report_names(laplace.mode)
-        caution(audit.cautions)
         if request.check and not loose:
             caution(marker_cautions(subject, laplace, sampled.draws.points))
-        caution(draw_cautions(sampled, names))
-        robust = find_robustness(subject, laplace, sampled.draws, request.check)
-        caution(robust.cautions)
-        groups = robust.recorded(draw_groups(subject, robust.draws, request.chains, request.output))
-        groups |= approximation_groups(found, subject.names)
-        overall = mode_figures(subject, found) | draw_figures(subject, sampled, robust.draws.points) | robust.figures
+        outcome = find_outcome(subject, laplace, sampled, request.chains, request.output, request.check, rng)
+        caution(outcome.cautions)
+        groups = outcome.groups | approximation_groups(found, subject.names)
+        overall = mode_figures(subject, found) | outcome.figures | outcome.robust_figures
         if subject.binding is not None:
             groups["sem"] = sem_group(embed(subject.model, subject.binding))
-    overall |= audit.figures | {"random_seed": seed, "versions": versions()}
+    overall |= {"random_seed": seed, "versions": versions()}
     records = {"overall": overall, "seconds": stage.seconds, "warnings": cautions}
     groups["posterior"].attrs |= {"sampling_time": sum(stage.seconds.values()), "tuning_steps": 0}
-    return {**groups, "diagnostics": diagnostics_group(sampled, names, records)}
+    return {**groups, "diagnostics": diagnostics_group(outcome.sampled, outcome.names, records)}

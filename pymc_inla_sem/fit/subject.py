@@ -1,6 +1,7 @@
 """What the stages need to know of a model beyond its density: names, starts, reported quantities, mirrors."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -147,9 +148,10 @@ class Subject:
         return signs
 
     def problem(self, laplace: Laplace) -> Problem:
+        likelihood = self.binding.sem.likelihood if self.binding else None
+        plan = (likelihood.stand_in or likelihood.plan) if likelihood else None
+        problem = Problem(self.posterior, laplace, self.report, flops=plan.flops if plan else 0.0)
         if not self.mirrors:
-            return Problem(self.posterior, laplace, self.report)
+            return problem
         direction = self.row_values(laplace.mode[None])[0]
-        return Problem(
-            self.posterior, laplace, self.report, lambda points: self._signs(self.row_values(points), direction)
-        )
+        return replace(problem, orient=lambda points: self._signs(self.row_values(points), direction))

@@ -8,6 +8,7 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.inference.pareto import LEAST_TAIL, smoothed_tails, tail_length
 from pymc_inla_sem.inference.target import LogDensity
 from pymc_inla_sem.inference.warp import Warp, fit_warp
 from pymc_inla_sem.inference.whitening import whitening
@@ -20,34 +21,16 @@ class Evidence:
 
 
 def pareto_smoothed(log_ratios: Array) -> tuple[Array, float]:
-    """Log weights whose largest are replaced by the quantiles of a fitted Pareto tail, and its shape k.
-
-    After Vehtari, Simpson, Gelman, Yao and Gabry (2024). Above 0.7, averages with these weights are unreliable.
-    """
-    size = int(np.ceil(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios)))))
-    if size < 5:
-        return log_ratios, np.inf  # too few to show a tail
-    order, top = np.argsort(log_ratios), log_ratios.max()
-    tail, threshold = order[-size:], np.exp(log_ratios[order[-size - 1]] - top)
-    excess = np.exp(log_ratios[tail] - top) - threshold
-    if excess[size // 4] <= 1e-9 * threshold + 1e-300:
-        return (log_ratios, -np.inf if threshold > 0.5 else np.inf)  # equal weights, or a few that are everything
-    shape, scale = _fit_pareto(excess)
-    shares = (np.arange(size) + 0.5) / size
+    """Log weights whose largest are replaced by the quantiles of a fitted Pareto tail, and its shape k."""
+    size, top = tail_length(len(log_ratios)), log_ratios.max()
+    if size < LEAST_TAIL:
+        return log_ratios, np.inf
+    largest = np.argsort(log_ratios)[-size - 1 :]
+    (tail,), (shape,) = smoothed_tails(np.exp(log_ratios[None, largest] - top))
     smoothed = log_ratios.copy()
-    smoothed[tail] = top + np.log(threshold + scale * scipy.special.boxcox(1 / (1 - shares), shape)).clip(max=0)
-    return smoothed, shape
-
-
-def _fit_pareto(excess: Array) -> tuple[float, float]:
-    """Zhang and Stephens's (2009) estimate from sorted values, with the shape drawn slightly towards 0.5."""
-    count, points = len(excess), 30 + int(np.sqrt(len(excess)))
-    spread = 1 - np.sqrt(points / (np.arange(points) + 0.5))
-    thetas = 1 / excess[-1] + spread / (3 * excess[int(count / 4 + 0.5) - 1])
-    shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
-    theta = scipy.special.softmax(count * (np.log(-thetas / shapes) - shapes - 1)) @ thetas
-    shape = np.log1p(-theta * excess).mean()
-    return float((count * shape + 5) / (count + 10)), float(-shape / theta)
+    if np.isfinite(shape):
+        smoothed[largest[1:]] = top + np.log(tail)
+    return smoothed, float(shape)
 
 
 def importance_evidence(log_weights: Array) -> Evidence:

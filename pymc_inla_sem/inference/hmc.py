@@ -9,7 +9,7 @@ from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.leapfrog import Geometry, Landing, leapfrog
 from pymc_inla_sem.inference.target import LogDensity
 
-_MOST_LEAPS = 24
+_MOST_LEAPS, _ACCEPTANCE = 24, 0.8
 _SHORT_SHARE = 0.03  # of the chains take far shorter steps, so that none is stuck for good
 _FAILURE, _FINER = 1.5, 4  # a trajectory whose energy errs by so much is retraced in so many times the steps
 
@@ -23,7 +23,6 @@ class Gait:
 
     path: float
     retraces: bool
-    acceptance: float = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +38,13 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
     """One Metropolis-corrected trajectory for every chain."""
     old, count = chains.draws, len(chains.draws.points)
     leaps = int(np.clip(np.round(gait.path / chains.step), 1, _MOST_LEAPS))
-    step = min(1.15 * chains.step, gait.path / leaps)
+    step = min(gait.path / leaps, 1.15 * chains.step if leaps > 1 else np.inf)
     is_short = rng.uniform(size=count) < _SHORT_SHARE
     angles = step * np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.85, 1.15, count))
     thresholds, momenta = np.log(rng.uniform(size=count)), rng.standard_normal(old.points.shape)
     landing = leapfrog(density, geometry, old, momenta, angles, leaps)
     new, accepted, cost = landing.draws, thresholds < landing.gains, 1.0
-    next_step = step * np.exp(1.5 * (accepted[~is_short].mean() - gait.acceptance))
+    next_step = _tuned(step, accepted[~is_short].mean())
     if gait.retraces and len(failed := np.flatnonzero(_has_failed(landing))):
         finer = _retraced(density, geometry, old[failed], momenta[failed], angles[failed], leaps)
         accepted[failed] = thresholds[failed] < finer.gains
@@ -54,6 +53,11 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
     rejected = np.flatnonzero(~accepted)
     _overwrite(new, rejected, old[rejected])
     return Chains(new, next_step, chains.gradients + cost * leaps)
+
+
+def _tuned(step: float, acceptance: float) -> float:
+    """Where nearly all is accepted the posterior is all but normal, and one leap will do for a whole trajectory."""
+    return float(step * np.exp(1.5 * (acceptance - _ACCEPTANCE)) * (1.2 if acceptance > 0.94 else 1.0))
 
 
 def _has_failed(landing: Landing) -> Array:

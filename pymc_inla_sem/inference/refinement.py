@@ -29,20 +29,25 @@ _POOR = 0.62  # in posterior SDs, beyond noise: the copula of a sound fit is off
 
 @dataclass(frozen=True)
 class Effort:
-    """How far to go. A heavy tail that has grown by one SD needs a gap of `patience`; `memory` is the most to keep."""
+    """How far to go. A heavy tail that has grown by one SD needs a gap of `patience`; `memory` is the most to keep.
+
+    Once a chain has cost `most_flops`, no gap beyond 3 is tried: a hopeless run on a large model must end too.
+    """
 
     least_gap: int
     most_gap: int
     patience: float
     memory: float
+    most_flops: float
 
-    def gaps(self, size: int) -> list[int]:
-        """With over 100 parameters the run is cut shorter, so that a hopeless one still ends in minutes."""
-        most = max(self.most_gap * min(100 / size, 1), self.least_gap, 3)
-        return [gap for gap in _GAPS if self.least_gap <= gap <= most]
+    @property
+    def gaps(self) -> list[int]:
+        return [gap for gap in _GAPS if self.least_gap <= gap <= self.most_gap]
 
 
-CHECK, AUTO, THOROUGH = Effort(1, 4, 15, 0.3), Effort(1, 64, 15, 0.25), Effort(8, 128, 30, 0.12)
+CHECK = Effort(least_gap=1, most_gap=4, patience=15, memory=0.3, most_flops=5e8)
+AUTO = Effort(least_gap=1, most_gap=64, patience=15, memory=0.25, most_flops=5e8)
+THOROUGH = Effort(least_gap=8, most_gap=128, patience=30, memory=0.12, most_flops=5e9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +90,10 @@ def refine(
     chains = int(np.clip(count // _JUDGED, _LEAST_CHAINS, _MOST_CHAINS))
     first = summarize(problem.report(starts.points), len(starts.points))
     states = walk(problem, copula, starts[:chains], rng)
-    for gap, spaced in _ever_wider(states, effort.gaps(starts.points.shape[1])):
+    for gap, spaced in _ever_wider(states, effort.gaps):
         verdict = _judge(first, spaced)
-        if (excess := verdict.excess(gap, effort)).max() < 1:
+        excess, spent = verdict.excess(gap, effort), spaced[-1].chains.gradients * problem.step_flops
+        if excess.max() < 1 or (gap >= 3 and spent > effort.most_flops):
             break
     kept, gradients = [state.draws for state in spaced[_WARM_UP:]], spaced[-1].chains.gradients
     further = max(0, -(-count // chains) - _JUDGED)

@@ -31,6 +31,11 @@ class Problem:
     laplace: Laplace
     report: Callable[[Array], Array]
     orient: Callable[[Array], Array] | None = None
+    flops: float = 0.0  # of one gradient, if that is known
+
+    @property
+    def step_flops(self) -> float:
+        return self.flops + 2 * len(self.laplace.mode) ** 2
 
     def oriented(self, draws: Draws) -> Draws:
         if self.orient is None:

@@ -1,0 +1,46 @@
+"""From sampled draws to what the user gets of them. A fit and a resample share these steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_inla_sem.fit import keywords
+from pymc_inla_sem.fit.cautions import draw_cautions
+from pymc_inla_sem.fit.draw_groups import draw_groups
+from pymc_inla_sem.fit.figures import draw_figures
+from pymc_inla_sem.fit.robustness import find_robustness
+from pymc_inla_sem.fit.sampling import Sampled
+from pymc_inla_sem.fit.subject import Subject
+from pymc_inla_sem.inference.mode import Laplace
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`sampled` is before any sandwich spread, and `names` are those of the reported quantities."""
+
+    sampled: Sampled
+    names: list[str]
+    groups: dict[str, xr.Dataset]
+    figures: dict[str, Any]
+    robust_figures: dict[str, Any]
+    cautions: list[str]
+
+
+def find_outcome(
+    subject: Subject,
+    laplace: Laplace,
+    sampled: Sampled,
+    chains: int,
+    output: keywords.Output,
+    check: bool,
+    rng: np.random.Generator,
+) -> Outcome:
+    """With `check`, an ordinary fit also finds out whether robust intervals would be wider."""
+    audit, names = subject.stand_ins.audit(sampled, laplace, rng), subject.report_names(laplace.mode)
+    robust = find_robustness(subject, laplace, audit.sampled.draws, check)
+    groups = robust.recorded(draw_groups(subject, robust.draws, chains, output))
+    figures = draw_figures(subject, audit.sampled, robust.draws.points) | audit.figures
+    cautions = [*audit.cautions, *draw_cautions(audit.sampled, names), *robust.cautions]
+    return Outcome(audit.sampled, names, groups, figures, robust.figures, cautions)
