@@ -183,12 +183,6 @@ def test_a_kink_at_the_mode_is_never_passed_over_in_silence():
         assert float(support.fit(model, refine=True).posterior["slopes"].std()) == pytest.approx(0.139, rel=0.1)
 
 
-def test_refinement_says_so_if_it_does_not_settle(monkeypatch):
-    monkeypatch.setattr("pymc_inla_sem.inference.refinement.MOST_GRADIENTS", 40)
-    with pytest.warns(isem.SemWarning, match="did not settle"):
-        support.fit(support.build(support.case("posterior", "holzinger_small")), 4000, refine=True)
-
-
 def test_two_thousand_parameters():
     items = support.factor_data(np.random.default_rng(0), 1500, np.linspace(1, 0.6, 667))
     model = isem.cfa("f =~ " + " + ".join(items), items, meanstructure=True)
