@@ -22,6 +22,7 @@ from pandas.testing import assert_frame_equal
 from pymc_inla_sem import SemError, SemWarning, read_data
 from pymc_inla_sem.data import archives
 from pymc_inla_sem.data.frames import as_frame, column, known_names, numeric_column, value_labels
+from pymc_inla_sem.specification.calls import describe
 
 ITEMS = pd.DataFrame(np.random.default_rng(1).integers(1, 6, (40, 3)), columns=["q1", "q2", "q3"])
 NAMES = list(ITEMS)
@@ -378,3 +379,11 @@ def test_any_saving_gives_the_same_columns(tmp_path_factory, seed, marks, encodi
     path = tmp_path_factory.getbasetemp() / "saved"
     path.write_bytes(pack(text.replace("\r\n", "\n").replace("\n", end).encode(encoding)))
     assert_frame_equal(read_data(path, columns=NAMES), used, check_exact=True)
+
+
+def test_words_and_numbered_labels_name_the_categories_of_a_model(save):
+    numbered = ITEMS.replace({number: f"{number} - {word}" for number, word in WORDS.items()})
+    for data in (read_data(save(ITEMS.replace(WORDS)), recode=SCALE), save(numbered), numbered.astype("category")):
+        sem = describe("cfa", "f =~ q1 + q2 + q3", data, None, {"ordered": True})
+        np.testing.assert_array_equal(sem.sample.values, ITEMS - 1)
+        assert list(sem.sample.category_titles("q2")) == list(SCALE)
