@@ -104,7 +104,7 @@ def cluster_statistics(rows: GroupRows) -> ClusterStatistics:
     # Cells in the order of kind, cluster and pattern, so that each kind's means are one stretch.
     ranks = np.argsort(np.argsort(cells.kinds, kind="stable"))
     codes = np.unique(ranks[rows.clusters] * len(cells.patterns) + cells.of_rows, return_inverse=True)[1]
-    means = summed_by(codes, deviations[:, :size], codes.max() + 1) / np.bincount(codes)[:, None]
+    means = summed_by(codes, deviations[:, :size], int(codes.max()) + 1) / np.bincount(codes)[:, None]
     inside, tops = deviations[:, :size] - means[codes], deviations[rows.first_rows]
     ends = np.cumsum([len(kind.clusters) * len(kind.cells) for kind in layout.kinds])
     by_kind = [

@@ -6,6 +6,7 @@ s and its covariance K, the gradient is then c (sᵀa sᵀb - aᵀK b) + m sᵀa
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def find_slopes(structure: Structure, point: Array, has_means: bool) -> Slopes:
     total = np.linalg.inv(np.eye(q) - paths)
     effects, means = loadings @ total[:r], total @ alpha
     own, effect, covariance = np.arange(p), p + np.arange(q), p + q + np.arange(q)
-    parts = [
+    parts: list[tuple[Any, ...]] = [
         (own[:, None], covariance[:r], 1.0, means[:r]),  # Λ
         (effect[:, None], covariance, 1.0, means),  # B
         (effect[:, None], effect, 0.5, 0.0),  # Ψ
@@ -72,5 +73,5 @@ def unit_gradients(levels: Sequence[Moments], slopes: Sequence[Slopes], rows: Gr
     clusters = Clusters(levels[0], levels[1], Nesting(rows))
     (below,), (above,) = clusters.scores(rows.values)
     found = [summed_by(rows.clusters, slopes[0].of_scores(below), len(above)), slopes[1].of_scores(above)]
-    expected = [slopes[0].of_spreads(clusters.spread_by_kind[0]), slopes[1].of_spreads(clusters.precision[0])]
-    return np.asarray(np.hstack(found) - np.hstack(expected)[clusters.nesting.cells.kinds])
+    by_kind = [slopes[0].of_spreads(clusters.spread_by_kind[0]), slopes[1].of_spreads(clusters.precision[0])]
+    return np.asarray(np.hstack(found) - np.hstack(by_kind)[clusters.nesting.cells.kinds])

@@ -1,7 +1,7 @@
 """The normal-theory likelihood of all groups, given as rows or as summary statistics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -77,7 +77,7 @@ class RowLikelihood(Likelihood):
         """Finite wherever `plan` is. For rows it leaves out the holes, so that its cost does not grow with them."""
         if self.table.levels > 1:
             return self.plan
-        bare = [replace(data.statistics, holes=()) for data in self.data]  # type: ignore[call-arg]
+        bare = [RowStatistics(1, np.zeros(s.sizes[0]), np.eye(s.sizes[0])) for s in self.structures]
         return self._plan([(row_section(s, b, False, 1.0), 0.0) for s, b in zip(self.structures, bare, strict=True)])
 
     def pointwise(self, points: Array, leave_out: bool = False, units: slice = ALL) -> Array:

@@ -25,7 +25,7 @@ _CLEAR_GAP = 6.0  # in SDs: so far beyond the replicates that more of them would
 def p_value_by_scores(
     groups: Sequence[GroupLikelihood], points: Array, rng: np.random.Generator, progressbar: bool
 ) -> float:
-    points, seed = points[:: -(-len(points) // _DATA_DRAWS)], rng.integers(2**62)
+    points, seed = points[:: -(-len(points) // _DATA_DRAWS)], int(rng.integers(2**62))
     real = np.sum([_of_data(group, points) for group in groups], axis=0)
     elements = _REPLICATES_IN_ROUND * sum(int(g.data.rows.values.size * enough_share(g.data)) for g in groups)
 

@@ -21,7 +21,7 @@ def effective_counts(rows: GroupRows) -> Array | None:
     codes, first_rows = row_codes(rows.observed)
     masks, sizes = rows.observed[first_rows][:, ~rows.is_fixed], np.bincount(codes)
     masks = masks[:, np.argsort(-(sizes @ masks), kind="stable")]
-    counts, given = sizes @ masks, 1 + np.count_nonzero(rows.is_fixed)
+    counts, given = sizes @ masks, 1 + int(rows.is_fixed.sum())
     terms = given + 1 + np.arange(len(counts))
     if (masks[:, :-1] >= masks[:, 1:]).all():
         return counts if (counts >= terms).all() else None
