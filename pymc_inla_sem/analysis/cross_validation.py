@@ -16,8 +16,8 @@ FIGURES = ("elpd_loo", "elpd_loo_se", "p_loo", "pareto_k_bad", "elpd_waic", "p_w
 _RELIABLE_K = 0.7
 _CACHED_ELEMENTS = 2**17
 _MOST_FLOPS, _ENOUGH_DRAWS = 5e10, 1000
-_WIDER = 4  # than the usual chunk, since each one inverts every draw's covariance matrix again
-_LONG = 2  # chunks: about a second's work
+_MANY_CHUNKS, _WIDEST = 12, 4
+_LONG = 4  # chunks: about a second's work
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +44,20 @@ def error_of_sum(terms: Array) -> float:
 def cross_validate(likelihood: Likelihood, points: Array, progressbar: bool = False) -> CrossValidation:
     if likelihood.plan.flops * len(points) > _MOST_FLOPS:  # a numerical integral for each row and draw
         points = points[:: max(len(points) // _ENOUGH_DRAWS, 1)]
-    chunks = likelihood.unit_chunks(len(points) // _WIDER)
-    step, found = max(_CACHED_ELEMENTS // len(points), 1), []
+    # Each chunk inverts every draw's covariance matrix again, so very many rows are taken in wider ones.
+    widening = int(np.clip(len(likelihood.unit_chunks(len(points))) // _MANY_CHUNKS, 1, _WIDEST))
+    chunks, found = likelihood.unit_chunks(len(points) // widening), []
     with progress_bar("Leaving out each unit", len(chunks), progressbar and len(chunks) > _LONG) as update:
         for units in chunks:
-            terms = likelihood.pointwise(points, True, units)
-            found += map_in_threads(unit_figures, np.split(terms, range(step, terms.shape[1], step), axis=1))
+            found += _chunk_figures(likelihood.pointwise(points, True, units))
             update(advance=1)
     return CrossValidation(*np.hstack(found))
+
+
+def _chunk_figures(terms: Array) -> list[Array]:
+    """In parts that stay in the processor's cache."""
+    step = max(_CACHED_ELEMENTS // len(terms), 1)
+    return map_in_threads(unit_figures, np.split(terms, range(step, terms.shape[1], step), axis=1))
 
 
 def unit_figures(terms: Array) -> Array:

@@ -12,6 +12,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.inference.mode import find_laplace
 from pymc_inla_sem.inference.target import LogDensity
+from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.coordinates import NATURAL_RANGES, Coordinate
@@ -98,7 +99,8 @@ def _along(density: LogDensity, start: Array, freedom: Freedom, tether: float) -
 def central_values(sem: Sem, points: Array) -> Array:
     """Every row's value at the posterior mean; or at a good draw, if the mean lies off a curved ridge."""
     offered = np.vstack([points.mean(axis=0), points[:: -(-len(points) // 8)]])
-    return np.asarray(sem.table.row_values(offered[np.argmax(sem.likelihood.lavaan_value(offered))]))
+    values = run_plan(sem.likelihood.stand_in or sem.likelihood.plan, offered)[0]
+    return np.asarray(sem.table.row_values(offered[np.argmax(values)]))
 
 
 def rough_errors(sem: Sem) -> Array:

@@ -10,7 +10,7 @@ from pymc_inla_sem.errors import listing
 from pymc_inla_sem.table.rows import Block, Table
 
 _OFF_CENTRE = 0.1  # of an SD
-_NOTABLE_CORRELATION = 0.1
+_NOTABLE_CORRELATION, _CHANCE = 0.05, 3.0  # the second in standard errors
 _STRONG_CORRELATION = 0.4
 
 
@@ -66,28 +66,37 @@ def variance_cautions(fitted: Fitted) -> list[str]:
     """The implied variance of an outcome is wrong if the model leaves out how a product covaries with its causes."""
     found = {}
     for block, name in _products(fitted.table):
-        if name not in block.fixed and (omitted := _omitted_partners(fitted, block, name)):
+        if {name, *parts_of(name, block)} <= set(block.covariates):
+            continue  # covariates covary freely
+        if omitted := _omitted_partners(fitted, block, name):
             found[name] = (
                 f"The product {name} correlates with {listing(omitted)} in the data, but the model leaves that out. "
                 "This distorts R², the standardised values and the fit indices. Centre the parts of the product, and "
                 f"add the line '{name} ~~ {' + '.join(omitted)}'."
             )
+            if len(others := [c for c in block.covariates if c != name]) > 1 and {name, *omitted} & {*block.covariates}:
+                found[name] += f" Write out the covariances of the covariates too, as in '{others[0]} ~~ {others[1]}'."
     return list(found.values())
 
 
 def _omitted_partners(fitted: Fitted, block: Block, name: str) -> list[str]:
-    """The variables, not themselves affected by the product, whose correlation with it the model misses."""
-    table, own = fitted.table, block.observed.index(name)
+    """The other causes of the product's outcomes whose correlation with it the model misses, beyond chance."""
+    table, likelihood = fitted.table, fitted.sem.likelihood
     centre = np.median(fitted.points, axis=0, keepdims=True)
-    sample, implied = fitted.sem.likelihood.residual_moments(centre)[table.blocks.index(block)]
-    gaps = np.abs(correlations(sample.covariance) - correlations(implied.covariance))[0, own]
+    sample, implied = likelihood.residual_moments(centre)[table.blocks.index(block)]
+    gaps = np.abs(correlations(sample.covariance) - correlations(implied.covariance))[0, block.observed.index(name)]
+    notable = max(_NOTABLE_CORRELATION, _CHANCE / np.sqrt(likelihood.descriptives(block).pair_counts.max()))
     rows = [row for _, row in table.rows_of(block)]
-    affected = {name}
-    while more := {row.effect for row in rows if row.is_path and row.cause in affected} - affected:
-        affected |= more
+    affected = _reached({name}, [(row.cause, row.effect) for row in rows if row.is_path])
+    causes = _reached({*affected, *parts_of(name, block)}, [(row.effect, row.cause) for row in rows if row.is_path])
     linked = {end for row in rows if row.op == "~~" and row.free and name in row.key for end in (row.lhs, row.rhs)}
-    missed = np.array(block.observed)[gaps > _NOTABLE_CORRELATION].tolist()
-    return [other for other in missed if other not in affected | linked]
+    return [other for other in np.array(block.observed)[gaps > notable].tolist() if other in causes - affected - linked]
+
+
+def _reached(names: set[str], arrows: list[tuple[str, str]]) -> set[str]:
+    while more := {head for tail, head in arrows if tail in names} - names:
+        names = names | more
+    return names
 
 
 def fit_cautions(fitted: Fitted) -> list[str]:

@@ -67,7 +67,7 @@ def test_misfit_shows_at_its_own_level_alone(design, wrong, rmsea, cfi):
     poor, sound = isem.fit_measures(idata, level=wrong), isem.fit_indices(idata, level=3 - wrong).mean()
     assert poor["brmsea"] == pytest.approx(rmsea, rel=0.05) and poor["bcfi"] == pytest.approx(cfi, abs=0.04)
     assert poor["bsrmr"] > 0.1 and sound["brmsea"] < 0.03 and sound["bcfi"] > 0.97
-    assert headline(require_fitted(idata, None)).levels[wrong]["brmsea"].mean == poor["brmsea"]
+    assert headline(require_fitted(idata, None)).levels[wrong]["brmsea"].mean == pytest.approx(poor["brmsea"])
 
 
 def test_a_saturated_level_has_no_brmsea():

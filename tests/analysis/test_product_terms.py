@@ -43,8 +43,13 @@ def test_a_product_without_its_parts_is_named():
 def test_covariances_that_a_product_of_a_mediator_lacks_are_named(analysis):
     with support.recorded() as said:
         analysis(fit("m ~ x; y ~ m + w + m:w", mediation(4.0)))
-    assert "m:w ~~ m + x + w" in said[0]
+    assert "m:w ~~ m + x + w" in said[0] and "'x ~~ w'" in said[0]
     analysis(fit("m ~ x; y ~ m + w + m:w", mediation(0.0)))  # centred, it gives no warning
+
+
+def test_parts_that_are_modelled_leave_the_product_behind():
+    with pytest.warns(isem.SemWarning, match="x:z ~~ x . z"):
+        isem.r_squared(fit("y ~ x + z + x:z; x ~~ z", moderation(4.0)))
 
 
 def test_the_remedy_gives_the_right_r_squared():
