@@ -14,6 +14,7 @@ from pymc_inla_sem.likelihood.predictors import Scorer
 from pymc_inla_sem.progress import progress_bar
 from pymc_inla_sem.sample.group_data import unit_rows
 from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.sample.statistics import row_codes
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.threads import map_in_threads, single_threaded_blas
 
@@ -65,24 +66,35 @@ def factor_scores(
     if not names:
         raise SemError(f"The model has no latent variable at level {level}, so there is nothing to score.")
     warn_of_products(likelihood, subjects, "lv")
-    result, chunks = np.full((2, len(subjects.labels), len(names)), np.nan), _chunks(subjects)
+    result, (chunks, sources) = np.full((2, len(subjects.labels), len(names)), np.nan), _work(subjects)
     with progress_bar("Scoring", len(chunks), progressbar and len(chunks) > _MANY_CHUNKS) as update:
         for rows in chunks:
             columns = [names.index(name) for name in rows.blocks[level - 1].latent]
             found = _mean_and_sd(likelihood.scorer(rows, level), fitted.values, rng)
             result[:, subjects.places(rows)[:, None], columns] = found
             update(advance=1)
-    return pd.DataFrame(np.hstack([*result]), subjects.labels, [*names, *(f"{name}_sd" for name in names)])
+    return pd.DataFrame(np.hstack([*result])[sources], subjects.labels, [*names, *(f"{name}_sd" for name in names)])
 
 
-def _chunks(subjects: Subjects) -> list[GroupRows]:
-    """Whole units, a few thousand rows at a time."""
-    chunks = []
+def _work(subjects: Subjects) -> tuple[list[GroupRows], Array]:
+    """The chunks to score, and for each unit the one whose scores it takes.
+
+    Equal rows are scored once, so that they get equal scores even by simulation.
+    """
+    chunks, sources = [], np.arange(len(subjects.labels))
     for rows in (rows for rows in subjects.groups if len(rows.values) and rows.blocks[subjects.level - 1].latent):
-        units = len(rows.values if rows.clusters is None else rows.first_rows)
-        step = max(1, _ROWS_AT_ONCE * units // len(rows.values))
-        chunks += [unit_rows(rows, slice(first, first + step)) for first in range(0, units, step)]
-    return chunks
+        if rows.clusters is None:
+            codes, first_rows = row_codes(np.where(rows.observed, rows.values, np.inf))
+            sources[rows.positions] = rows.positions[first_rows[codes]]
+        chunks += _chunks(unit_rows(rows, np.sort(first_rows)) if rows.clusters is None else rows)
+    return chunks, sources
+
+
+def _chunks(rows: GroupRows) -> list[GroupRows]:
+    """Whole units, a few thousand rows at a time."""
+    units = len(rows.values if rows.clusters is None else rows.first_rows)
+    step = max(1, _ROWS_AT_ONCE * units // len(rows.values))
+    return [unit_rows(rows, slice(first, first + step)) for first in range(0, units, step)]
 
 
 def _mean_and_sd(scorer: Scorer, values: Array, rng: np.random.Generator) -> Array:

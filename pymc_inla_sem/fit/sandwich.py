@@ -19,6 +19,7 @@ from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.likelihood.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.model.observed import Binding
 from pymc_inla_sem.sample.design import Design, cluster_totals, find_design
@@ -28,6 +29,7 @@ _STEP = 1e-4  # in posterior SDs; differences to one side are then accurate enou
 # as Student's t would, and keeps the spread from collapsing where few clusters make J singular.
 _FEW_UNITS = 3.0
 _LEAST_VARIANCE = 0.01
+_STAND_IN_ERROR = 0.03  # of a typical variance
 _ENOUGH_FOR_A_MEAN = 200
 
 
@@ -85,14 +87,28 @@ def find_excess(part: Part, laplace: Laplace) -> Excess | None:
     steps, design = _STEP * laplace.root.T, find_design(part.likelihood.sample)
     points = part.free_rows(laplace.mode + np.vstack([np.zeros(len(steps)), steps]))
     point, slopes = points[0], (points[1:] - points[0]) / _STEP
-    values, gradients = run_plan(part.likelihood.plan, points)
-    if not np.isfinite(values).all():
+    if (information := _information(part.likelihood, point, slopes)) is None:
         return None
-    information = (gradients[0] - gradients[1:]) @ slopes.T / _STEP
-    information = (information + information.T) / 2
     scatter, informed = _score_scatter(part.likelihood, point)
     allowance = min(1.0, _FEW_UNITS / max(design.units_in_a_group - 1, 1))
     return Excess(slopes @ scatter @ slopes.T - (1 - allowance) * information, slopes, design, informed)
+
+
+def _information(likelihood: Likelihood, point: Array, slopes: Array) -> Array | None:
+    """A cheap stand-in serves if it bends as the likelihood does along a few random directions."""
+
+    def bends(plan: Plan, directions: Array) -> Array:
+        values, gradients = run_plan(plan, point + _STEP * np.vstack([0 * point, directions]))
+        gradients[~np.isfinite(values)] = np.nan
+        return np.asarray((gradients[0] - gradients[1:]) @ slopes.T / _STEP)
+
+    plan = likelihood.plan
+    if (stand_in := likelihood.stand_in) is not None:
+        probes = np.random.default_rng(0).standard_normal((WIDTH - 1, len(slopes))) @ slopes
+        if np.sqrt(np.mean((bends(stand_in, probes) - bends(plan, probes)) ** 2)) < _STAND_IN_ERROR:
+            plan = stand_in
+    found = bends(plan, slopes)
+    return (found + found.T) / 2 if np.isfinite(found).all() else None
 
 
 def _score_scatter(likelihood: Likelihood, point: Array) -> tuple[Array, Array]:

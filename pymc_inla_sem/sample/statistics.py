@@ -11,7 +11,7 @@ from pymc_inla_sem.arrays import Array
 
 
 def row_codes(table: Array) -> tuple[Array, Array]:
-    """A number for each row of a boolean or integer table, the same for equal rows; and the first row with each."""
+    """A number for each row of a table without NaN, the same for equal rows; and the first row with each."""
     if (table == table[:1]).all():
         return np.zeros(len(table), dtype=int), np.arange(min(len(table), 1))
     packed = np.packbits(table, axis=1) if table.dtype == bool else table

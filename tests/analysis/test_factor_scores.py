@@ -59,7 +59,8 @@ def test_they_summarize_the_draws_of_predict(cfa_fit):
 
 
 def test_memory_does_not_hold_draws_by_rows(cfa_fit, holzinger):
-    new = holzinger.sample(12_000, replace=True, random_state=0)
+    new = holzinger[support.ITEMS].sample(12_000, replace=True, random_state=0)
+    new.iloc[:9000] += np.random.default_rng(0).normal(0, 1e-4, (9000, 9))
     tracemalloc.start()
     found = isem.factor_scores(cfa_fit, newdata=new, progressbar=False)
     peak = tracemalloc.get_traced_memory()[1]

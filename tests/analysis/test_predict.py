@@ -89,7 +89,7 @@ def test_imputation_intervals_cover_withheld_values(levels):
     frame, items = support.with_holes(whole, 0.25, rng), ["y1", "y2", "y3", "y4"]
     factor = "f =~ y1 + y2 + y3 + y4"
     syntax, cluster = (factor, None) if levels == 1 else (f"level: 1\n{factor}\nlevel: 2\n{factor}", "cluster")
-    with pytest.warns(isem.SemWarning, match="rows are empty"):
+    with support.recorded():
         model = isem.sem(syntax, frame, missing="ml", cluster=cluster)
     draws = isem.predict(support.unchecked_fit(model, 400), "ymis", random_seed=0)
     lower, upper = draws.quantile([0.05, 0.95], ["chain", "draw"]).values

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis.fitted import require_fitted
+from pymc_inla_sem.analysis.fitted import read_groups, require_fitted
 from pymc_inla_sem.analysis.scaling import scaling_factor
 from pymc_inla_sem.fit.robust_notes import robust_advice
 
@@ -119,14 +119,13 @@ def test_what_a_pseudo_likelihood_cannot_give_is_nan_with_its_reason(name, colum
 
 def test_another_samplers_draws_are_spread_by_the_analyses():
     """A plain fit has the draws that any sampler would give the robust model."""
-    posterior = support.fit(isem.sem(FACTOR, SURVEY)).posterior.to_dataset()
+    posterior = read_groups(support.fit(isem.sem(FACTOR, SURVEY)))["posterior"]
     model, sampled = isem.sem(FACTOR, SURVEY, estimator="MLR"), support.result_from(posterior.data_vars)
     expected = support.estimates(robust_fit("plain")).sd
     np.testing.assert_allclose(support.estimates(sampled, model=model).sd, expected, rtol=0.01, atol=1e-12)
     kinds = {name: draws for name, draws in posterior.data_vars.items() if name in support.KINDS}
-    if set(kinds) < {variable.name for variable in model.free_RVs} | set(kinds):
-        with pytest.warns(isem.SemWarning, match="not robust"):
-            support.estimates(support.result_from(kinds), model=model)
+    with pytest.warns(isem.SemWarning, match="not robust. That needs draws of"):
+        support.estimates(support.result_from(kinds), model=model)
 
 
 def test_resampled_and_saved_fits_stay_robust(tmp_path):
@@ -164,3 +163,17 @@ def test_it_does_not_say_so_of_normal_data(rows):
             overall = isem.diagnostics(support.fit(model, 10, refine=False)).overall
         assert overall["robust_ratio_max"] > 0
         assert robust_advice(overall) is None
+
+
+def test_the_origin_and_units_of_the_data_do_not_matter():
+    moved = SURVEY.assign(y2=SURVEY.y2 * 1e3 + 1e4, x=SURVEY.x / 100)
+    fits = [support.fit(isem.sem(FACTOR, frame, cluster="id", scale_priors=True), **QUICK) for frame in (SURVEY, moved)]
+    first, second = (isem.diagnostics(idata).overall[["robust_ratio_min", "robust_ratio_max"]] for idata in fits)
+    assert second.tolist() == pytest.approx(first.tolist(), rel=0.02)
+
+
+def test_an_ordinal_threshold_gets_the_standard_error_of_a_clustered_share():
+    frame = SURVEY.assign(high=(SURVEY.y1 + SURVEY.w > 1.5).astype(int))
+    idata = support.fit(isem.sem("high | t1", frame, ordered="high", cluster="id"), 2000)
+    shares, totals = support.stats.norm.sf(support.draws_of(idata, "high|t1")), frame.high - frame.high.mean()
+    assert shares.std() == pytest.approx(np.linalg.norm(totals.groupby(frame.id).sum()) / len(frame), rel=0.06)
