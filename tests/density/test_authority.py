@@ -183,7 +183,8 @@ def test_any_graph_is_fitted_and_left_as_it_was(name):
 def test_an_sem_keeps_its_kernel_beside_a_term_that_is_compiled(holzinger, compilations):
     with isem.sem("x1 ~ x2", holzinger) as model:
         pm.Potential(
-            "pull", -0.5 * ((ifelse(model["regression"][0] > -9, model["regression"][0], -9.0) - 1) / 0.05) ** 2
+            "pull",
+            -0.5 * ((ifelse(model["regression"][0] > -9, model["regression"][0], np.float64(-9)) - 1) / 0.05) ** 2,
         )
     stated = isem.sem("x1 ~ prior('normal(1,0.05)')*x2", holzinger)
     fits = [isem.fit_inla_sem(model=m, random_seed=1, progressbar=False) for m in (model, stated)]
