@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pymc_inla_sem.analysis.estimates import estimates_frame
+from pymc_inla_sem.analysis.estimates import estimate_figures
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.reports.layout import Heading, Line, Listing, Section, as_text
 from pymc_inla_sem.reports.overview import Overview, figure_cells
@@ -34,8 +34,7 @@ class Columns:
 
 def estimate_columns(fitted: Fitted, standardized: str | None, ci_prob: float) -> Columns:
     """The mean, the SD and the interval."""
-    frame = estimates_frame(fitted, standardized, ci_prob)
-    figures = zip(*(frame[name].tolist() for name in ("mean", "sd", "lower", "upper")), strict=True)
+    figures = estimate_figures(fitted, standardized, ci_prob).T.tolist()
     titles = (f"Std.{standardized}" if standardized else "Estimate", "SD", *interval_titles(ci_prob))
     return Columns(titles, [_cells(*row) for row in figures])
 

@@ -56,7 +56,7 @@ class Overview:
         )
         p_d = figures.p_d.mean
         criteria = [
-            Fact("Deviance (DIC)", figures.dic.mean),
+            Fact("Deviance (DIC)", figures.dic.mean, verdicts.UNAVAILABLE * bool(figures.dic.reason)),
             Fact("Effective parameters (pD)", p_d, verdicts.p_d_verdict(p_d, self.parameter_count)),
         ]
         return [Facts("Model Test (User Model):", test), *self._indices(), Facts("Information Criteria:", criteria)]
@@ -86,7 +86,8 @@ class Overview:
         return [Facts("Approximation:", facts)]
 
     def warnings(self) -> list[str]:
-        return list(read_record(self.fitted.groups, "warnings") or ())
+        """Those given while the model was built, and then those of the fit."""
+        return [*self.fitted.sem.warnings, *(read_record(self.fitted.groups, "warnings") or ())]
 
     def notes(self) -> list[str]:
         sem, figures = self.fitted.sem, self.figures

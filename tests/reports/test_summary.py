@@ -60,7 +60,9 @@ def test_rows_left_out_agree_with_the_warning(holzinger):
     with support.recorded() as messages:
         model = isem.cfa("f =~ x4 + x5 + x6", holzinger)
     assert messages[0].startswith("8 of 301")
-    assert line(isem.summary(support.unchecked_fit(model, 100)), "Rows left out") == "8"
+    report = isem.summary(support.unchecked_fit(model, 100))
+    assert line(report, "Rows left out") == "8"
+    assert "Warning: 8 of 301" in report
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_inla_sem.analysis.estimates import estimates_frame, row_draws
+from pymc_inla_sem.analysis.estimates import estimate_figures
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.analysis.standardization import standardize
 from pymc_inla_sem.errors import SemError, listing, require_choice, suggestion
 from pymc_inla_sem.reports.diagram.geometry import bounds
 from pymc_inla_sem.reports.diagram.graph import Numbers, block_graph, structural_part
@@ -123,9 +124,9 @@ def plot_diagram(
 
 def find_panels(fitted: Fitted, blocks: Sequence[Block], style: Style, width: Width) -> list[tuple[str, Scene]]:
     """A titled scene for each block, with the between level first, as it is usually drawn above the within level."""
-    figures = estimates_frame(fitted, style.standardized, style.ci_prob)[["mean", "sd", "lower", "upper"]].to_numpy()
-    strengths = figures[:, 0] if style.standardized == "all" else row_draws(fitted, "all").mean(axis=0)
-    numbers, panels = Numbers(figures.T, strengths, style.intervals), []
+    figures = estimate_figures(fitted, style.standardized, style.ci_prob)
+    strengths = standardize(fitted.sem.likelihood, fitted.values.mean(axis=0, keepdims=True), "all")[0]
+    numbers, panels = Numbers(figures, strengths, style.intervals), []
     for level in sorted({block.level for block in blocks}, reverse=True):
         own = [block for block in blocks if block.level == level]
         graphs = [block_graph(fitted.table, block, numbers, style.labels, style.variances) for block in own]
