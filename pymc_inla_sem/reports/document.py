@@ -1,7 +1,6 @@
 """`write_report`: one HTML file that holds everything and requests nothing."""
 
 import os
-import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from html import escape
@@ -98,9 +97,10 @@ def _chapters(fitted: Fitted, kind: str | None, ci_prob: float) -> dict[str, str
     overview, sem = find_overview(fitted, ci_prob), fitted.sem
     versions = _versions(overview.overall.get("versions", ""))
     methods = methods_paragraph(overview, versions.get("pymc_inla_sem", __version__))
+    syntax = "\n".join(line.strip() for line in sem.call.syntax.strip().splitlines())
     return {
         "Warnings": _html([Paragraph(text) for text in dict.fromkeys(overview.warnings() + cautions)]),
-        "Model": f"<pre>{escape(textwrap.dedent(sem.call.syntax).strip())}</pre>{_html(option_sections(sem))}",
+        "Model": f"<pre>{escape(syntax)}</pre>{_html(option_sections(sem))}",
         "Sample": _html([Facts("", sample_facts(sem)), *variable_sections(sem)]),
         "Diagram": diagram,
         "Model fit": _html(overview.model_fit()),
