@@ -27,9 +27,11 @@ def reading_with(package: str, kind: str) -> Iterator[Any]:
         yield importlib.import_module(package)
     except ImportError as error:
         name = package.partition(".")[0]
-        advice = f' Run: pip install "pymc-inla-sem[{_EXTRAS[name]}]"' if name in _EXTRAS else ""
-        alone = f" (or pip install {name.replace('odf', 'odfpy')})" if advice else ""
-        raise SemError(f"Reading {kind} files needs {name}.{advice}{alone}") from error
+        library = "odfpy" if name == "odf" else name
+        advice = (
+            f", from the extra pymc-inla-sem[{_EXTRAS[name]}]. Run: pip install {library}" if name in _EXTRAS else "."
+        )
+        raise SemError(f"Reading {kind} files needs {library}{advice}") from error
     except (SemError, MemoryError):
         raise
     except Exception as error:  # Readers raise many types on a damaged file.
