@@ -85,8 +85,8 @@ def robust_sentences(sem: Sem, overall: Mapping[str, Any] | None) -> list[str]:
             "what the model alone gives."
         )
     else:
-        text += " The sampler's own draws lack it, so ArviZ's summaries of them are not robust."
-    text += " PPP, RMSEA, CFI and TLI have the matching correction."
+        text += " It was added for this report: ArviZ's summaries of the sampler's own draws are not robust."
+    text += " RMSEA, CFI and TLI, where they are given, have the matching correction."
     return [text, *filter(None, [pseudo_likelihood_reason(sem)])]
 
 

@@ -123,9 +123,10 @@ def test_another_samplers_draws_are_spread_by_the_analyses():
     model, sampled = isem.sem(FACTOR, SURVEY, estimator="MLR"), support.result_from(posterior.data_vars)
     expected = support.estimates(robust_fit("plain")).sd
     np.testing.assert_allclose(support.estimates(sampled, model=model).sd, expected, rtol=0.01, atol=1e-12)
-    kinds = {name: draws for name, draws in posterior.data_vars.items() if name in support.KINDS}
-    with pytest.warns(isem.SemWarning, match="not robust. That needs draws of"):
-        support.estimates(support.result_from(kinds), model=model)
+    with model:
+        pm.Normal("unsampled")
+    with pytest.warns(isem.SemWarning, match="not robust. That needs draws of unsampled"):
+        support.estimates(sampled, model=model)
 
 
 def test_resampled_and_saved_fits_stay_robust(tmp_path):
