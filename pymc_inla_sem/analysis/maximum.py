@@ -69,7 +69,7 @@ def climb(density: LogDensity, start: Array, freedom: Freedom) -> Peak:
     """The best point within reach of `start`; or `start` itself, if there is none."""
     origin = np.zeros(len(freedom.directions))
     (value,), (gradient,) = _along(density, start, freedom, 0.0)(origin[None])
-    best = Peak(start, origin, np.count_nonzero(freedom.pull == 0))
+    best = Peak(start, origin, float(np.count_nonzero(freedom.pull == 0)))
     for tether in _TETHERS if np.isfinite(value) and gradient @ gradient > _LEVEL_ENOUGH**2 else ():
         try:
             found = find_laplace(_along(density, start, freedom, tether), origin, [""] * len(origin))

@@ -120,7 +120,7 @@ class ScoreTests:
             shifts[is_own] = crossed @ group.weights @ self._root @ self._root.T
         scores = np.empty((len(likelihood.unit[1]), len(chosen)))
         for group, units in zip(
-            self._groups([self._candidates[i] for i in chosen]), likelihood.unit_places, strict=True
+            self._groups([self._candidates[i] for i in chosen.tolist()]), likelihood.unit_places, strict=True
         ):
             free, own = np.split(group.sensitivity.unit_scores(), [len(group.weights)], axis=1)
             projected = -free @ (group.weights @ shifts.T)
