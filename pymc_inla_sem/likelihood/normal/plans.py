@@ -22,9 +22,14 @@ def row_section(structure: Structure, statistics: RowStatistics, has_means: bool
     tables.append(reals(statistics.scatter, p))
     flops = 2 * p * p * r + 12 * p * r * r if low_rank else 5 * p**3 + 4 * p * p * r
     for pattern in statistics.holes:
-        tables += [integers(pattern.missing), reals([pattern.weight]), reals(pattern.rows, p + 1)]
+        is_kept = np.ones(p + 1, dtype=bool)
+        is_kept[pattern.missing] = False
+        data = np.zeros((p + 1 - len(pattern.missing), -(-len(pattern.rows) // 4) * 4))
+        data[:, : len(pattern.rows)] = pattern.rows.T[is_kept]
+        tables += [integers(pattern.missing), integers(np.flatnonzero(is_kept[:p])), reals([pattern.weight])]
+        tables.append(reals(data, data.shape[1]))
         flops += len(pattern.missing) ** 3 + 4 * pattern.rows.size * len(pattern.missing)
-    scratch = 5 * p * p + 8 * p * r + 6 * r * r + 10 * p
+    scratch = 5 * p * p + 8 * p * r + 6 * r * r + 16 * p
     return level_section(structure, statistics.centre if has_means else None) + Section(tables, scratch, flops)
 
 

@@ -8,20 +8,19 @@ from typing import Any
 
 from pymc_inla_sem.likelihood.kernels.algebra import Level, implied_covariance, pull_back, pull_back_dense, read_level
 from pymc_inla_sem.likelihood.kernels.entry import batch_function
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
+from pymc_inla_sem.likelihood.kernels.lanes import kernel
 from pymc_inla_sem.likelihood.kernels.linalg import (
     Lanes,
     Matrix,
     Stream,
     add_to,
-    add_to_submatrix,
     inner,
     invert,
     product,
     submatrix,
     zeros,
 )
-from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals
+from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals, transposed, window
 from pymc_inla_sem.likelihood.normal.kernels.low_rank import low_rank_group, low_rank_precision
 
 
@@ -70,35 +69,45 @@ def _fill_pattern(
 ) -> Lanes:
     """Add what one pattern's holes contribute: to `sums`, and to `filled`, a matrix yet to be symmetrised.
 
-    Each row of `data` is a condensed row with zeros in the holes, and last the weight of the mean in it.
+    `data` has a column for each condensed row: its observed values, and last the weight of the mean in it. Columns
+    of zeros make them a multiple of four, and four at a time cost little more than one.
     """
-    missing, count, data = read_integers(plan), read_reals(plan)[0], read_reals(plan)
-    holes, size, mark = missing.rows, precision.rows, work[0]
+    missing, seen, count, data = read_integers(plan), read_integers(plan), read_reals(plan)[0], read_reals(plan)
+    holes, last, mark = missing.rows, seen.rows, work[0]
     conditional = submatrix(precision, missing, work)
     deviance = count * (invert(conditional, work) - holes)
-    add_to_submatrix(filled, missing, 0.5 * count, conditional)
-    pulls, values = empty(work, holes, 1), empty(work, holes, 1)
-    for row in range(data.rows):
+    for a in range(holes):
+        for b in range(a + 1):
+            filled[missing[a], missing[b]] += (count if b < a else 0.5 * count) * conditional[a, b]
+    pulls = empty(work, holes, 4)
+    rest = work[0]
+    for block in range(data.columns // 4):
+        x = transposed(window(transposed(data), 4 * block, 4, data.rows))
         for a in range(holes):
-            hole = missing[a]
-            pull = data[row, size] * pulled_mean[hole]
-            for j in range(size):
-                pull -= precision[hole, j] * data[row, j]
-            pulls[a] = pull
-        for a in range(holes):
-            value = spread(0.0)
-            for b in range(holes):
-                value += conditional[a, b] * pulls[b]
-            values[a] = value
-        for a in range(holes):
-            hole, value = missing[a], values[a]
-            sums[hole] += data[row, size] * value
-            for j in range(size):
-                filled[hole, j] += value * data[row, j]
-            for b in range(holes):
-                filled[hole, missing[b]] += 0.5 * value * values[b]
+            pull = pulled_mean[missing[a]]
+            p0, p1, p2, p3 = x[last, 0] * pull, x[last, 1] * pull, x[last, 2] * pull, x[last, 3] * pull
+            for j in range(last):
+                k = precision[missing[a], seen[j]]
+                p0, p1, p2, p3 = p0 - k * x[j, 0], p1 - k * x[j, 1], p2 - k * x[j, 2], p3 - k * x[j, 3]
+            pulls[a, 0], pulls[a, 1], pulls[a, 2], pulls[a, 3] = p0, p1, p2, p3
+        _add_values(product(conditional, pulls, work), x, missing, seen, filled, sums)
+        work[0] = rest
     work[0] = mark
     return deviance
+
+
+@kernel
+def _add_values(values: Matrix, x: Matrix, missing: Matrix, seen: Matrix, filled: Matrix, sums: Matrix) -> None:
+    """The sums and products of four rows' conditional means, with each other and with what was observed."""
+    last = seen.rows
+    for a in range(missing.rows):
+        hole, v0, v1, v2, v3 = missing[a], values[a, 0], values[a, 1], values[a, 2], values[a, 3]
+        sums[hole] += v0 * x[last, 0] + v1 * x[last, 1] + v2 * x[last, 2] + v3 * x[last, 3]
+        for j in range(last):
+            filled[hole, seen[j]] += v0 * x[j, 0] + v1 * x[j, 1] + v2 * x[j, 2] + v3 * x[j, 3]
+        for b in range(a):
+            filled[hole, missing[b]] += v0 * values[b, 0] + v1 * values[b, 1] + v2 * values[b, 2] + v3 * values[b, 3]
+        filled[hole, hole] += 0.5 * (v0 * v0 + v1 * v1 + v2 * v2 + v3 * v3)
 
 
 _run = batch_function(group_likelihood)
