@@ -211,3 +211,10 @@ def test_a_second_order_factor_is_turned_after_those_below_it(holzinger):
     assert (means[["visual=~x1", "textual=~x4", "speed=~x7"]] > 0).all()
     assert means["g=~visual"] * means["g=~textual"] < 0 < means["g=~textual"] * means["g=~speed"]
     assert means["g=~visual"] > 0
+
+
+def test_an_uncentred_predictor_of_an_ordinal_variable_keeps_its_slope():
+    frame = support.data("clinic")
+    fits = [support.fit(isem.sem("m1 ~ age", frame.assign(age=frame.age + shift), ordered=True)) for shift in (0, 15)]
+    centred, shifted = (support.estimates(idata)["mean"]["m1~age"] for idata in fits)
+    assert shifted == pytest.approx(centred, abs=0.01)

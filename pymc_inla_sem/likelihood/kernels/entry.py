@@ -27,7 +27,6 @@ SIGNATURE = types.void(_DOUBLES, _DOUBLES, _DOUBLES, types.int64, _DOUBLES)
 def batch_function(group_likelihood: Any) -> Any:
     """A kernel with the arguments of `SIGNATURE`, from one that adds up a group for a tile of points."""
 
-    @kernel
     def run(plan_start: Any, work_start: Any, points: Any, count: int, results: Any) -> None:
         for tile in range((count + WIDTH - 1) // WIDTH):
             plan, work = open_stream(plan_start), open_stream(work_start)
@@ -44,7 +43,9 @@ def batch_function(group_likelihood: Any) -> Any:
             result[size] = total
             _store(by_lane(result, WIDTH), results, first, min(WIDTH, count - first))
 
-    return run
+    # Numba's symbols are unique only within the process that compiled them, but cached kernels meet in another.
+    run.__qualname__ += f".{group_likelihood.__module__}"
+    return kernel(run)
 
 
 @kernel
@@ -61,12 +62,12 @@ def _store(tile: Any, results: Any, first: int, count: int) -> None:
 class _Announcer(event.Listener):
     """Explains the wait, if there is one: a kernel that comes from the cache triggers no compilation."""
 
-    announced = False
+    announced = False  # once in a process, however many kernels it compiles
 
     def on_start(self, _: Any) -> None:
-        if not self.announced:
+        if not _Announcer.announced:
             _log.info("Compiling the SEM likelihood. This happens once after installation, not for each model.")
-        self.announced = True
+        _Announcer.announced = True
 
     def on_end(self, _: Any) -> None:
         pass

@@ -1,0 +1,38 @@
+"""Kernels that were compiled on different days must not take each other's code."""
+
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+
+import pymc_inla_sem as isem
+from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.model.observed import require_binding
+
+import support
+
+SCRIPT = """
+import pickle, sys
+from pymc_inla_sem.likelihood.kernels.runner import run_plan
+for path in sys.argv[1:]:
+    with open(path, "rb") as file:
+        print(run_plan(*pickle.load(file))[0][0])
+"""
+
+
+def test_kernels_from_separate_processes_meet_in_a_third(tmp_path):
+    frame = support.clustered_data(np.random.default_rng(0), 20, 5)
+    models = isem.cfa("f =~ y1 + y2 + y3", frame), isem.sem(support.TWO_LEVELS, frame, cluster="cluster")
+    paths, expected = [tmp_path / "one", tmp_path / "two"], []
+    for model, path in zip(models, paths, strict=True):
+        sem = require_binding(model).sem
+        arguments = sem.likelihood.plan, sem.coordinates.start_values[None, sem.table.free_rows]
+        path.write_bytes(pickle.dumps(arguments))
+        expected.append(run_plan(*arguments)[0][0])
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for chosen in (paths[:1], paths[1:], paths):
+        done = subprocess.run([sys.executable, "-c", SCRIPT, *chosen], env=environment, capture_output=True, check=True)
+    assert b"Compiling" not in done.stderr
+    np.testing.assert_allclose(np.array(done.stdout.split(), float), expected, rtol=1e-12)
