@@ -12,7 +12,7 @@ from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.fit.keywords import generator
 from pymc_inla_sem.likelihood.predictors import Scorer
 from pymc_inla_sem.progress import progress_bar
-from pymc_inla_sem.sample.group_data import unit_rows
+from pymc_inla_sem.sample.group_data import row_chunks, unit_rows
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.sample.statistics import row_codes
 from pymc_inla_sem.stacks import InferenceResult
@@ -81,20 +81,14 @@ def _work(subjects: Subjects) -> tuple[list[GroupRows], Array]:
 
     Equal rows are scored once, so that they get equal scores even by simulation.
     """
-    chunks, sources = [], np.arange(len(subjects.labels))
+    chunks: list[GroupRows] = []
+    sources = np.arange(len(subjects.labels))
     for rows in (rows for rows in subjects.groups if len(rows.values) and rows.blocks[subjects.level - 1].latent):
         if rows.clusters is None:
             codes, first_rows = row_codes(np.where(rows.observed, rows.values, np.inf))
             sources[rows.positions] = rows.positions[first_rows[codes]]
-        chunks += _chunks(unit_rows(rows, np.sort(first_rows)) if rows.clusters is None else rows)
+        chunks += row_chunks(unit_rows(rows, np.sort(first_rows)) if rows.clusters is None else rows, _ROWS_AT_ONCE)
     return chunks, sources
-
-
-def _chunks(rows: GroupRows) -> list[GroupRows]:
-    """Whole units, a few thousand rows at a time."""
-    units = len(rows.values if rows.clusters is None else rows.first_rows)
-    step = max(1, _ROWS_AT_ONCE * units // len(rows.values))
-    return [unit_rows(rows, slice(first, first + step)) for first in range(0, units, step)]
 
 
 def _mean_and_sd(scorer: Scorer, values: Array, rng: np.random.Generator) -> Array:

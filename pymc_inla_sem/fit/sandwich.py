@@ -114,7 +114,8 @@ def _information(likelihood: Likelihood, point: Array, slopes: Array) -> Array |
 def _score_scatter(likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
     """J about the mean score, which the prior keeps from being zero; and how many scores of each row are not zero."""
     scatter, total, informed, count = np.zeros((len(point), len(point))), 0 * point, 0 * point, 0
-    chunks = ((units, likelihood.unit_scores(point, units)) for units in likelihood.unit_chunks(8 * len(point)))
+    stretches = likelihood.unit_chunks(min(8 * len(point), 2048))  # thousands of units at least, for each pays k²
+    chunks = ((units, likelihood.unit_scores(point, units)) for units in stretches)
     for scores in cluster_totals(likelihood.sample, chunks):
         scatter += scores.T @ scores
         total, informed, count = total + scores.sum(axis=0), informed + (scores != 0).sum(axis=0), count + len(scores)

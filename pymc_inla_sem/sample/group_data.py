@@ -1,6 +1,6 @@
 """One group's data, in every form that the likelihood and its analyses need."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -97,3 +97,10 @@ def unit_rows(rows: GroupRows, units: slice | Array) -> GroupRows:
         clusters = np.searchsorted(numbers, rows.clusters[chosen])
     each = {name: getattr(rows, name) for name in ("positions", "values", "weights", "design_clusters")}
     return replace(rows, clusters=clusters, **{name: part[chosen] for name, part in each.items() if part is not None})
+
+
+def row_chunks(rows: GroupRows, size: int) -> Iterator[GroupRows]:
+    """Whole units in their order, about `size` rows at a time."""
+    units = len(rows.values if rows.clusters is None else rows.first_rows)
+    step = max(1, size * units // len(rows.values))
+    return (unit_rows(rows, slice(first, first + step)) for first in range(0, units, step))

@@ -6,6 +6,7 @@ import pytest
 import pymc_inla_sem as isem
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.normal import group
 from pymc_inla_sem.likelihood.normal.rowwise import inverted
 from pymc_inla_sem.model.observed import find_binding
 
@@ -36,7 +37,8 @@ def at_random_points(model, count, rng):
 
 
 @pytest.mark.parametrize("name", DESIGNS)
-def test_terms_and_scores_add_up_and_come_in_chunks(name):
+def test_terms_and_scores_add_up_and_come_in_chunks(name, monkeypatch):
+    monkeypatch.setattr(group, "_ROWS_AT_ONCE", 25)
     (syntax, holes, options), rng = DESIGNS[name], np.random.default_rng(0)
     likelihood, points = at_random_points(isem.sem(syntax, simulated(holes, rng), **options), 250, rng)
     (values, gradients), scores = run_plan(likelihood.plan, points), likelihood.unit_scores(points[0])

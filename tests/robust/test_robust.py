@@ -178,3 +178,16 @@ def test_an_ordinal_threshold_gets_the_standard_error_of_a_clustered_share():
     idata = support.fit(isem.sem("high | t1", frame, ordered="high", cluster="id"), 2000)
     shares, totals = support.stats.norm.sf(support.draws_of(idata, "high|t1")), frame.high - frame.high.mean()
     assert shares.std() == pytest.approx(np.linalg.norm(totals.groupby(frame.id).sum()) / len(frame), rel=0.06)
+
+
+@pytest.mark.parametrize("name", ["weights_clusters", "two_levels"])
+def test_chunks_of_units_change_nothing(name, monkeypatch):
+    def figures():
+        model = isem.sem(CASES[name]["syntax"], SURVEY, estimator="MLR", **CASES[name]["options"])
+        fitted = require_fitted(support.fit(model, 20, **QUICK), None)
+        return [*fitted.points[0], scaling_factor(fitted.sem, fitted.model_points[0])]
+
+    whole = figures()
+    monkeypatch.setattr("pymc_inla_sem.likelihood.interface._CHUNK_ELEMENTS", 2**12)
+    monkeypatch.setattr("pymc_inla_sem.likelihood.normal.misfit._CHUNK_ELEMENTS", 2**12)
+    assert figures() == pytest.approx(whole)

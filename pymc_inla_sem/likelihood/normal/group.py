@@ -18,9 +18,11 @@ from pymc_inla_sem.likelihood.sections import LOG_2PI, Section
 from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure
 from pymc_inla_sem.progress import over_draws
 from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
-from pymc_inla_sem.sample.group_data import covariate_values, unit_rows
+from pymc_inla_sem.sample.group_data import covariate_values, row_chunks, unit_rows
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.table.rows import Block, Table, row_key
+
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +148,8 @@ class GroupLikelihood:
         """The elements of a point that this group has, and the gradient of some `pointwise` terms by those."""
         slopes = [find_slopes(structure, point, self.has_means) for structure in self.structures]
         rows, share = unit_rows(self.data.rows, units), 1.0 if self.has_means else 1 - 1 / self.data.count
-        gradients = unit_gradients(self.moments(point[None]), slopes, rows, share)
+        levels = self.moments(point[None])
+        gradients = np.vstack([unit_gradients(levels, slopes, part, share) for part in row_chunks(rows, _ROWS_AT_ONCE)])
         return np.concatenate([level.slots for level in slopes]), gradients
 
 

@@ -18,7 +18,7 @@ from pymc_inla_sem.likelihood.normal.gradients import Slopes, unit_gradients
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.saturated import Statistics, emptied, moment_plan, moment_points
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.sample.group_data import unit_rows
+from pymc_inla_sem.sample.group_data import row_chunks
 from pymc_inla_sem.sample.statistics import summed_by
 
 _CHUNK_ELEMENTS = 2**20
@@ -100,9 +100,8 @@ class SaturatedScores:
 
     def scores(self) -> Iterator[tuple[Array, Array]]:
         """In chunks: a number for each unit, which design clusters keep across groups, and its score."""
-        rows, step = self.data.rows, max(1, _CHUNK_ELEMENTS // len(self.factor))
-        count = len(rows.values if rows.clusters is None else rows.first_rows)
-        parts = (unit_rows(rows, slice(first, first + step)) for first in range(0, count, step))
+        rows = self.data.rows
+        parts = row_chunks(rows, _CHUNK_ELEMENTS // len(self.factor))
         if rows.design_clusters is None:
             for part in parts:
                 numbers = part.positions if part.clusters is None else part.positions[part.first_rows]
