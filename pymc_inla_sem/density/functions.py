@@ -121,9 +121,9 @@ class Evaluator:
 
     def __init__(self, graphs: Graphs, keywords: Mapping[str, Any], subject: str) -> None:
         self._authority = Authority(graphs.model, graphs.space, graphs.closed, subject, keywords)
-        self._tape, shapes = _attempt(graphs.traced) or (None, [])
-        if self._tape is not None and any(isinstance(function, Plan) for function, _ in self._tape.steps):
-            self._tape = None
+        tape, shapes = _attempt(graphs.traced) or (None, [])
+        calls_kernel = tape is not None and any(isinstance(function, Plan) for function, _ in tape.steps)
+        self._tape: Tape | None = None if calls_kernel else tape
         self._results, self._is_own = Space(graphs.outputs, shapes), graphs.givens is not None
 
     def __call__(self, points: Array) -> list[Array]:

@@ -49,6 +49,9 @@ class _Operand(NamedTuple):
     shift: float = 0.0
 
 
+_ZERO = _Operand()
+
+
 class Instructions:
     """Slot 0 holds zero, the next ones a point, and each of the rest the result of a step; the last is the output."""
 
@@ -62,24 +65,24 @@ class Instructions:
             known.append(self._translated(function, *[known[slot] for slot in arguments]))
         self._step(codes.ADD, known[tape.outputs[0]])
 
-    def _step(self, code: int, a: _Operand, b: _Operand = _Operand(), call: int = 0) -> _Operand:  # noqa: B008
+    def _step(self, code: int, a: _Operand, b: _Operand = _ZERO, call: int = 0) -> _Operand:
         self._steps.append((code, a.slot, b.slot, call))
         self._factors.append((a.scale, a.shift, b.scale, b.shift))
         return _Operand(len(self._steps) - 1)
 
     def _translated(self, function: Any, *operands: _Operand) -> _Operand:
         if isinstance(function, Plan):
-            previous = _Operand()
+            previous = _ZERO
             for operand in operands:
                 previous = self._step(codes.ARGUMENT, operand, previous)
             self._calls.append((function, len(operands)))
-            return self._step(codes.CALL, _Operand(), previous, len(self._calls) - 1)
+            return self._step(codes.CALL, _ZERO, previous, len(self._calls) - 1)
         if (code := _CODES.get(function.__name__)) is None:
             raise Unproven(function.__name__)
         a, b = operands[0], operands[-1]
         if code in (codes.ADD, codes.MULTIPLY) and not (b.slot or a.shift) and math.isfinite(b.shift):
             return _Operand(a.slot, a.scale, b.shift) if code == codes.ADD else _Operand(a.slot, a.scale * b.shift)
-        return self._step(code, *operands)
+        return self._step(code, a, b if len(operands) > 1 else _ZERO)
 
     def plan(self, failure: float, stand_ins: Mapping[Plan, Plan]) -> Plan:
         """Where the value or the gradient is not finite, it gives zeros and `failure`; but -inf stays -inf."""

@@ -143,7 +143,8 @@ class Posterior:
         first, *rest = self._densities
         values, gradients = first(points)
         for density in rest:
-            if len(rows := np.flatnonzero(np.isfinite(values))):
+            if (is_open := np.isfinite(values)).any():  # a point that is ruled out already needs no second opinion
+                rows = slice(None) if is_open.all() else is_open
                 more_values, more_gradients = density(points[rows])
                 values[rows] += more_values
                 gradients[rows] += more_gradients

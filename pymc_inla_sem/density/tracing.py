@@ -89,6 +89,10 @@ def _rearranged(data_inputs: int, node: Any, *values: Any) -> Any:
     return _perform(node, *map(_cells, values[:data_inputs]), *values[data_inputs:])[0]
 
 
+def _unchanged(node: Any, value: Array, *shape: Any) -> Array:
+    return value
+
+
 def _joined(node: Any, *values: Any) -> Array:
     axis, parts = (node.op.axis, values) if hasattr(node.op, "axis") else (int(values[0]), values[1:])
     return np.concatenate([_cells(part) for part in parts], axis)
@@ -111,7 +115,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Softmax": lambda node, value: np.frompyfunc(partial(apply, np.exp), 1, 1)(_log_shares(node, value)),
     "TotalLogLikelihood": _likelihood,
     **dict.fromkeys(("Sum", "Max", "Min", "All", "Any"), _reduced),
-    **dict.fromkeys(("SpecifyShape", "ViewOp"), lambda node, value, *shape: value),
+    **dict.fromkeys(("SpecifyShape", "ViewOp"), _unchanged),
     **dict.fromkeys(
         ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "CumOp"), partial(_rearranged, 1)
     ),

@@ -82,7 +82,7 @@ def test_a_stand_in_changes_only_the_likelihood(holzinger, no_pytensor_function)
     plan, cheap = (require_binding(model).sem.likelihood.plan for model in models)
     points = full.start()[None]
     same = part.unconstrain(full.evaluator(models[0].free_RVs)(points))
-    gaps = [full.standing_in({plan: cheap})(points + 0)[0] - part(same)[0], full(points)[0] - part(same)[0]]
+    gaps = [full.standing_in({plan: cheap})(points)[0] - part(same)[0], full(points)[0] - part(same)[0]]
     assert abs(gaps[0]) < 1 < abs(gaps[1]) / 500  # the first is the constants of the transforms' steps
 
 
@@ -182,10 +182,8 @@ def test_any_graph_is_fitted_and_left_as_it_was(name):
 
 def test_an_sem_keeps_its_kernel_beside_a_term_that_is_compiled(holzinger, compilations):
     with isem.sem("x1 ~ x2", holzinger) as model:
-        pm.Potential(
-            "pull",
-            -0.5 * ((ifelse(model["regression"][0] > -9, model["regression"][0], np.float64(-9)) - 1) / 0.05) ** 2,
-        )
+        slope = model["regression"][0]
+        pm.Potential("pull", -0.5 * ((ifelse(slope > -9, slope, -slope) - 1) / 0.05) ** 2)
     stated = isem.sem("x1 ~ prior('normal(1,0.05)')*x2", holzinger)
     fits = [isem.fit_inla_sem(model=m, random_seed=1, progressbar=False) for m in (model, stated)]
     assert float(fits[0].posterior["regression"].mean()) == pytest.approx(

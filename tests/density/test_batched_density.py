@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 
@@ -40,7 +41,9 @@ def test_value_and_gradient(definition):
         definition()
     posterior = Posterior(model)
     points = posterior.start() + 0.3 * RNG.normal(size=(5, len(posterior.start())))
-    values, gradients = posterior(points)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        values, gradients = posterior(points)
+        back = posterior.unconstrain(posterior.evaluator(model.free_RVs)(points))
     function = model.compile_fn(
         [model.logp(), model.dlogp()], inputs=model.value_vars, mode="FAST_COMPILE", point_fn=False
     )
@@ -48,7 +51,7 @@ def test_value_and_gradient(definition):
         value, gradient = function(*point)
         assert values[i] == pytest.approx(value)
         np.testing.assert_allclose(gradients[i], gradient, rtol=1e-7, atol=1e-9)
-    np.testing.assert_allclose(posterior.unconstrain(posterior.evaluator(model.free_RVs)(points)), points, atol=1e-9)
+    np.testing.assert_allclose(back, points, atol=1e-9)
 
 
 def test_an_invalid_parameter_spoils_only_its_own_point():
