@@ -10,6 +10,7 @@ from pymc_inla_sem.analysis.deviance import fit_deviance
 from pymc_inla_sem.analysis.estimates import summarize
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.analysis.indices import Indices, find_indices
+from pymc_inla_sem.analysis.levels import level_notes
 from pymc_inla_sem.analysis.measures import deviance_figures, without_ppp
 from pymc_inla_sem.analysis.moments import explained_shares
 from pymc_inla_sem.analysis.product_terms import fit_cautions
@@ -72,7 +73,7 @@ def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
         dic=Figure(absolute["dic"], reason=invalid),
         p_d=Figure(absolute["p_d"], reason=invalid),
         r_squared=_figures(shares, ci_prob),
-        notes=tuple(fit_cautions(fitted)),
+        notes=(*fit_cautions(fitted), *level_notes(fitted)),
     )
 
 

@@ -25,6 +25,18 @@ from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.table.rows import Table
 
+_MANY_CLUSTERS = 100
+
+
+def level_notes(fitted: Fitted) -> list[str]:
+    """For a two-level model whose second level rests on few clusters."""
+    if fitted.table.levels == 1 or (clusters := Level(fitted, 2).size) >= _MANY_CLUSTERS * fitted.table.groups:
+        return []
+    return [
+        f"The indices of level 2 rest on {clusters} clusters. With so few, chance alone can put those of a true model "
+        "beyond the usual cutoffs, BSRMR most of all, so read them with their intervals and with PPP."
+    ]
+
 
 @dataclass(frozen=True, eq=False)
 class Level:

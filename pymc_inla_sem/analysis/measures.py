@@ -10,6 +10,7 @@ from pymc_inla_sem.analysis.comparability import require_same_data, require_same
 from pymc_inla_sem.analysis.deviance import Deviance, fit_deviance
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.indices import Indices, find_indices
+from pymc_inla_sem.analysis.levels import level_notes
 from pymc_inla_sem.analysis.marginal_likelihood import evidence_figures, evidence_notes
 from pymc_inla_sem.analysis.product_terms import fit_cautions
 from pymc_inla_sem.analysis.scaling import scaled_p_value
@@ -19,7 +20,7 @@ from pymc_inla_sem.fit.robust_notes import pseudo_likelihood_reason
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.threads import single_threaded_blas
 
-ROBUST_NOTE = "The fit indices are corrected for the shape and design of the data, as lavaan's robust indices are."
+_ROBUST_NOTE = "The fit indices are corrected for the shape and design of the data, as lavaan's robust indices are."
 
 
 def fit_measures(
@@ -157,4 +158,9 @@ def index_notes(fitted: Fitted, found: Indices, is_asked: bool = False) -> list[
     is_expected = has_chi_square or (bool(fitted.sem.sample.categories) and not is_asked)
     for caution in cautions if is_expected else cautions + reasons:
         warn(caution)
-    return reasons + cautions + [ROBUST_NOTE] * (fitted.sem.call.options.robust and bool(has_chi_square))
+    return (
+        reasons
+        + cautions
+        + level_notes(fitted)
+        + [_ROBUST_NOTE] * (fitted.sem.call.options.robust and bool(has_chi_square))
+    )

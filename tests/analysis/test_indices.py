@@ -77,6 +77,7 @@ def test_a_saturated_level_has_no_brmsea():
     idata = support.unchecked_fit(model, 100, refine=False)
     between = isem.fit_measures(idata, level=2)
     assert np.isnan(between["brmsea"]) and "level 2 is saturated" in between.attrs["notes"][0]
+    assert "60 clusters" in between.attrs["notes"][1]
     assert isem.fit_measures(idata, level=1)["brmsea"] < 0.1
 
 
