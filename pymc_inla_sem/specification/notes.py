@@ -22,11 +22,11 @@ def scaling_note(likelihood: Likelihood) -> str:
 
 
 def warn_of_remote_causes(table: Table, sample: Sample) -> None:
-    """A threshold holds the product of the paths from a cause, times its mean. A large mean bends the posterior.
+    """A threshold or intercept holds the product of the paths from a cause, times its mean, which bends the posterior.
 
     The bend, in posterior SDs, is about that mean in the cause's SDs over the root of the number of rows.
     """
-    causes = {name for block in table.blocks if block.ordinal for name in _indirect_causes(table, block)}
+    causes = {name for block in table.blocks for name in _indirect_causes(table, block)}
     remote = []
     for name in (name for name in sample.variables if name in causes and name not in sample.categories):
         values = sample.values[sample.used, sample.variables.index(name)]
@@ -34,16 +34,17 @@ def warn_of_remote_causes(table: Table, sample: Sample) -> None:
         remote += [name] if len(values) and 0 < 1.5 * values.std() * np.sqrt(len(values)) < abs(values.mean()) else []
     if remote:
         warn(
-            f"The mean of {listing(remote)} is far from zero beside its spread. The thresholds must make up for "
-            "that, which makes the fit slow and less accurate. Subtract the mean from the column; that changes only "
-            "thresholds and intercepts."
+            f"The mean of {listing(remote)} is far from zero beside its spread. The intercepts or thresholds must "
+            "make up for that, which makes the fit slow and less accurate, or stops it. Subtract the mean from the "
+            "column; that changes only intercepts and thresholds."
         )
 
 
 def _indirect_causes(table: Table, block: Block) -> set[str]:
-    """The variables from which two or more free paths in a row lead to an ordinal one."""
+    """The variables from which two or more free paths in a row lead to a threshold or a free intercept."""
     paths = [row for _, row in table.rows_of(block) if row.is_path]
-    reached = {(name, 0) for name in block.ordinal}
+    located = [row.lhs for _, row in table.rows_of(block) if row.op == "~1" and row.free]
+    reached = {(name, 0) for name in (*block.ordinal, *located)}
     while (
         new := {
             (row.cause, min(free + bool(row.free), 2))

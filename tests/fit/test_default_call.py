@@ -218,3 +218,14 @@ def test_an_uncentred_predictor_of_an_ordinal_variable_keeps_its_slope():
     fits = [support.fit(isem.sem("m1 ~ age", frame.assign(age=frame.age + shift), ordered=True)) for shift in (0, 15)]
     centred, shifted = (support.estimates(idata)["mean"]["m1~age"] for idata in fits)
     assert shifted == pytest.approx(centred, abs=0.01)
+
+
+def test_a_calendar_year_behind_a_factor_is_named(holzinger):
+    frame, syntax = holzinger.assign(year=2000 + holzinger.x1), "f =~ x4 + x5 + x6; f ~ year"
+    with pytest.warns(isem.SemWarning, match="The mean of year .* Subtract the mean"):
+        isem.sem(syntax, frame, meanstructure=True)
+    slopes = [
+        support.estimates(support.fit(isem.sem(s, frame)))["mean"].filter(like="f~").iloc[0]
+        for s in (syntax, syntax.replace("year", "x1"))
+    ]
+    assert slopes[0] == pytest.approx(slopes[1], abs=0.01)  # with no intercepts the year's origin does not matter

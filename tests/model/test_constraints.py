@@ -81,7 +81,7 @@ def test_an_order_restricts_the_joint_prior(holzinger):
 def test_nuts_respects_constraints_and_lkj(holzinger):
     syntax = LABELLED + "speed =~ x7 + x8 + x9\na > b\nc + d == 2"
     model = isem.cfa(syntax, holzinger, priors={"correlation": "lkj(2)"})
-    nuts = pm.sample(500, tune=400, chains=2, model=model, nuts_sampler="nutpie", random_seed=1, quiet=True)
+    nuts = pm.sample(2500, tune=600, chains=2, model=model, nuts_sampler="nutpie", random_seed=1, quiet=True)
     draws = labelled_draws(nuts)
     assert (draws["a"] > draws["b"]).all()
     np.testing.assert_allclose(draws["c"] + draws["d"], 2)
