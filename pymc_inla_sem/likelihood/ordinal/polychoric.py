@@ -42,7 +42,7 @@ def sample_responses(rows: GroupRows) -> Responses:
     """Outcomes are regressed on the complete covariates first, so that those need not be normal."""
     is_given, weights = rows.is_fixed & rows.observed.all(axis=0), row_weights(rows)
     outcomes, given = np.flatnonzero(~is_given), np.flatnonzero(is_given)
-    counts = {i: count for i, j in enumerate(outcomes) if (count := category_counts(rows).get(j))}
+    counts = {outcomes.tolist().index(j): count for j, count in category_counts(rows).items()}
     mean, root, covariates = _whitened(rows.values[:, given], weights)
     found = _estimate(rows.values[:, outcomes], counts, covariates, weights)
 
