@@ -71,7 +71,7 @@ class Authority:
             return self._run(self._compiled, points)
 
     def glance(self, points: Array) -> list[Array] | None:
-        """A cheap opinion on a few points: with all of PyTensor's rewrites, but run in Python. None if there is none."""
+        """A cheap opinion on a few points, if one can be had: all of PyTensor's rewrites, but run in Python."""
         with _ONE_AT_A_TIME:
             self._glances_left -= len(points)
             try:

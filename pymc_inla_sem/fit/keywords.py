@@ -66,12 +66,11 @@ def checked_refine(refine: Any) -> bool | Literal["auto"]:
 
 def require_memory(draws: int, chains: int, parameters: int) -> None:
     """Refuse at once what would otherwise end, much later, with the process being killed."""
-    each, usable = 8 * _COPIES * (parameters + 1), usable_memory()
-    if draws * chains * each > usable:
+    needed, usable = draws * chains * 8 * _COPIES * (parameters + 1), usable_memory()
+    if needed > usable:
         raise SemError(
-            f"draws={draws:,} with chains={chains:,} would need at least {draws * chains * each // 10**9:,} GB of memory, "
-            f"and this process can have {usable / 1e9:,.1f} GB. Ask for fewer draws: a few thousand are enough for "
-            "most purposes."
+            f"draws={draws:,} with chains={chains:,} would need at least {needed // 10**6:,} MB of memory, and this "
+            f"process can have {usable // 10**6:,} MB. Ask for fewer draws: a few thousand suit most purposes."
         )
 
 

@@ -43,8 +43,10 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(cfa_model, cf
     with cfa_model, threads.serial():
         again = isem.fit_inla_sem(random_seed=1, progressbar=False, tune=5, cores=1, target_accept=0.99, step=None)
     assert again.posterior.equals(cfa_fit.posterior)
-    assert support.unchecked_fit(cfa_model).posterior.equals(cfa_fit.posterior)
-    assert not support.unchecked_fit(cfa_model, random_seed=2).posterior.equals(cfa_fit.posterior)
+    plain = support.unchecked_fit(cfa_model).posterior
+    with support.recorded():
+        assert support.fit(cfa_model, refine=False).posterior.equals(plain)
+    assert not support.unchecked_fit(cfa_model, random_seed=2).posterior.equals(plain)
 
 
 def test_output_keywords(cfa_model):
