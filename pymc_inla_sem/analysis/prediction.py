@@ -92,7 +92,8 @@ def predict(
     for task, rows, products, rng in zip(tasks, subjects.groups, likelihood.products, rngs, strict=True):
         if len(rows.positions):
             if kind == "probability":
-                draws[:, subjects.places(rows)] = 0.0
+                own = [column for (name, _), column in columns.items() if name in rows.blocks[0].ordinal]
+                draws[:, subjects.places(rows)[:, None], own] = 0.0
             cells = np.ix_(subjects.places(rows), np.array([columns[name] for name in task.names], dtype=int))
             draw = _with_products(task, rows, products, kind, level)
             _fill(draws, cells, draw, task.elements_per_draw, fitted.values, rng, progressbar)

@@ -57,7 +57,7 @@ def plot_items(
             _draw_categories(axes, [curve for curve in curves if curve.item == name], groups)
             axes.set_title(name, fontsize=10, parse_math=False)
             if not is_shared:
-                _legend(axes, _category_keys(titles[name]), loc="center left", ncols=math.ceil(len(titles[name]) / 8))
+                _legend(axes, _category_keys(titles[name]), loc="best", ncols=math.ceil(len(titles[name]) / 8))
         _draw_information(side, curves, names, groups)
         for axes in (*panels, side):
             axes.set_xlim(GRID[0], GRID[-1])

@@ -106,6 +106,17 @@ def test_probabilities_of_a_probit_regression():
     np.testing.assert_allclose(found.sel(category="yes").values.ravel(), stats.norm.cdf(0.8 * frame.x - 0.3))
 
 
+def test_a_variable_that_a_group_lacks_has_no_probabilities_there():
+    frame = pd.DataFrame(
+        {"x": np.arange(40.0) % 7, "y": np.arange(40) % 2, "z": np.arange(40) % 3, "g": np.arange(40) // 20}
+    )
+    model = isem.sem("group: 1\ny ~ x\ngroup: 2\nz ~ x", frame, ordered=["y", "z"], group="g", group_label=["0", "1"])
+    idata = ordinal.draws_at(model, {"y~x": 0, "y|t1": 0, "z~x.g2": 0, "z|t1.g2": 0, "z|t2.g2": 9})
+    found = predicted(idata, "probability", model=model).values[0, 0, [0, -1]]
+    half, none = [0.5, 0.5, 0], [np.nan] * 3
+    np.testing.assert_allclose(found, [[half, none], [none, half]], atol=1e-12)
+
+
 def test_replicates_have_the_models_pattern_shares_and_the_holes_of_the_data():
     loadings, thresholds = [1.0, 1.5, 0.7], [0.5]
     frame = ordinal.items(np.random.default_rng(4), 500, loadings, thresholds).astype(float) + 1

@@ -66,6 +66,14 @@ def test_holes_that_depend_on_other_answers_leave_no_bias():
     assert np.abs(seen - complete).max() > 0.1  # what pairs alone would give
 
 
+def test_pairs_that_are_never_seen_together_are_nan_and_disturb_no_others():
+    frame = ordinal.items(np.random.default_rng(3), 2000, [1.5] * 4, [-0.5, 0.7])
+    first = frame.index < 1000
+    linked = frame.assign(y1=frame.y1.mask(first), y4=frame.y4.mask(~first))
+    found = sample_correlations(ordinal.one_factor(4), linked, ordered=True, missing="ml")
+    np.testing.assert_allclose(below_diagonal(found), np.array([1, 1, 1, np.nan, 1, 1]) * 2.25 / 3.25, atol=0.05)
+
+
 def test_weights_count_like_repeated_rows():
     frame = support.data("clinic").assign(weight=np.arange(500) % 3 + 1)
     syntax, ordered = "f =~ m1 + m2 + score; f ~ age", ["m1", "m2"]

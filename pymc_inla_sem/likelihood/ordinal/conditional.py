@@ -18,6 +18,11 @@ def shared_directions(structure: Structure, points: Array) -> Array:
     return np.concatenate([(loadings @ total[:, : structure.measured]).mT[:, random], pairs], axis=1)
 
 
+def sampler_elements(rows: int, width: int) -> int:
+    """The size of one draw's arrays, understated since each stretch of draws pays for starting the sampler."""
+    return rows * width // 4 + 4 * width**2
+
+
 def draw_responses(responses: Responses, directions: Array, values: Array, rng: np.random.Generator) -> Array:
     """All variables of `responses`, for each draw and row, given the codes and numbers in the rows of `values`."""
     draws, size = responses.moments.mean.shape

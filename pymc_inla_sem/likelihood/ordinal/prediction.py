@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.causes import add_residuals, given_causes
-from pymc_inla_sem.likelihood.ordinal.conditional import draw_responses, fill_holes, shared_directions
+from pymc_inla_sem.likelihood.ordinal.conditional import draw_responses, fill_holes, sampler_elements, shared_directions
 from pymc_inla_sem.likelihood.ordinal.items import category_probabilities, standardized_walls
 from pymc_inla_sem.likelihood.ordinal.responses import Responses, category_values, decoded, implied_responses
 from pymc_inla_sem.likelihood.structure import Structure
@@ -36,9 +36,7 @@ class OrdinalPredictor:
 
     @property
     def elements_per_draw(self) -> int:
-        # An understatement, since each stretch of draws pays for starting the sampler.
-        size = len(self.block.variables)
-        return len(self.rows.values) * max(size, len(self.names)) // 4 + 4 * size**2
+        return sampler_elements(len(self.rows.values), max(len(self.block.variables), len(self.names)))
 
     def draw(self, values: Array, rng: np.random.Generator) -> Array:
         """For some draws of all rows of the table."""
