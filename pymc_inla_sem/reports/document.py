@@ -20,7 +20,7 @@ from pymc_inla_sem.reports.wording import LEGEND, standardization
 from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.version import __version__
 
-_MOST_DRAWN = 150  # variables; beyond that a diagram is too small to read on a page
+_MOST_PATHS, _MOST_ARCS = 200, 45  # beyond these a diagram cannot be read on a page
 _STYLE = """
 body { font: 11pt/1.45 Georgia, "Times New Roman", serif; color: #111; background: #fff; max-width: 50em;
   margin: 2em auto; padding: 0 1em; overflow-wrap: break-word }
@@ -147,11 +147,15 @@ def _diagrams(fitted: Fitted, kind: str | None) -> Iterator[str]:
     from pymc_inla_sem.reports.diagram import drawing  # imports Matplotlib, which is slow
 
     blocks = fitted.table.blocks[:MOST_PANELS]
-    if max(len(block.variables) for block in blocks) > _MOST_DRAWN:
-        yield Paragraph("The model is too large to draw on a page. plot_diagram() draws it at full size.").html()
+    rows = [[row for _, row in fitted.table.rows_of(block) if row.value != 0 and not row.exo] for block in blocks]
+    if max(sum(row.op in ("=~", "~") for row in own) for own in rows) > _MOST_PATHS:
+        yield Paragraph("The model has too many paths to draw on a page.").html()
         return
+    has_arcs = max(sum(row.kind == "covariance" for row in own) for own in rows) <= _MOST_ARCS
     solution = f"the standardised estimates (Std.{kind})" if kind else "the raw estimates"
     rest = " Only the first groups are drawn." * (len(blocks) < len(fitted.table.blocks))
+    rest += " The covariances are too many to draw." * (not has_arcs)
+    style = Style(kind, covariances=has_arcs)
     yield Paragraph(
         f"The numbers are posterior means of {solution}. Dashed paths were fixed, arcs are covariances or "
         f"correlations, and short arrows show residual variances.{rest}"
@@ -159,7 +163,7 @@ def _diagrams(fitted: Fitted, kind: str | None) -> Iterator[str]:
     width = drawing.text_width()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the browser has fonts of its own
-        pictures = [drawing.inline_svg(panel, width) for panel in find_panels(fitted, blocks, Style(kind), width)]
+        pictures = [drawing.inline_svg(panel, width) for panel in find_panels(fitted, blocks, style, width)]
     yield from (f"<figure>{picture}</figure>" for picture in pictures)
 
 

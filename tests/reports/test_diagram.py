@@ -173,6 +173,14 @@ def test_bad_options_are_named(keywords, message):
     assert plt.get_fignums() == []
 
 
+def test_too_many_covariances_can_be_left_out(tmp_path):
+    crowded = diagram_models.made_up_fit(" + ".join(f"y{i}" for i in range(17)) + " ~ x")
+    with pytest.raises(isem.SemError, match="has 136. Pass covariances=False"):
+        isem.plot_diagram(**crowded)
+    assert len(isem.plot_diagram(**crowded, covariances=False, variances=False).axes[0].lines) == 17
+    assert "covariances are too many" in isem.write_report(path=tmp_path / "a.html", **crowded).read_text("utf-8")
+
+
 def test_one_axes_cannot_hold_two_groups():
     with pytest.raises(isem.SemError, match="Choose one with group="):
         drawn("two_groups", ax=plt.subplots()[1])

@@ -58,7 +58,9 @@ def test_the_page_has_the_fit(page, cfa_fit, holzinger):
 
 def test_the_methods_say_only_what_was_done(page):
     methods = chapter(page, "methods")
-    assert all(words in methods for words in ("301 observations", "Jamil & Rue, 2026", "Hamiltonian", "from 2,000 draws"))
+    assert all(
+        words in methods for words in ("301 observations", "Jamil & Rue, 2026", "Hamiltonian", "from 2,000 draws")
+    )
     assert not re.search("sandwich|ordinal|listwise|missing|groups|We specified", methods)
     cited = sorted(re.findall(r"[(;] ?([^\W\d][\w-]+)[^();]*, (\d{4})", methods))
     listed = [

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.reports.diagram.geometry import Shapes, cuts, overlaps
+from pymc_inla_sem.reports.diagram.graph import Link
 from pymc_inla_sem.reports.diagram.routing import Line
 from pymc_inla_sem.reports.diagram.sizes import Width, label_half
 
@@ -23,10 +24,10 @@ def place_labels(lines: Sequence[Line], shapes: Shapes, width: Width) -> tuple[l
     starts, ends = (np.concatenate([line.points[part] for line in lines]) for part in (np.s_[:-1], np.s_[1:]))
     owners = np.repeat(np.arange(len(lines)), [len(line.points) - 1 for line in lines])
     heads = np.array([k.points[-1] for k in lines] + [k.points[0] for k in lines if k.link.kind == "covariance"])
-    fans = Counter(line.link.source for line in lines if line.link.kind == "loading")
+    usual = _usual_shares([line.link for line in lines])
     options, costs = [], []
     for number, line in enumerate(lines):
-        places, dislike = _options(line, halves[number], fans[line.link.source])
+        places, dislike = _options(line, halves[number], usual[number])
         own, others = np.full(len(places), halves[number]), owners != number
         on_node = overlaps(places, own, shapes.centres, shapes.halves).any(axis=1)
         on_head = overlaps(places, own, heads, np.full(len(heads), 5 + 5j)).any(axis=1)
@@ -43,14 +44,25 @@ def place_labels(lines: Sequence[Line], shapes: Shapes, width: Width) -> tuple[l
     return list(centres), float(np.sum(left >= _CLASH) + np.mean(left >= 3))
 
 
-def _options(line: Line, half: complex, fan: int) -> tuple[Array, Array]:
-    """Places on the line and, at a price, just beside it. The more loadings in a `fan`, the further out they part."""
+def _usual_shares(links: Sequence[Link]) -> list[float]:
+    """How far along each line its number likes to be: towards the end at which a fan of paths has opened out."""
+    leaving, arriving = (Counter(getattr(k, end) for k in links if k.is_path) for end in ("source", "target"))
+
+    def share(link: Link) -> float:
+        if link.kind == "loading" and leaving[link.source] > 1:
+            return min(0.54 + 0.02 * leaving[link.source], 0.76)
+        return 0.25 if link.kind == "regression" and arriving[link.target] > 4 else 0.5
+
+    return list(map(share, links))
+
+
+def _options(line: Line, half: complex, usual: float) -> tuple[Array, Array]:
+    """Places on the line and, at a price, just beside it."""
     if line.label_at is not None:
         return np.array([line.label_at]), np.zeros(1)
     steps = np.append(0, np.cumsum(np.abs(np.diff(line.points))))
     on, ahead = (np.interp(shares * steps[-1], steps, line.points) for shares in (_SHARES, _SHARES + 0.01))
     normal = 1j * (ahead - on + 1e-9) / np.abs(ahead - on + 1e-9)
     aside = normal * (np.abs(normal.real) * half.real + np.abs(normal.imag) * half.imag + 0.5)
-    usual = min(0.5 + 0.02 * (fan + 2) * (fan > 1), 0.76) if line.link.kind == "loading" else 0.5
     dislike = 3 * np.abs(_SHARES - usual)
     return np.concatenate([on, on + aside, on - aside]), np.concatenate([dislike, dislike + 2.4, dislike + 2.4])

@@ -12,7 +12,7 @@ from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.standardization import standardize
 from pymc_inla_sem.errors import SemError, listing, require_choice, suggestion
 from pymc_inla_sem.reports.diagram.geometry import bounds
-from pymc_inla_sem.reports.diagram.graph import Numbers, block_graph, structural_part
+from pymc_inla_sem.reports.diagram.graph import Graph, Numbers, block_graph, structural_part
 from pymc_inla_sem.reports.diagram.scene import Scene, lay_out
 from pymc_inla_sem.reports.diagram.sizes import Width
 from pymc_inla_sem.reports.wording import standardization
@@ -23,7 +23,7 @@ from pymc_inla_sem.table.rows import Block
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PANELS = 12
+MOST_PANELS, _MOST_ARCS, _MOST_PATHS = 12, 120, 600
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Style:
     ci_prob: float = 0.95
     structural: bool = False
     variances: bool = True
+    covariances: bool = True
     labels: Mapping[str, str] = field(default_factory=dict)
     positions: Mapping[str, complex] = field(default_factory=dict)
 
@@ -49,6 +50,7 @@ def plot_diagram(
     level: int | str | None = None,
     structural: bool = False,
     variances: bool = True,
+    covariances: bool = True,
     labels: Mapping[str, str] | None = None,
     positions: Mapping[str, tuple[float, float]] | None = None,
     ax: Any = None,
@@ -77,8 +79,8 @@ def plot_diagram(
         Draw one level. By default each gets a panel.
     structural : bool, default False
         Leave out the observed indicators.
-    variances : bool, default True
-        Show variances and residual variances.
+    variances, covariances : bool, default True
+        Show these, for residuals too.
     labels : dict, optional
         Text to show in place of a variable's name, such as `{"dem60": "Democracy in 1960"}`.
     positions : dict, optional
@@ -99,13 +101,14 @@ def plot_diagram(
     from pymc_inla_sem.reports.diagram import drawing
 
     fitted = require_fitted(idata, model)
-    for name, flag in {"intervals": intervals, "structural": structural, "variances": variances}.items():
+    flags = {"intervals": intervals, "structural": structural, "variances": variances, "covariances": covariances}
+    for name, flag in flags.items():
         require_choice(name, flag, (True, False))
     titles = {name: str(text) for name, text in _by_variable(fitted, "labels", labels).items()}
     places = {
         name: _point(name, at) * drawing.INCH for name, at in _by_variable(fitted, "positions", positions).items()
     }
-    style = Style(standardization(standardized), intervals, ci_prob, structural, variances, titles, places)
+    style = Style(standardization(standardized), intervals, ci_prob, structural, variances, covariances, titles, places)
     blocks = _chosen_blocks(fitted, group, level)
     if ax is not None and not isinstance(ax, plt.Axes):
         raise SemError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
@@ -129,11 +132,22 @@ def find_panels(fitted: Fitted, blocks: Sequence[Block], style: Style, width: Wi
     numbers, panels = Numbers(figures, strengths, style.intervals), []
     for level in sorted({block.level for block in blocks}, reverse=True):
         own = [block for block in blocks if block.level == level]
-        graphs = [block_graph(fitted.table, block, numbers, style.labels, style.variances) for block in own]
-        scenes = lay_out(list(map(structural_part, graphs)) if style.structural else graphs, style.positions, width)
+        scenes = lay_out([_graph(fitted, block, numbers, style) for block in own], style.positions, width)
         corners = bounds(np.array([scene.corners for scene in scenes]))
         panels += [(_title(fitted, b), replace(scene, corners=corners)) for b, scene in zip(own, scenes, strict=True)]
     return panels
+
+
+def _graph(fitted: Fitted, block: Block, numbers: Numbers, style: Style) -> Graph:
+    graph = block_graph(fitted.table, block, numbers, style.labels, style.variances)
+    graph = structural_part(graph) if style.structural else graph
+    if not style.covariances:
+        graph = replace(graph, links=tuple(graph.of_kind("loading", "regression", "residual")))
+    if (arcs := len(graph.of_kind("covariance"))) > _MOST_ARCS:
+        raise SemError(f"A diagram can show {_MOST_ARCS} covariances, and this has {arcs}. Pass covariances=False.")
+    if (paths := len(graph.of_kind("loading", "regression"))) > _MOST_PATHS:
+        raise SemError(f"A diagram can show {_MOST_PATHS} paths, and this has {paths}. Try structural=True.")
+    return graph
 
 
 def _title(fitted: Fitted, block: Block) -> str:

@@ -54,9 +54,10 @@ class Router:
 
     def _add(self, line: Line) -> None:
         self._lines.append(line)
-        self._starts, self._ends = np.append(self._starts, line.points[:-1]), np.append(self._ends, line.points[1:])
+        points = line.points[:: 4 if len(line.points) > 2 else 1]  # a coarse curve will do for crossings
+        self._starts, self._ends = np.append(self._starts, points[:-1]), np.append(self._ends, points[1:])
         weight = 0.1 if line.link.kind == "covariance" else 1.0  # arcs may cross each other, and stay on one side
-        self._weights = np.append(self._weights, np.full(len(line.points) - 1, weight))
+        self._weights = np.append(self._weights, np.full(len(points) - 1, weight))
 
     def _add_straight(self, link: Link, is_mutual: bool) -> bool:
         shapes, ends = self._shapes, np.array([self._index[link.source], self._index[link.target]])
