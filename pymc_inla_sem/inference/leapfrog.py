@@ -10,6 +10,8 @@ from pymc_inla_sem.inference.target import LogDensity, even_parts
 from pymc_inla_sem.inference.warp import Warp
 from pymc_inla_sem.threads import map_in_threads
 
+_FARTHEST = 20.0  # in warped coordinates, which is 1e8 SDs or more
+
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
@@ -55,14 +57,18 @@ def _squares(rows: Array) -> Array:
 def _steps(density: LogDensity, geometry: Geometry, rows: Array, leaps: int) -> Array:
     """Move the rows in place, and give the warped log densities at the ends."""
     (position, momentum, last_force), drifts, kicks = np.split(rows[:, :-2], 3, axis=1), rows[:, -2:-1], rows[:, -1:]
-    force, root = last_force, geometry.root
+    force, root, is_lost = last_force, geometry.root, np.zeros(len(rows), dtype=bool)
     with np.errstate(all="ignore"):
         for leap in range(leaps):
             momentum += force @ root * (2 * kicks if leap else kicks)
             position += momentum @ root.T * drifts
+            # A chain that has flown off is rejected anyway, and densities are slow to judge such points.
+            is_lost |= ~(np.abs(position).max(axis=1) < _FARTHEST)
+            position[is_lost] = 0.0
             points, slopes, force = geometry.warp.plain(position)
             values, gradients = density(points)
             force += gradients * slopes
+            is_lost |= np.isneginf(values)
         momentum += force @ root * kicks
         last_force[:] = force
-        return np.asarray(values + np.log(slopes).sum(axis=1))
+        return np.where(is_lost, -np.inf, values + np.log(slopes).sum(axis=1))

@@ -67,6 +67,8 @@ def find_laplace(density: LogDensity, start: Array, names: Sequence[str]) -> Lap
     point, scale, converged = start, np.full(len(start), 0.1), False
     for iteration in range(1, _MOST_ITERATIONS + 1):  # noqa: B007 (reported below)
         precision, scale = _curvature(density, point, scale)
+        if scale.min() < 1e-150:  # the neck of a funnel, narrowed to nothing
+            raise _no_mode(np.abs(point - start), names)
         step, is_definite = _newton_step(precision, gradient, scale)
         is_level = gradient @ step < _TOLERANCE**2
         if converged := bool(is_level and is_definite):
@@ -126,7 +128,7 @@ def _leading(weights: Array, names: Sequence[str]) -> str:
 
 def _no_mode(movement: Array, names: Sequence[str]) -> SemError:
     return SemError(
-        f"No posterior mode was found: after {_MOST_ITERATIONS} steps these parameters were still moving: "
+        f"No posterior mode was found: these parameters kept moving: "
         f"{_leading(movement, names)}. The density may grow without limit as a variance or a prior's scale goes "
         "to zero. Give them tighter priors, write a hierarchical prior in non-centred form, or use pm.sample()."
     )

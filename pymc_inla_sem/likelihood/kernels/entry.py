@@ -66,7 +66,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, _: Any) -> None:
         if not _Announcer.announced:
-            _log.info("Compiling the SEM likelihood. This happens once after installation, not for each model.")
+            _log.info("Compiling the numerical routines. This happens once after installation, not for each model.")
         _Announcer.announced = True
 
     def on_end(self, _: Any) -> None:
