@@ -26,7 +26,7 @@ def named(idata, **keywords):
 
 
 def evidence(model):
-    return isem.fit_measures(support.unchecked_fit(model))["log_evidence"]
+    return isem.fit_measures(support.unchecked_fit(model, refine="auto"))["log_evidence"]
 
 
 def six_items(rng, rows):
@@ -81,7 +81,7 @@ def test_a_tight_prior_counts_as_part_of_the_model(holzinger):
     [{}, {"priors": {"correlation": "lkj(4)", "loading": "normal(0,0.7)"}}, {"priors": {"correlation": "beta(60,60)"}}],
 )
 def test_bayes_factors_are_those_of_the_larger_models(options, holzinger):
-    idata = support.unchecked_fit(model := isem.cfa(support.TWO_FACTORS, holzinger, **options))
+    idata = support.unchecked_fit(model := isem.cfa(support.TWO_FACTORS, holzinger, **options), refine="auto")
     rough, exact = named(idata, top=3), named(idata, top=3, refit=2)
     assert exact.refitted.tolist() == [True, True, False]
     for line in exact.index[:2]:
