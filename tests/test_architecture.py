@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "specification": {"syntax", "data", "table", "sample", "likelihood"},
     "model": {"syntax", "table", "sample", "likelihood", "specification"},
     "fit": {"syntax", "data", "table", "sample", "likelihood", "specification", "model", "density", "inference"},
-    "analysis": {"data", "table", "sample", "likelihood", "specification", "model", "inference", "fit"},
+    "analysis": {"syntax", "data", "table", "sample", "likelihood", "specification", "model", "inference", "fit"},
     "reports": {"table", "sample", "likelihood", "specification", "fit", "analysis"},
 }
 FREE_OF_PYMC = ("syntax", "data", "table", "sample", "likelihood", "specification", "inference")

@@ -237,4 +237,4 @@ def test_the_kernel_is_compiled_once_even_if_the_installation_is_read_only(tmp_p
         )
         for _ in range(2)
     ]
-    assert ["Compiling the SEM likelihood" in run.stderr for run in runs] == [True, False]
+    assert ["Compiling the numerical routines" in run.stderr for run in runs] == [True, False]
