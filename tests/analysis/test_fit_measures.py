@@ -45,7 +45,8 @@ def test_ppp_is_about_a_half_for_true_models(design):
 @pytest.mark.parametrize("design", DESIGNS)
 def test_ppp_is_near_zero_for_a_wrong_model_and_for_wrong_means(design):
     assert ppp(design, 0, factor="f =~ y1 + 0*y2 + 0*y3 + y4") < 0.03
-    assert ppp(design, 0, "y1 + y2 ~ m*1", lambda frame: frame.assign(y1=frame.y1 + 1)) < 0.03
+    label = "c(m,m)" if design == "groups" else "m"
+    assert ppp(design, 0, f"y1 + y2 ~ {label}*1", lambda frame: frame.assign(y1=frame.y1 + 1)) < 0.03
 
 
 def test_ppp_sees_misfit_that_is_only_between_clusters():
