@@ -1,5 +1,6 @@
 """Fitting with cheap stand-ins for likelihoods that are dear integrals, and holding the draws to the accurate ones."""
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,12 +18,13 @@ from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.model.observed import Binding
 from pymc_inla_sem.threads import map_in_threads
 
+_log = logging.getLogger("pymc.inla_sem")
 _TYPICAL_PAIRS = 8
 _STEP, _SAME_MODE = 1e-3, 0.01  # in posterior SDs
 # The gap is the accurate log posterior less the stand-in's. No mean is off by more posterior SDs than its SD over the
 # draws, and since it is spread over all parameters each is off by far less. First checks of so many draws settle the
 # matter if that SD is under the number beside them; else all draws are weighed.
-_CHECKS = {"auto": ((8, 0.05), (32, 0.3)), "thorough": ((32, 0.1), (128, 0.15))}
+_CHECKS = {"auto": ((8, 0.05), (32, 0.25), (128, 0.3)), "thorough": ((32, 0.1), (128, 0.15))}
 _LEAST_EFFECTIVE_SHARE = 0.3
 _MOST_ERROR = 0.3  # in the log-likelihood
 
@@ -127,6 +129,7 @@ class StandIns:
             gaps = np.r_[gaps, self._gaps(draws[order[len(gaps) : count]])]
             if (spread := _spread(gaps)) < limit:
                 return Audit(_with_evidence(sampled, gaps, error), error, spread)
+        _log.info("Weighing all draws by the accurate ordinal likelihood, since its quick form is not close enough.")
         gaps = np.r_[gaps, self._gaps(draws[order[len(gaps) :]])][np.argsort(order)]
         weights = np.exp(gaps - gaps.max())
         chosen = _systematic(weights, rng)

@@ -18,6 +18,8 @@ from pymc_inla_sem.threads import map_in_threads
 
 _RESULTS_AT_ONCE = 2**21
 _SCORES_AT_ONCE = 2**15
+_MOST_FLOPS = 5e10  # some seconds
+_STEADY_GAP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,16 +60,28 @@ class Integral:
             return run_plan(self.plan, points)[0]
         variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
         axes = (directions * np.sqrt(np.abs(variances))).T
-        return run_plan(self.stand_in_near(points[:: len(points) // TYPICAL_POINTS], axes), points)[0]
+        return run_plan(self.stand_in_near(points[_spaced(len(points))], axes), points)[0]
 
     def weighted(self, points: Array, weights: Array) -> Array:
         """The gradient of the sum of `pointwise` times `weights`."""
         return run_plan(self._sum(Rule(), np.asarray(weights, dtype=float)), points)[1]
 
     def pointwise(self, points: Array, rows: slice = slice(None)) -> Array:
-        """The log-likelihood of some rows, along the second axis, at each point."""
+        """The log-likelihood of some rows, along the second axis, at each point.
+
+        Where that would take long, it is the stand-in's plus the row's mean gap at a few of the points; but not for
+        a row whose gap varies among those.
+        """
         wanted, places = np.unique(self._copies[rows], return_inverse=True)
-        return self._distinct_values(Rule(), points, wanted)[:, places]
+        if self.stand_in is None or len(points) <= 4 * TYPICAL_POINTS or len(points) * self.plan.flops < _MOST_FLOPS:
+            return self._distinct_values(Rule(), points, wanted)[:, places]
+        values, some = self._distinct_values(Rule(0.0), points, wanted), _spaced(len(points))
+        with np.errstate(invalid="ignore"):
+            gaps = self._distinct_values(Rule(), points[some], wanted) - values[some]
+            values += gaps.mean(axis=0)
+            unsteady = ~(gaps.std(axis=0) < _STEADY_GAP)
+        values[:, unsteady] = self._distinct_values(Rule(), points, wanted[unsteady])
+        return values[:, places]
 
     def scores(self, point: Array) -> Array:
         """Each row's gradient at one point."""
@@ -85,7 +99,8 @@ class Integral:
     def error(self, point: Array) -> float:
         """An estimate of the error in the value of `plan`, from a rule with other nodes."""
         everything = np.arange(self._firsts[-1])
-        ours, other = (self._distinct_values(Rule(variant=variant), point[None], everything)[0] for variant in (0, 1))
+        rules = [Rule(), Rule(variant=1)]
+        ours, other = map_in_threads(lambda rule: self._distinct_values(rule, point[None], everything)[0], rules)
         gaps = np.bincount(self._copies, self._weights) * (ours - other)
         return float(max(np.linalg.norm(gaps), abs(gaps.sum())) / np.sqrt(2))
 
@@ -134,3 +149,8 @@ class Integral:
             totals, results = self._results(sections, points[first : first + step], count)
             values[first : first + step] = np.where(np.isfinite(totals)[:, None], results[:, size:], -np.inf)
         return values
+
+
+def _spaced(count: int) -> Array:
+    """The places of the typical points among so many draws."""
+    return np.arange(TYPICAL_POINTS) * (count // TYPICAL_POINTS)

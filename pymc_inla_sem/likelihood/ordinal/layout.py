@@ -23,6 +23,7 @@ class Layout:
     table: Table
     structure: Structure
     continuous: Array
+    may_bundle: bool = True
 
     @cached_property
     def _slots(self) -> Array:
@@ -81,7 +82,7 @@ class Layout:
         simple = self._leaves[self._loads[self._leaves].sum(axis=1) == 1]
         varying = [(k, column) for k, column in enumerate(self.factors) if self._is_set[psi + column * (q + 1)]]
         found = {k: simple[self._loads[simple, column]] for k, column in varying}
-        return {k: items for k, items in found.items() if len(items) > 1}
+        return {k: items for k, items in found.items() if len(items) > 1 and self.may_bundle}
 
     @cached_property
     def items(self) -> Array:

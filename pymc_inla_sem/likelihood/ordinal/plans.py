@@ -1,22 +1,23 @@
 """Writing rows with ordinal variables as a plan, in the order in which the kernel reads it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH, integers, reals
-from pymc_inla_sem.likelihood.sections import LOG_2PI, Section, level_section
 from pymc_inla_sem.likelihood.ordinal import lattices
 from pymc_inla_sem.likelihood.ordinal.layout import Layout
+from pymc_inla_sem.likelihood.sections import LOG_2PI, Section, level_section
 from pymc_inla_sem.likelihood.structure import find_structure
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.table.rows import Table, row_key
 
 KERNEL = "ordinal.kernels.rows"
 _MOST_GRID_NODES = 320
+_ROWS_FOR_GRIDS = 16  # fewer do not repay the filling of the tables
 # A row as common as "no symptom at all" would carry most of the stand-in's bias, so it has a lattice there too.
 _COMMON_SHARE, _COMMON_COUNT, _COMMON_EFFORT = 0.1, 40, 4.0
 
@@ -55,7 +56,7 @@ class Pattern:
         """Of the `chosen` distinct rows. The places say where in the results its gradient and rows' values go."""
         layout, size = self.layout, self.layout.size
         counts, kinds, shifts = self._lattices(rule, chosen)
-        sweeps, most = 1 if layout.is_exact else 3, _MOST_GRID_NODES * (4 + rule.variant) // 4
+        sweeps, most = self._sweeps, _MOST_GRID_NODES * (4 + rule.variant) // 4
         fineness = (0.62, 5.0) if not layout.is_exact else (0.85 + rule.variant / 8, 7.0 + rule.variant)
         head = [size, len(layout.tangled), len(layout.bundles), sweeps, most, len(layout.table.free_rows)]
         tables = [integers([*head, gradient_place, value_place]), reals(fineness), integers(counts)]
@@ -64,7 +65,7 @@ class Pattern:
         tables += [reals(np.column_stack([weights, self.constants[chosen]]), 2), integers(kinds), reals(shifts, size)]
 
         items, walls, terms = len(layout.items), layout.spans[-1, -1] + 1, len(layout.variables)
-        scratch = (4 * walls + len(layout.bundles) + 1) * most if layout.bundles else 0
+        scratch = (4 * walls + len(layout.bundles) + 2) * most if layout.bundles else 0
         scratch += counts.max(initial=0) // WIDTH * (size + 1)
         flops = 150 * items + sweeps * len(layout.sites) * (300 + 2 * size**2) + 4 * self.values.shape[1] ** 2
         flops = len(chosen) * flops + counts[kinds[kinds >= 0]].sum() * (130 * items + 4 * (terms + size**2))
@@ -76,16 +77,27 @@ class Pattern:
         takes_one = bool(rule.effort) | (repeats >= max(_COMMON_SHARE * len(self.copies), _COMMON_COUNT))
         if self.layout.is_exact or not takes_one.any():
             return np.zeros(0, dtype=int), kinds, np.zeros(0)
-        answers, spans = self.answers[chosen], self.layout.spans
-        open_shares = ((answers == spans[:, 3]) | (answers == spans[:, 4] - 1)).mean(axis=1)
         efforts = rule.effort * repeats**0.75 if rule.effort else _COMMON_EFFORT
         counts, kinds[takes_one] = np.unique(
-            lattices.node_counts(self.layout.size, open_shares, efforts)[takes_one], return_inverse=True
+            lattices.node_counts(self.layout.size, self._open_shares[chosen], efforts)[takes_one], return_inverse=True
         )
         if rule.variant not in self._shifts:
             seed = (rule.variant, self.layout.structure.block.group, *self.layout.continuous.tolist())
             self._shifts[rule.variant] = lattices.shifts(len(self.values), self.layout.size, seed)
         return counts, kinds, self._shifts[rule.variant][chosen]
+
+    @cached_property
+    def _open_shares(self) -> Array:
+        """For each row, the share of the items that are answered in their first or last category."""
+        spans = self.layout.spans
+        return np.asarray(((self.answers == spans[:, 3]) | (self.answers == spans[:, 4] - 1)).mean(axis=1))
+
+    @cached_property
+    def _sweeps(self) -> int:
+        """Enough for the gradient to be within 0.01 SDs of the value's slope. Bundles of Likert items settle fast."""
+        if self.layout.is_exact:
+            return 1
+        return 2 if len(self.layout.sites) == len(self.layout.bundles) and self._open_shares.mean() < 0.5 else 3
 
     @cached_property
     def _shifts(self) -> dict[int, Array]:
@@ -114,6 +126,8 @@ def find_patterns(table: Table, rows: GroupRows, first: int) -> Iterator[Pattern
     masks, kinds = _distinct(~np.isnan(values) & is_continuous)
     for kind, mask in enumerate(masks):
         layout, members = Layout(table, structure, np.flatnonzero(mask)), np.flatnonzero(kinds == kind)
+        if len(members) < _ROWS_FOR_GRIDS and not layout.is_exact:
+            layout = replace(layout, may_bundle=False)
         codes = values[members][:, layout.items]
         answers = np.where(np.isnan(codes), -1, codes + layout.spans[:, 3])
         distinct, copies = _distinct(np.hstack([answers, values[members][:, mask]]))

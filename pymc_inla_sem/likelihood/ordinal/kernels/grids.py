@@ -8,10 +8,11 @@ import math
 from collections import namedtuple
 
 from pymc_inla_sem.likelihood.kernels.compiling import inlined, kernel
+from pymc_inla_sem.likelihood.kernels.elementary import log
 from pymc_inla_sem.likelihood.kernels.lanes import spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream
-from pymc_inla_sem.likelihood.kernels.views import empty
-from pymc_inla_sem.likelihood.ordinal.kernels.items import FIRST_TERM, FIRST_WALL, LAST_WALL, Items
+from pymc_inla_sem.likelihood.kernels.views import empty, window
+from pymc_inla_sem.likelihood.ordinal.kernels.items import FIRST_TERM, FIRST_WALL, LAST_WALL, Items, is_open
 from pymc_inla_sem.likelihood.ordinal.kernels.special import (
     SAFE_FACTORS,
     absolute,
@@ -19,7 +20,6 @@ from pymc_inla_sem.likelihood.ordinal.kernels.special import (
     interval,
     larger,
     largest_lane,
-    log,
     smaller,
 )
 
@@ -45,7 +45,10 @@ def lay_grids(items: Items, sites: Matrix, layout: Matrix, most: int, work: Stre
     for bundle in range(layout.rows):
         nodes = _whole(layout[bundle, NODES] + 1.0, most)
         layout[bundle, NODES], widest = nodes, max(widest, nodes)
-    chances, lowers = empty(work, walls, widest), empty(work, walls, widest)
+    chances, lowers = empty(work, walls + 1, widest), empty(work, walls, widest)
+    chances = window(chances, 1, walls, widest)
+    for node in range(widest):
+        chances[-1, node] = 1.0  # of a hole
     uppers, counts = empty(work, walls, widest), empty(work, walls, widest)
     for bundle in range(layout.rows):
         for item in range(sites[bundle, SITE_ITEM], sites[bundle, SITE_ITEM_END]):
@@ -55,13 +58,14 @@ def lay_grids(items: Items, sites: Matrix, layout: Matrix, most: int, work: Stre
                 lower, upper = (items.walls[wall] - first) * sharpness, (items.walls[wall + 1] - first) * sharpness
                 for node in range(_whole(layout[bundle, NODES], most)):
                     shift = node * step * sharpness
-                    mass, depth, lowers[wall, node], uppers[wall, node] = interval(lower - shift, upper - shift)
+                    found = interval(lower - shift, upper - shift, is_open(items, item, wall))
+                    mass, depth, lowers[wall, node], uppers[wall, node] = found
                     chances[wall, node], counts[wall, node] = mass * exp(0.0 - depth), 0.0
     return Grids(layout, chances, lowers, uppers, counts, empty(work, layout.rows, widest), empty(work, widest, 1))
 
 
 @inlined
-def _window(grids: Grids, bundle: int) -> tuple[int, int]:
+def _nodes_in_reach(grids: Grids, bundle: int) -> tuple[int, int]:
     return int(largest_lane(grids.layout[bundle, LOW])), int(largest_lane(grids.layout[bundle, HIGH]))
 
 
@@ -78,13 +82,14 @@ def shape_bundle(grids: Grids, sites: Matrix, bundle: int, answers: Matrix, cent
     layout[bundle, LOW], layout[bundle, HIGH] = low, high
     for node in range(low, high):
         shapes[bundle, node] = smaller(larger(reach - absolute(node - middle), 0.0), 1.0)
-    scale, first = spread(0.0), sites[bundle, SITE_ITEM]
-    for item in range(first, sites[bundle, SITE_ITEM_END]):
-        wall = answers[item]
-        if wall >= 0:
-            for node in range(low, high):
-                shapes[bundle, node] *= chances[wall, node]
-        if (item - first) % SAFE_FACTORS == SAFE_FACTORS - 1:
+    scale, first, end = spread(0.0), sites[bundle, SITE_ITEM], sites[bundle, SITE_ITEM_END]
+    for four in range((end - first + 3) // 4):  # at a time, since stores cost more than products
+        item = first + 4 * four
+        a, b = answers[item], answers[item + 1] if item + 1 < end else -1
+        c, d = answers[item + 2] if item + 2 < end else -1, answers[item + 3] if item + 3 < end else -1
+        for node in range(low, high):
+            shapes[bundle, node] *= chances[a, node] * chances[b, node] * (chances[c, node] * chances[d, node])
+        if 4 * (four + 1) % SAFE_FACTORS == 0:
             total = spread(0.0)
             for node in range(low, high):
                 total += shapes[bundle, node]
@@ -100,7 +105,7 @@ def weigh_bundle(grids: Grids, bundle: int, mean: Lanes, variance: Lanes) -> tup
 
     Gives the integral, the slope and negative curvature of its log by the mean, and one over the sum of `posterior`.
     """
-    (low, high), spacing = _window(grids, bundle), grids.layout[bundle, SPACING]
+    (low, high), spacing = _nodes_in_reach(grids, bundle), grids.layout[bundle, SPACING]
     inverse = 1.0 / variance
     middle, steepness = (mean - grids.layout[bundle, START]) / spacing, spacing * spacing * inverse
     total = once = twice = spread(0.0)  # running sums of running sums give the moments without a product
@@ -127,7 +132,7 @@ def weigh_bundle(grids: Grids, bundle: int, mean: Lanes, variance: Lanes) -> tup
 @inlined
 def count_bundle(grids: Grids, sites: Matrix, bundle: int, answers: Matrix, weight: Lanes) -> None:
     """Add `posterior` to the expected counts of the row's categories."""
-    (low, high), counts, posterior = _window(grids, bundle), grids.counts, grids.posterior
+    (low, high), counts, posterior = _nodes_in_reach(grids, bundle), grids.counts, grids.posterior
     for item in range(sites[bundle, SITE_ITEM], sites[bundle, SITE_ITEM_END]):
         wall = answers[item]
         if wall >= 0:

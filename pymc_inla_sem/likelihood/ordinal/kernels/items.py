@@ -46,6 +46,12 @@ def read_items(plan: Stream, point: Matrix, work: Stream) -> Items:
     )
 
 
+@inlined
+def is_open(items: Items, item: int, wall: int) -> bool:
+    """Whether the category above this wall is the item's first or last."""
+    return bool((wall == items.spans[item, FIRST_WALL]) | (wall + 1 == items.spans[item, LAST_WALL]))
+
+
 @kernel
 def settle_items(items: Items) -> Lanes:
     """Set `sharpness` to one over each error's SD. Gives zero; or NaN for walls out of order or a variance under 0."""

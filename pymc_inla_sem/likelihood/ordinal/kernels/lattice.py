@@ -6,11 +6,12 @@ Here the lanes hold nodes, and the points take turns. Derivatives are the same r
 from collections import namedtuple
 
 from pymc_inla_sem.likelihood.kernels.compiling import inlined, kernel
+from pymc_inla_sem.likelihood.kernels.elementary import log
 from pymc_inla_sem.likelihood.kernels.lanes import spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, zeros
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, reshaped, window
-from pymc_inla_sem.likelihood.ordinal.kernels.items import CORE_END, FIRST_TERM, Items
+from pymc_inla_sem.likelihood.ordinal.kernels.items import CORE_END, FIRST_TERM, Items, is_open
 from pymc_inla_sem.likelihood.ordinal.kernels.propagation import Row
 from pymc_inla_sem.likelihood.ordinal.kernels.special import (
     SAFE_FACTORS,
@@ -20,7 +21,6 @@ from pymc_inla_sem.likelihood.ordinal.kernels.special import (
     if_below,
     interval,
     larger,
-    log,
     sum_of_lanes,
 )
 
@@ -159,7 +159,7 @@ def _sum_nodes(
                 for term in range(spans[item, FIRST_TERM], spans[item, CORE_END]):
                     value += coefficients[term] * core[variables[term]]
                 lower, upper = walls[item, 0] - value, walls[item, 1] - value
-                mass, depth, at_lower, at_upper = interval(lower, upper)
+                mass, depth, at_lower, at_upper = interval(lower, upper, is_open(items, item, answers[item]))
                 weight, exponent = weight * mass, exponent - depth
                 ends[item, 0], ends[item, 1], ends[item, 2] = at_lower, at_upper, upper * at_upper - lower * at_lower
             if item % SAFE_FACTORS == SAFE_FACTORS - 1:

@@ -7,6 +7,7 @@ and variance along the site's direction. With one site that is exact. The core i
 from collections import namedtuple
 
 from pymc_inla_sem.likelihood.kernels.compiling import inlined
+from pymc_inla_sem.likelihood.kernels.elementary import log
 from pymc_inla_sem.likelihood.kernels.lanes import spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream
 from pymc_inla_sem.likelihood.kernels.views import empty
@@ -18,8 +19,8 @@ from pymc_inla_sem.likelihood.ordinal.kernels.grids import (
     count_bundle,
     weigh_bundle,
 )
-from pymc_inla_sem.likelihood.ordinal.kernels.items import Items
-from pymc_inla_sem.likelihood.ordinal.kernels.special import interval, larger, log, smaller
+from pymc_inla_sem.likelihood.ordinal.kernels.items import Items, is_open
+from pymc_inla_sem.likelihood.ordinal.kernels.special import interval, larger, smaller
 
 # A site's curve is exp(shift u - precision u² / 2); `shift` and `precision` are their sums in the core's coordinates.
 # `offsets` are the items' means at `given`. The row's results are `pull` and `information` for the core, and the
@@ -112,7 +113,7 @@ def propagate(
             else:
                 sharpness, place = 1.0 / sqrt(items.variances[item] + width), row.offsets[item] + centre
                 lower, upper = (items.walls[wall] - place) * sharpness, (items.walls[wall + 1] - place) * sharpness
-                mass, depth, at_lower, at_upper = interval(lower, upper)
+                mass, depth, at_lower, at_upper = interval(lower, upper, is_open(items, item, wall))
                 row.lowers[item], row.uppers[item] = at_lower * sharpness, at_upper * sharpness
                 slope = at_lower - at_upper
                 curvature = smaller(larger(slope * slope - lower * at_lower + upper * at_upper, 0.0), 1.0)
@@ -121,9 +122,8 @@ def propagate(
             inverse, gain = 1.0 / kept, widening * kept
             shift, precision = (slope + curvature * centre) * inverse, curvature * inverse
             row.curves[site, 0], row.curves[site, 1] = shift, precision
-            absorb(
-                row, (shift - old_shift - (precision - old_precision) * mean) * gain, (precision - old_precision) * gain
-            )
+            change = precision - old_precision
+            absorb(row, (shift - old_shift - change * mean) * gain, change * gain)
             determinant *= gain
             if is_last:
                 shrinkage *= kept

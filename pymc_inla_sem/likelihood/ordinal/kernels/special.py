@@ -1,4 +1,4 @@
-"""Comparisons, exp, log and the probability of a normal interval on lanes, in vector instructions alone."""
+"""Comparisons, a quick exp, and the probability of a normal interval on lanes, in vector instructions alone."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,13 +9,12 @@ from numba import types
 from numba.extending import intrinsic
 
 from pymc_inla_sem.likelihood.kernels.compiling import inlined
-from pymc_inla_sem.likelihood.kernels.lanes import LANES, VECTOR, all_below, as_vector, cgutils, spread
+from pymc_inla_sem.likelihood.kernels.lanes import LANES, VECTOR, as_vector, cgutils, spread
 from pymc_inla_sem.likelihood.kernels.linalg import Lanes
 from pymc_inla_sem.likelihood.kernels.plan import WIDTH
 
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _ROUNDER = 1.5 * 2**52 + 1023  # adding it rounds to a whole number, and leaves that, as an exponent, in the low bits
-_ROOT_OF_HALF = 0x3FE6A09E667F3BCD
 _PEAK = 1 / math.sqrt(2 * math.pi)
 
 # Coefficients, the constant first. A Chebyshev interpolant of exp within ±log(2)/2, right to 1e-12:
@@ -67,26 +66,13 @@ def _if_below(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    """Zero below -700; above 700, the value there."""
+    """Half the work of `elementary.exp`, for twelve digits. Zero below -700; above 700, the value there."""
     x = _if_below(builder, _constant(700.0), x, _constant(700.0), x)
     rounded = _call(builder, "fmuladd", x, _constant(1 / math.log(2)), _constant(_ROUNDER))
     rest = _call(builder, "fmuladd", builder.fsub(rounded, _constant(_ROUNDER)), _constant(-math.log(2)), x)
     power = builder.bitcast(builder.shl(builder.bitcast(rounded, _BITS), _constant(52, _BITS)), VECTOR)
     value = builder.fmul(_polynomial(builder, rest, _EXP), power)
     return _if_below(builder, x, _constant(-700.0), _constant(0.0), value)
-
-
-def _log(builder: Any, x: Any) -> Any:
-    """NaN unless above 1e-300."""
-    bits = builder.bitcast(x, _BITS)
-    power = builder.ashr(builder.sub(bits, _constant(_ROOT_OF_HALF, _BITS)), _constant(52, _BITS))
-    rest = builder.bitcast(builder.sub(bits, builder.shl(power, _constant(52, _BITS))), VECTOR)
-    ratio = builder.fdiv(builder.fsub(rest, _constant(1.0)), builder.fadd(rest, _constant(1.0)))
-    series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / odd for odd in range(1, 17, 2)])
-    value = _call(
-        builder, "fmuladd", builder.sitofp(power, VECTOR), _constant(math.log(2)), builder.fmul(ratio, series)
-    )
-    return _if_below(builder, _constant(1e-300), x, value, _constant(math.nan))
 
 
 def _mills(builder: Any, x: Any) -> Any:
@@ -110,7 +96,7 @@ def _across(combine: Callable[..., Any]) -> Any:
     return _on_lanes(emit, types.float64)
 
 
-if_below, exp, log, mills = _on_lanes(_if_below), _on_lanes(_exp), _on_lanes(_log), _on_lanes(_mills)
+if_below, exp, mills = _on_lanes(_if_below), _on_lanes(_exp), _on_lanes(_mills)
 # Of a NaN and a number, these two give their second argument.
 larger = _on_lanes(_larger)
 smaller = _on_lanes(lambda builder, left, right: _if_below(builder, left, right, left, right))
@@ -121,15 +107,18 @@ sum_of_lanes, largest_lane = _across(lambda builder, left, right: builder.fadd(l
 
 
 @inlined
-def interval(lower: Lanes, upper: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Φ(upper) - Φ(lower) as `mass` times exp(-`depth`), which holds in any tail; then φ at each end, over it."""
+def interval(lower: Lanes, upper: Lanes, is_open: bool) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Φ(upper) - Φ(lower) as `mass` times exp(-`depth`), which holds in any tail; then φ at each end, over it.
+
+    `is_open` says that one end is out of reach, which saves half the work.
+    """
     near, far = larger(lower, 0.0 - upper), larger(upper, 0.0 - lower)  # mirrored, so that far >= |near|
     half_square = 0.5 * near * near
     depth = if_below(near, 0.0, 0.0, half_square)
     at_near, at_far = _PEAK * exp(depth - half_square), spread(0.0)
     tail = at_near * mills(absolute(near))
     mass = if_below(near, 0.0, 1.0 - tail, tail)
-    if not all_below(0.0 - far, -1e8):  # else the first or the last category, with one end
+    if not is_open:
         at_far = _PEAK * exp(depth - 0.5 * far * far)
         mass -= at_far * mills(far)
     inverse, side = 1.0 / mass, lower + upper
