@@ -21,10 +21,11 @@ from pymc_inla_sem.threads import map_in_threads
 _log = logging.getLogger("pymc.inla_sem")
 _TYPICAL_PAIRS = 8
 _STEP, _SAME_MODE = 1e-3, 0.01  # in posterior SDs
-# The gap is the accurate log posterior less the stand-in's. No mean is off by more posterior SDs than its SD over the
-# draws, and since it is spread over all parameters each is off by far less. First checks of so many draws settle the
-# matter if that SD is under the number beside them; else all draws are weighed.
-_CHECKS = {"auto": ((8, 0.05), (32, 0.25), (128, 0.3)), "thorough": ((32, 0.1), (128, 0.15))}
+# The gap is the accurate log posterior less the stand-in's. No mean is off by more posterior SDs than the gap's SD over
+# the draws, and with many parameters to share it each is off by far less.
+_HARMLESS_GAP, _MOST_GAP, _GAP_PER_PARAMETER = 0.05, 0.3, 0.06
+_CHEAP_FLOPS = 2e10  # about a second
+_CHECKS = ((8, 0.2), (32, 0.8), (128, 1.0))  # so many draws suffice if they show under this share of the limit
 _LEAST_EFFECTIVE_SHARE = 0.3
 _MOST_ERROR = 0.3  # in the log-likelihood
 
@@ -125,9 +126,10 @@ class StandIns:
             return Audit(sampled, error)
         draws, gaps = sampled.draws, np.zeros(0)
         order = rng.permutation(len(draws.points))
-        for count, limit in _CHECKS.get(sampled.treatment, _CHECKS["auto"]):
+        limit = self._gap_limit(sampled)
+        for count, share in _CHECKS:
             gaps = np.r_[gaps, self._gaps(draws[order[len(gaps) : count]])]
-            if (spread := _spread(gaps)) < limit:
+            if (spread := _spread(gaps)) < share * limit:
                 return Audit(_with_evidence(sampled, gaps, error), error, spread)
         _log.info("Weighing all draws by the accurate ordinal likelihood, since its quick form is not close enough.")
         gaps = np.r_[gaps, self._gaps(draws[order[len(gaps) :]])][np.argsort(order)]
@@ -136,6 +138,13 @@ class StandIns:
         weighed = Draws(draws.points[chosen], (draws.values + gaps)[chosen], draws.gradients[chosen])
         share = float(weights.mean() ** 2 / (weights**2).mean())
         return Audit(replace(_with_evidence(sampled, gaps, error), draws=weighed), error, _spread(gaps), share)
+
+    def _gap_limit(self, sampled: Sampled) -> float:
+        """The SD of the gap that is left alone: less with few parameters, and less if it is cheap to remove."""
+        count, size = sampled.draws.points.shape
+        cost = count * sum(likelihood.plan.flops for likelihood, _ in self._parts) / _CHEAP_FLOPS
+        limit = min(_HARMLESS_GAP * np.sqrt(cost), _GAP_PER_PARAMETER * np.sqrt(size), _MOST_GAP)
+        return float(max(limit / 2 if sampled.treatment == "thorough" else limit, _HARMLESS_GAP))
 
     def _gaps(self, draws: Draws) -> Array:
         """In parts that are small enough for even a few points to keep two cores busy."""

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import special, stats
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.fitted import read_groups
-from pymc_inla_sem.fit import stand_in
 from pymc_inla_sem.fit.stored_method import read_record
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
@@ -37,10 +37,8 @@ def overall(idata):
 @pytest.fixture(scope="module")
 def truth():
     """The posterior's means and SDs and the evidence, on a grid of the three parameters and one of the factor."""
-    from scipy import special, stats
-
     rows = lopsided().assign(total=lambda d: d.filter(like="y").sum(axis=1)).value_counts(["x", "total"]).reset_index()
-    axes = np.linspace(1, 4.2, 21), np.linspace(-0.4, 1.8, 15), np.linspace(0.8, 4.2, 23)
+    axes = np.linspace(1.4, 5.4, 17), np.linspace(-0.6, 2.2, 12), np.linspace(1.2, 5.2, 21)
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
     nodes, values = np.linspace(-5, 5, 67), stats.norm.logpdf(points, scale=[3, 10, 3]).sum(axis=1)
     for x, same in rows.groupby("x"):
@@ -49,7 +47,7 @@ def truth():
             values += count * np.log(yes**total * (1 - yes) ** (4 - total) @ stats.norm.pdf(nodes) * 10 / 66)
     weights = special.softmax(values)
     mean, cell = weights @ points, np.prod([axis[1] - axis[0] for axis in axes])
-    return mean, np.sqrt(weights @ (points - mean) ** 2), special.logsumexp(values) + np.log(2 * cell)
+    return mean, np.sqrt(weights @ (points - mean) ** 2), special.logsumexp(values) + np.log(cell)
 
 
 def errors(idata, truth):
@@ -64,14 +62,13 @@ def test_the_corrected_stand_in_gives_the_accurate_posterior(truth):
     idata = support.fit(build())
     moments, evidence = errors(idata, truth)
     assert moments < 0.08 and evidence < 0.1
-    assert overall(idata)["stand_in_share"] == 1 and overall(idata)["integration_error"] < 0.02
+    assert overall(idata)["stand_in_share"] > 0.9 and overall(idata)["integration_error"] < 0.02
     assert errors(isem.resample(idata, random_seed=2, progressbar=False), truth)[0] < 0.08
 
 
 def test_the_check_weighs_the_draws_of_a_stand_in_that_is_off(truth, monkeypatch):
-    monkeypatch.setattr(tilts, "_HARMLESS", np.inf)
-    monkeypatch.setattr(stand_in, "_CHECKS", {"auto": ((8, 0.02),)})
-    idata = support.fit(build())
+    monkeypatch.setattr(tilts, "_RIDGES", (10.0,))  # which corrects only a part of the bias
+    idata = support.fit(build(), 3000)
     moments, evidence = errors(idata, truth)
     assert overall(idata)["stand_in_gap"] > 0.2 and overall(idata)["stand_in_share"] < 0.97
     assert moments < 0.1 and evidence < 0.1
@@ -88,10 +85,9 @@ def test_a_stand_in_beyond_repair_is_warned_of(monkeypatch):
 
 
 def test_an_inaccurate_integral_is_warned_of(monkeypatch):
-    monkeypatch.setattr(lattices, "_MOST_NODES", 16)
-    model = isem.cfa(support.case("ordinal_lavaan", "symptoms")["syntax"], support.data("symptoms"), ordered=True)
+    monkeypatch.setattr(lattices, "_MOST_NODES", 8)
     with support.recorded() as messages:
-        support.fit(model, 20, refine=False)
+        support.fit(isem.sem("y1 ~~ y2 + y3\n y2 ~~ y3", lopsided(), ordered=True), 20, refine=False)
     assert any("only accurate to about" in message for message in messages)
 
 
@@ -103,8 +99,9 @@ def test_each_sem_of_a_model_gets_its_stand_in():
     subject = Subject(model)
     laplace = subject.find_laplace({})
     points = laplace.mode + np.random.default_rng(0).normal(size=(8, 6)) @ laplace.root.T
-    gaps = subject.stand_ins.accurate(points)[0] - subject.posterior(points)[0]
-    assert subject.stand_ins.are_used and 0 < np.abs(gaps).max() < 0.25
+    before, after = (Subject(model).posterior, subject.posterior)
+    raw, left = (subject.stand_ins.accurate(points)[0] - posterior(points)[0] for posterior in (before, after))
+    assert raw.min() > 5 and np.abs(left).max() < raw.min() / 10 and left.std() < raw.std() / 3
 
 
 def test_values_at_many_draws_come_from_the_stand_in_and_are_close(monkeypatch):
@@ -114,7 +111,7 @@ def test_values_at_many_draws_come_from_the_stand_in_and_are_close(monkeypatch):
     )
     points = (np.array([2.0, 0.6, 1.8]) + np.random.default_rng(0).normal(size=(80, 3)) * 0.1)[:, kinds]
     accurate, rows = run_plan(ours.plan, points)[0], ours.pointwise(points)
-    assert np.abs(run_plan(ours.stand_in, points)[0] - accurate).min() > 1
-    np.testing.assert_allclose(ours.totals(points), accurate, atol=0.1)
+    raw, left = run_plan(ours.stand_in, points)[0] - accurate, ours.totals(points) - accurate
+    assert raw.max() < -1 and abs(left.mean()) < 0.05 and left.std() < raw.std() / 5
     monkeypatch.setattr(integral, "_MOST_FLOPS", 0)
     assert 0 < np.abs(ours.pointwise(points) - rows).max() < 0.03

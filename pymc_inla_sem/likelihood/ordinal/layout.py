@@ -177,7 +177,7 @@ class Layout:
     @property
     def is_exact(self) -> bool:
         """Whether propagation alone gives the integral, because no two sites depend on the core."""
-        return np.count_nonzero(self.sites[:, 1] > self.sites[:, 0]) <= 1
+        return int(np.count_nonzero(self.sites[:, 1] > self.sites[:, 0])) <= 1
 
 
 def _entries(slots: Array) -> Array:

@@ -18,7 +18,9 @@ TYPICAL_POINTS = 16
 _HARMLESS = 0.05  # an SD of the gap over the posterior: no mean can be off by more posterior SDs than that
 _EQUATIONS, _CELLS_AT_ONCE = 200, 2**22
 _STEP = 1e-4  # in posterior SDs
-_RIDGE = 0.01  # the variance of the noise in a slope of the gap, over that of a row's change of weight
+# The first is the variance of the noise in a slope of the gap, over that of a row's change of weight. The others
+# fit better where that one asks for more than the most change.
+_RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 _MOST_CHANGE = 0.9
 
 
@@ -69,10 +71,14 @@ def fit_tilts(gaps: Gaps, row_values: Callable[[Array, Array], Array], weights: 
 
     targets = np.r_[gaps.values - gaps.values.mean(), gaps.slopes[:sloped].ravel()]
     chunks = np.array_split(np.arange(len(weights)), -(-len(weights) * len(targets) // _CELLS_AT_ONCE))
-    gram = _RIDGE * np.eye(len(targets))
+    gram = np.zeros((len(targets), len(targets)))
     for rows in chunks:
         last = features(rows)
         gram += (last * weights[rows]) @ last.T
-    solution = np.linalg.solve(gram, targets)
-    changes = np.concatenate([*(solution @ features(rows) for rows in chunks[:-1]), solution @ last])
-    return np.asarray(changes.clip(-_MOST_CHANGE, _MOST_CHANGE))
+    solutions = np.array([np.linalg.solve(gram + ridge * np.eye(len(gram)), targets) for ridge in _RIDGES])
+    changes, misfits = np.empty((len(_RIDGES), len(weights))), np.tile(targets, (len(_RIDGES), 1))
+    for rows in chunks:
+        part = last if rows is chunks[-1] else features(rows)
+        changes[:, rows] = (solutions @ part).clip(-_MOST_CHANGE, _MOST_CHANGE)
+        misfits -= changes[:, rows] * weights[rows] @ part.T
+    return np.asarray(changes[np.linalg.norm(misfits, axis=1).argmin()])
