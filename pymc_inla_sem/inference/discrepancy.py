@@ -75,12 +75,13 @@ def memory(states: Array, estimates: Estimates) -> Array:
     """
     mean, _, lower, upper = estimates.values
     pairs, varies = (len(states) - 1) * states.shape[1], upper - lower > 1e-9 * np.abs(mean)
+    noise = max(2.0, np.sqrt(2 * np.log(len(mean))) - 0.7)  # standard errors: the largest of many is larger by chance
     bulk = np.clip(states, lower, upper)  # NaN, for a quantity that is not always finite
     bulk -= bulk.mean(axis=(0, 1))
     together, alone = (np.einsum("ijk,ijk->k", other, bulk[1:]) for other in (bulk[:-1], bulk[1:]))
-    found = together / (alone + 1e-300) - 2 / np.sqrt(pairs)
+    found = together / (alone + 1e-300) - noise / np.sqrt(pairs)
     for is_out in (states <= lower, states >= upper):
         visits, stays = is_out[:-1].sum(axis=(0, 1)), (is_out[:-1] & is_out[1:]).sum(axis=(0, 1))
         share = stays / np.maximum(visits, 1) - visits / pairs
-        found = np.maximum(found, share - 2 * np.sqrt(0.25 / np.maximum(visits, 1)))
+        found = np.maximum(found, share - noise * np.sqrt(0.25 / np.maximum(visits, 1)))
     return np.where(varies, np.nan_to_num(found), 0.0)
