@@ -11,7 +11,7 @@ from pymc_inla_sem.analysis.fitted import read_groups
 from pymc_inla_sem.fit.stored_method import read_record
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.ordinal import integral, lattices, tilts
+from pymc_inla_sem.likelihood.ordinal import integral, lattices, plans, tilts
 
 import ordinal_support
 import support
@@ -86,6 +86,7 @@ def test_a_stand_in_beyond_repair_is_warned_of(monkeypatch):
 
 def test_an_inaccurate_integral_is_warned_of(monkeypatch):
     monkeypatch.setattr(lattices, "_MOST_NODES", 8)
+    monkeypatch.setattr(plans, "_COMMON_COUNT", np.inf)  # so that the stand-in takes none of these lattices
     with support.recorded() as messages:
         support.fit(isem.sem("y1 ~~ y2 + y3\n y2 ~~ y3", lopsided(), ordered=True), 20, refine=False)
     assert any("only accurate to about" in message for message in messages)

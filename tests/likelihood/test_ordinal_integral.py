@@ -99,7 +99,7 @@ def test_gradients_are_the_slopes_of_the_values(name):
     likelihood, _, point = setting(name)
     integral, steps = likelihood.integral, 1e-5 * np.eye(len(point))
     slopes = (integral.pointwise(point + steps) - integral.pointwise(point - steps)).T / 2e-5
-    tolerance = 1e-4 if integral.stand_in is None else 0.05  # in SDs of a score
+    tolerance = 1e-4 if integral.stand_in is None else 0.03  # in SDs of a score
     scale, weights = np.sqrt((slopes**2).sum(axis=0)) + 1e-2, np.random.default_rng(0).normal(size=len(slopes))
     assert (np.linalg.norm(integral.scores(point) - slopes, axis=0) / scale).max() < tolerance
     assert (np.abs(run_plan(integral.plan, point[None])[1][0] - slopes.sum(axis=0)) / scale).max() < tolerance

@@ -53,7 +53,23 @@ def lay_nodes(count: int, steps: Matrix, shifts: Matrix, stretch: Matrix, work: 
     share = 1.0 / sum_of_lanes(total)
     for block in range(nodes.rows):
         nodes[block, size] *= share
+    _match_moments(nodes)
     return nodes
+
+
+@inlined
+def _match_moments(nodes: Matrix) -> None:
+    """Make the means 0 and the covariance the identity, by Gram and Schmidt. The derivatives are near to quadratics."""
+    size = nodes.columns - 1
+    for k in range(size):
+        for j in range(-1, k + 1):  # the constant, the earlier columns, and the column itself
+            total = spread(0.0)
+            for block in range(nodes.rows):
+                total += nodes[block, size] * nodes[block, k] * (nodes[block, j] if j >= 0 else spread(1.0))
+            moment = spread(sum_of_lanes(total))
+            moment = moment if j < k else 1.0 - 1.0 / sqrt(moment)
+            for block in range(nodes.rows):
+                nodes[block, k] -= moment * (nodes[block, j] if j >= 0 else spread(1.0))
 
 
 @inlined
