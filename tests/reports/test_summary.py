@@ -65,6 +65,22 @@ def test_rows_left_out_agree_with_the_warning(holzinger):
     assert "Warning: 8 of 301" in report
 
 
+def test_value_labels_name_groups_and_the_categories_of_thresholds(holzinger, tmp_path):
+    items = holzinger[["x4", "x5", "x6"]].rank(pct=True).map(lambda share: 1 + (share > 0.3) + (share > 0.7))
+    frame = items.assign(sex=holzinger.sex)
+    frame.attrs["value_labels"] = {"sex": {1: "Boys", 2: "Girls"}, "x5": {1: "Low", 2: "Middle", 3: "High"}}
+    idata = support.unchecked_fit(isem.cfa("f =~ x4 + x5 + x6", frame, ordered=True, group="sex"), 50, refine=False)
+    report = isem.summary(idata)
+    assert line(report, "in group Girls") == str((holzinger.sex == 2).sum())
+    assert line(report, "x5|t2").endswith("Middle | High")
+    assert line(report, "x4|t1").endswith("1 | 2")
+    assert figures(line(report, "x5|t2"))[0] == pytest.approx(support.draws_of(idata, "x5|t2").mean(), abs=6e-4)
+    page = isem.write_report(idata, tmp_path / "report.html").read_text("utf-8")
+    assert f"Middle ({(items.x5 == 2).sum()})" in page
+    assert "All outcomes were treated as ordinal" in page
+    assert "t1" not in isem.plot_paths(idata).source
+
+
 @pytest.mark.parametrize(
     ("name", "figure", "verdict"),
     [
