@@ -29,7 +29,7 @@ def main(draws: int = 1000) -> None:
 
     differences = fits["approximate"].posterior["difference"]
     ends = differences.quantile([0.025, 0.5, 0.975], ["chain", "draw"]).to_pandas().T
-    print("\nDifferences between the schools that exclude zero:\n", ends[ends[0.025] * ends[0.975] > 0].round(2))
+    print("\nThe largest differences between the schools:\n", ends.loc[ends[0.5].abs().nlargest(3).index].round(2))
     isem.plot_marginals(fits["approximate"], ["x3~1*", "x7~1*"]).savefig("invariance.png")
     isem.plot_diagram(fits["metric"]).savefig("invariance_diagram.png", dpi=150)
 
