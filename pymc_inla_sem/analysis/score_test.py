@@ -106,7 +106,7 @@ class ScoreTests:
         free_groups, candidate_groups = (np.array([row.group for row in rows]) for rows in (free, candidates))
         for group in range(1, table.groups + 1):
             own, places = np.flatnonzero(free_groups == group), np.flatnonzero(candidate_groups == group)
-            rows = [*(free[i] for i in own), *(candidates[i] for i in places)]
+            rows = [*(free[i] for i in own.tolist()), *(candidates[i] for i in places.tolist())]
             sensitivity = self._sem.likelihood.sensitivity(group, point, rows)
             groups.append(_Group(sensitivity, self._anchor.directions[:, own].T, places))
         return groups

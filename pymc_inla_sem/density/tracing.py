@@ -67,6 +67,10 @@ def _log_shares(node: Any, value: Array) -> Array:
     return np.asarray(value - np.expand_dims(_log_total(node, value), axes))
 
 
+def _shares(node: Any, value: Any) -> Any:
+    return np.frompyfunc(partial(apply, np.exp), 1, 1)(_log_shares(node, value))
+
+
 def _shuffled(node: Any, value: Array) -> Array:
     order = [axis for axis in node.op.new_order if axis != "x"]
     shape = [1 if axis == "x" else value.shape[axis] for axis in node.op.new_order]
@@ -112,7 +116,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Alloc": lambda node, value, *shape: np.broadcast_to(value, tuple(map(int, shape))),
     "LogSumExp": _log_total,
     "LogSoftmax": _log_shares,
-    "Softmax": lambda node, value: np.frompyfunc(partial(apply, np.exp), 1, 1)(_log_shares(node, value)),
+    "Softmax": _shares,
     "TotalLogLikelihood": _likelihood,
     **dict.fromkeys(("Sum", "Max", "Min", "All", "Any"), _reduced),
     **dict.fromkeys(("SpecifyShape", "ViewOp"), _unchanged),

@@ -32,6 +32,7 @@ def marker_messages(sem: Sem, mode: Array, draws: Array) -> Iterator[str]:
             continue  # the same loadings in another group
         place, moments = block.variables.index(marker.cause), implied[sem.table.blocks.index(block)]
         spread = moments.mean[0, place], moments.covariance[0, place, place]
+        effect: str | None
         if _distant_mass(sem, block, marker, mode, *spread) > _NOTABLE:
             effect = (
                 "then dominate the posterior: much of it lies where the factor's variance is near 0 and the loadings "

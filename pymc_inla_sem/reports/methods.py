@@ -81,7 +81,8 @@ def _data(sem: Sem) -> Iterator[str]:
         yield "Incomplete cases were kept by the full-information likelihood, which takes values as missing at random."
     if dropped := int((~sample.used).sum()):
         how = " Incomplete cases were deleted listwise." * (options.missing == "listwise" and _lost_to_holes(sem))
-        yield f"Of the {len(sample.used):,} rows supplied, {dropped:,} {'was' if dropped == 1 else 'were'} left out.{how}"
+        verb = "was" if dropped == 1 else "were"
+        yield f"Of the {len(sample.used):,} rows supplied, {dropped:,} {verb} left out.{how}"
     if sample.weights is not None:
         yield "Each case's log-likelihood was multiplied by its sampling weight."
 

@@ -62,7 +62,7 @@ class _Drafter(compiler.Compiler):
 def _decorator(**options: Any) -> Callable[[Any], Any]:
     """No reference counts, Python wrappers or division checks: a failure is a NaN in its own lane."""
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(error_model="numpy", pipeline_class=_Drafter, **options)  # type: ignore[no-any-return]
+    return numba.njit(error_model="numpy", pipeline_class=_Drafter, **options)
 
 
 kernel, inlined = _decorator(), _decorator(forceinline=True)
