@@ -120,9 +120,13 @@ DESIGNS: dict[str, Callable[[np.random.Generator], tuple[Job, Truth]]] = {
     "lopsided binary items": lopsided_items,
     "heavy tails": heavy_tails,
 }
-# Beside the default call, each design is fitted in one other way: further options of the model, and of the fit.
-UNCORRECTED = ("refine=False", {}, {"refine": False})
-OTHERS = {"heavy tails": ('estimator="MLR"', {"estimator": "MLR"}, {})}
+# Beside the default call, some designs are fitted in another way: with further options of the model, and of the fit.
+UNCORRECTED = ("refine=False", {}, {"refine": False, "compute_convergence_checks": False})
+OTHERS: dict[str, list[tuple[str, Job, Job]]] = {
+    "CFA, 75 rows": [UNCORRECTED],
+    "variance near zero": [UNCORRECTED],
+    "heavy tails": [('estimator="MLR"', {"estimator": "MLR"}, {})],
+}
 
 
 def central_intervals(fit: Any) -> pd.DataFrame:
@@ -149,7 +153,7 @@ def main(fits: int = 500, draws: int = 1000, executor: Any = None) -> pd.DataFra
     for seed, (name, design) in enumerate(DESIGNS.items()):
         rng = np.random.default_rng(seed)
         jobs, truths = zip(*(design(rng) for _ in range(fits)), strict=True)
-        for label, options, keywords in (("default", {}, {}), OTHERS.get(name, UNCORRECTED)):
+        for label, options, keywords in (("default", {}, {}), *OTHERS.get(name, ())):
             with warnings.catch_warnings(action="ignore", category=isem.SemWarning):  # they are counted below
                 results = isem.fit_many(
                     [job | options for job in jobs],
