@@ -24,6 +24,7 @@ _NUMBERED = [
         rf"[(\[]?{_NUMBER}(?:\s*[=:.)\]\n]\s*|\s+[-–—]\s*|[-–—]\s+|[-–— ](?=[A-Z][a-z])){_WORDS}",
         rf"{_NUMBER}\s*\({_WORDS}\)",
         rf"{_WORDS}\s*\({_NUMBER}\)",
+        rf"{_WORDS}\s*\n\s*{_NUMBER}",  # Qualtrics' anchors, with the number on a line of its own.
     )
 ]
 
@@ -67,7 +68,8 @@ def with_answers_coded(table: pd.DataFrame, request: Request) -> pd.DataFrame:
         column, labels = table[name], keyed_by_value(about.get("value_labels", {}).get(name, {}), table[name])
         codes = [float(text) for code in request.codes_of(name) if is_float(text := clean(cell_text(code)))]
         if column.dtype.kind in "iuf" and codes:
-            column, codes = column.mask(column.isin(codes)), []
+            rounded = [float(np.float32(code)) for code in codes if code % 1]  # As Stata's floats hold 99.9.
+            column, codes = column.mask(column.isin(codes + rounded)), []
         recoded = _recoded(name, column, labels, request.recode_of(name), is_own=name in request.recodes)
         changed |= recoded is not None
         column, labels = recoded or (column, labels)

@@ -20,7 +20,11 @@ USUAL_MISSING = frozenset(
 # A float cannot tell all longer integers apart.
 MOST_DIGITS = 15
 
-_REGIONS = re.compile(r"EU|EUR|EMEA|APAC|LATAM|ASIA|EUROPE|AFRICA|OCEANIA", re.IGNORECASE)
+_REGIONS = re.compile(
+    r"EU|EUR|EMEA|APAC|APJ|ANZ|MEA|MENA|LATAM|ASIA(.PACIFIC)?|EUROPE|AFRICA|OCEANIA|MIDDLE EAST|(LATIN|SOUTH) AMERICA",
+    re.IGNORECASE,
+)
+_NORTH_AMERICA = re.compile(r"(N|NORTH|NORTHERN)\W*AMERICA|(THE )?AMERICAS?|AMER|NAM|NORAM", re.IGNORECASE)
 _OTHER_MARK = {".": ",", ",": "."}
 _TO_ASCII = str.maketrans("０１２３４５６７８９．，－＋−\u00a0\u202f’", "0123456789.,-+-  '")
 _NUMBER = {
@@ -103,7 +107,7 @@ def _distinct(name: str, column: pd.Series, request: Request, marks_na: bool) ->
     texts, missing = list(map(clean, distinct.tolist())), missing_texts(request, name)
     if "NA" in texts and "NA" in missing and "NA" not in request.codes_of(name) and not marks_na:
         others = set(texts) - missing
-        if any(map(_REGIONS.fullmatch, others)):
+        if any(map(_REGIONS.fullmatch, others)) and not any(map(_NORTH_AMERICA.fullmatch, others)):
             missing -= {"NA"}
         elif others and all(re.fullmatch("[A-Z]{2}", text) for text in others):
             missing -= {"NA"}

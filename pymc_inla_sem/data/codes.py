@@ -74,7 +74,8 @@ def _may_be_codes(values: Array, neighbour: float) -> bool:
 
 def _looks_made_up(value: float) -> bool:
     """Such as 8, 66, 97, -99.9 and 996. This alone is no evidence, but less is then needed."""
-    return re.fullmatch(r"8|9+|9+[4-8]|55|66|77|88|(\d)\1\1+|9+\.9+", f"{abs(value):.15g}") is not None
+    text = f"{abs(value):.{7 if value % 1 else 15}g}"  # Stata's floats hold 99.9 to seven digits.
+    return re.fullmatch(r"8|9+|9+[4-8]|55|66|77|88|(\d)\1\1+|9+\.9+", text) is not None
 
 
 def _sit_apart(codes: Array, times: Array, body: Array, counts: Array, shared: Ranges) -> bool:
@@ -94,7 +95,8 @@ def _sit_apart(codes: Array, times: Array, body: Array, counts: Array, shared: R
         cliff = counts[-1] * min(counts[-1] / counts[-2], 1) / 2
         if is_made_up and ((low, high) in shared or abs(codes[0]) > 50 or (changes_sign and distance + low > 2)):
             return True
-        if not is_made_up and (codes[-1] == 10 or abs(codes[0]) < 7 or (codes[-1] == 7 and (low == 0 or most < 8))):
+        may_run_to_seven = codes[-1] == 7 and (low == 0 or (most < 8 and (low, high) not in shared))
+        if not is_made_up and (codes[-1] == 10 or abs(codes[0]) < 7 or may_run_to_seven):
             return False  # The rare end of a longer scale.
         if cliff + pile * (is_made_up or low) > _SURPRISE * (0.6 if is_made_up or low else 1):
             return True

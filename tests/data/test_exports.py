@@ -283,6 +283,18 @@ def test_na_is_a_name_among_regions(save):
         assert read_data(save("country,x\nZA,1\nNA,2\n")).country[1] == "NA"
 
 
+def test_na_is_missing_where_north_america_has_another_name(save):
+    for name, holes in {"North America": 1, "Americas": 1, "Middle East": 0}.items():
+        assert read_data(save(f"region,x\nEurope,1\nNA,2\n{name},3\n")).region.isna().sum() == holes
+    assert read_data(save("region,x\nANZ,1\nNA,2\nSA,3\n")).region[1] == "NA"
+
+
+def test_anchors_may_have_their_number_on_another_line(save):
+    table = read_data(save(ITEMS.replace({1: "Not at all\n1", 5: "Very much\n5"})))
+    assert_frame_equal(table, ITEMS)
+    assert table.attrs["value_labels"]["q1"] == {1: "Not at all", 5: "Very much"}
+
+
 def test_value_labels_of_spss_and_stata(tmp_path, save):
     data, labels = ITEMS.assign(sex=[2, 1] * 20), {"sex": {1: "male", 2: "female"}, "q1": WORDS}
     pyreadstat.write_sav(data, str(tmp_path / "a.sav"), variable_value_labels=labels)

@@ -71,6 +71,22 @@ def test_one_code_is_found_beside_items_on_the_same_scale():
         warn_of_missing_codes(("a", "b", "c"), values)
 
 
+def test_a_few_sevens_are_found_beside_items_that_stop_at_five():
+    values = np.column_stack([rating(np.random.default_rng(seed)) for seed in range(3)])
+    values[:4, 1] = 7
+    with pytest.warns(isem.SemWarning, match=r"'b' \(7, 4 times\)"):
+        warn_of_missing_codes(("a", "b", "c"), values)
+
+
+@pytest.mark.parametrize("suffix", ["dta", "parquet"])
+def test_a_code_in_single_precision_is_found_and_removed(suffix, tmp_path, holzinger):
+    data = holzinger[["x1", "x2"]].assign(x2=holzinger.x2.mask(holzinger.index < 5, -99.9)).astype("float32")
+    (data.to_stata if suffix == "dta" else data.to_parquet)(path := tmp_path / f"a.{suffix}")
+    with pytest.warns(isem.SemWarning, match=r"'x2' \(-99.9.*missing_values=\{'x2': -99.9"):
+        isem.sem("x1 ~ x2", path)
+    assert isem.read_data(path, missing_values=-99.9).x2.isna().tolist() == (holzinger.index < 5).tolist()
+
+
 def test_labels_decide_where_the_gap_cannot():
     values = np.repeat([1, 2, 3, 4, 5, 6], 10)
     for label in ("Don't know", "Refused", "Not applicable", "weiß nicht", "Prefer not to say", "Missing"):
