@@ -1,6 +1,6 @@
 """The warnings of a fit. Each names what is wrong and what to do; a sound fit has none."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -12,19 +12,31 @@ from pymc_inla_sem.fit.prior_effects import prior_messages, released
 from pymc_inla_sem.fit.sampling import Sampled
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.specification.description import Sem
 
 # With a prior flat in the SD, a Laplace SD of 1 for the log variance is where maximum likelihood reaches zero.
 _BOUNDARY_LOG_SD = 1.0
 
 
-def model_cautions(sem: Sem) -> tuple[list[str], list[int]]:
-    """Those that are known before the fit, and the coordinates that the data do not identify."""
-    loose = unidentified(sem)
-    return [identification_message(sem, loose)] if loose else [], loose
+def model_cautions(subject: Subject) -> tuple[list[str], list[Subject]]:
+    """Those that are known before the fit, and the SEMs that are identified, which the later ones are about."""
+    messages, identified = [], []
+    for part in subject.by_sem:
+        assert part.binding is not None
+        if loose := unidentified(part.binding.sem):
+            messages += _placed(subject, part, [identification_message(part.binding.sem, loose)])
+        else:
+            identified.append(part)
+    return messages, identified
 
 
-def mode_cautions(subject: Subject, laplace: Laplace, loose: list[int], will_correct: bool) -> Iterator[str]:
+def _placed(subject: Subject, part: Subject, messages: Iterable[str]) -> list[str]:
+    """Several SEMs may use the same names."""
+    assert part.binding is not None
+    name = part.binding.prefix.removesuffix("::")
+    return [message if part is subject or not name else f"In the model {name!r}: {message}" for message in messages]
+
+
+def mode_cautions(subject: Subject, laplace: Laplace, parts: list[Subject], will_correct: bool) -> Iterator[str]:
     if not laplace.converged and not will_correct:  # the correction needs no exact mode, and has its own warning
         worst = np.argsort(-np.abs(laplace.gradient) * laplace.sd)[:3]
         yield (
@@ -32,8 +44,11 @@ def mode_cautions(subject: Subject, laplace: Laplace, loose: list[int], will_cor
             "may be far off. The density may have a kink or an edge there. Leave out refine=False, pass refine=True, "
             "or use pm.sample()."
         )
-    if subject.binding is None or loose:
-        return
+    for part in parts:
+        yield from _placed(subject, part, _prior_cautions(part, laplace))
+
+
+def _prior_cautions(subject: Subject, laplace: Laplace) -> Iterator[str]:
     yield from prior_messages(subject, laplace, released(subject, laplace))
     if near_zero := _heywood_cases(subject, laplace):
         yield (
@@ -58,21 +73,25 @@ def _heywood_cases(subject: Subject, laplace: Laplace) -> list[str]:
     return [sem.table.rows[i].name for i in rows]
 
 
-def marker_cautions(subject: Subject, laplace: Laplace, points: Array) -> Iterator[str]:
-    if subject.binding is not None:
-        values = subject.row_values(np.vstack([laplace.mode, points[:: max(1, len(points) // 1000)]]))
-        yield from marker_messages(subject.binding.sem, values[0], values[1:])
+def marker_cautions(subject: Subject, laplace: Laplace, parts: list[Subject], points: Array) -> Iterator[str]:
+    for part in parts:
+        assert part.binding is not None
+        values = part.row_values(np.vstack([laplace.mode, points[:: max(1, len(points) // 1000)]]))
+        yield from _placed(subject, part, marker_messages(part.binding.sem, values[0], values[1:]))
 
 
-def draw_cautions(sampled: Sampled, names: list[str]) -> Iterator[str]:
+def draw_cautions(subject: Subject, sampled: Sampled, names: list[str]) -> Iterator[str]:
     if sampled.errors is None or not len(sampled.suspects):
         return
     suspects = listing(names[i] for i in sampled.suspects)
     if sampled.refine_gradients:
+        sems = [part.binding.sem for part in subject.by_sem if part.binding]
+        has_markers = any(block.latent for sem in sems if not sem.call.options.std_lv for block in sem.table.blocks)
+        scaling = ", pass std_lv=True" if has_markers else ""
         yield (
             f"The draws did not settle on the posterior in {sampled.refine_gradients} gradients a chain: {suspects} "
             "were still changing, so their intervals cannot be trusted. The data say little about them. Simplify the "
-            "model, pass std_lv=True or give them more informative priors; or run pm.sample() for long."
+            f"model{scaling} or give them more informative priors; or run pm.sample() for long."
         )
     else:
         worst = np.nanmax(np.abs(sampled.errors.gaps[:, sampled.suspects]))

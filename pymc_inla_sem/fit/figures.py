@@ -31,7 +31,7 @@ def mode_figures(subject: Subject, found: Approximation) -> dict[str, Any]:
         "kld_max": float(divergences.max()),
         "nmad_max": float(found.nmad.max()),
         "nmad_mean": float(found.nmad.mean()),
-        "mirror_modes": 2 ** len(subject.mirrors),
+        "mirror_modes": 2 ** sum(len(part.mirrors) for part in subject.by_sem),
         "log_evidence_laplace": laplace.log_evidence,
     }
 

@@ -173,17 +173,16 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
         if request.output.log_likelihood and subject.binding:
             subject.binding.sem.require_rows("The pointwise log-likelihood")
         subject.posterior.prepare()
-        messages, loose = model_cautions(subject.binding.sem) if subject.binding and request.check else ([], [])
+        messages, identified = model_cautions(subject) if request.check else ([], [])
         caution(messages)
     with stage("mode"):
         laplace = subject.find_laplace(request.initvals, int(rng.integers(2**31)))
-        caution(mode_cautions(subject, laplace, loose, request.treatment in ("auto", "thorough")))
+        caution(mode_cautions(subject, laplace, identified, request.treatment in ("auto", "thorough")))
     found = approximate(subject.posterior, laplace, request.method, stage)
     count = request.draws * request.chains
     sampled = sample(subject.problem(laplace), found.copula, count, request.treatment, rng, stage)
     with stage("result"), paused_collection():
-        if request.check and not loose:
-            caution(marker_cautions(subject, laplace, sampled.draws.points))
+        caution(marker_cautions(subject, laplace, identified, sampled.draws.points))
         outcome = find_outcome(subject, laplace, sampled, request.chains, request.output, request.check, rng)
         caution(outcome.cautions)
         groups = outcome.groups | approximation_groups(found, subject.names)

@@ -42,5 +42,5 @@ def find_outcome(
     robust = find_robustness(subject, laplace, audit.sampled.draws, check)
     groups = robust.recorded(draw_groups(subject, robust.draws, chains, output))
     figures = draw_figures(subject, audit.sampled, robust.draws.points) | audit.figures
-    cautions = [*audit.cautions, *draw_cautions(audit.sampled, names), *robust.cautions]
+    cautions = [*audit.cautions, *draw_cautions(subject, audit.sampled, names), *robust.cautions]
     return Outcome(audit.sampled, names, groups, figures, robust.figures, cautions)

@@ -117,7 +117,7 @@ def prior_messages(subject: Subject, laplace: Laplace, release: Release) -> Iter
     others = f", and also {listing(map(sem.coordinates.name, moved[1:]))}" if moved[1:] else ""
     yield (
         f"The default priors have moved {sem.coordinates.name(moved[0])} by {sizes[moved[0]]:.1f} posterior SDs, from "
-        f"about {_rounded(before)} to {_rounded(after)}{others}. {_remedy(sem, release, odd)}"
+        f"about {_from_to(before, after)}{others}. {_remedy(sem, release, odd)}"
     )
 
 
@@ -136,5 +136,8 @@ def _remedy(sem: Sem, release: Release, odd: list[str]) -> str:
     )
 
 
-def _rounded(value: float) -> str:
-    return np.format_float_positional(value, 3, fractional=False, trim="-")
+def _from_to(before: float, after: float) -> str:
+    """In three digits, or as many more as show the move."""
+    size = max(abs(before), abs(after)) / (abs(after - before) + 1e-300)
+    digits = int(np.clip(np.log10(size + 1) + 2, 3, 15))
+    return " to ".join(np.format_float_positional(v, digits, fractional=False, trim="-") for v in (before, after))

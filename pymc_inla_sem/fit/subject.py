@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,19 @@ class Subject:
         self.model = model
         self.stand_ins = StandIns(Posterior(model, compile_kwargs))
         self.binding: Binding | None = find_binding(model)
-        self._layout = self.binding.layout if self.binding else {}
+
+    @property
+    def _layout(self) -> dict[str, tuple[Array, Array]]:
+        return self.binding.layout if self.binding else {}
+
+    @property
+    def by_sem(self) -> list["Subject"]:
+        """The same model, as each of its SEMs sees it."""
+        return [self] if self.binding else self._views
+
+    @cached_property
+    def _views(self) -> list["Subject"]:
+        return [_View(self, rv.owner.op.law) for rv in sem_variables(self.model)]
 
     @property
     def posterior(self) -> Posterior:
@@ -123,9 +135,9 @@ class Subject:
         starts = {name: start for layout in layouts for name, (_, start) in layout.items() if name in own}
         start = self.posterior.start({**starts, **initvals}, seed)
         laplace = find_laplace(self.posterior, start, self.names)
-        if self.mirrors:
-            values, sds = self.row_sds(laplace)
-            laplace = laplace.mirrored(self._signs(values[None], None, sds)[0])
+        for part in (part for part in self.by_sem if part.mirrors):
+            values, sds = part.row_sds(laplace)
+            laplace = laplace.mirrored(part._signs(values[None], None, sds)[0])
         return self.stand_ins.corrected(laplace, self.names)
 
     @cached_property
@@ -151,7 +163,16 @@ class Subject:
         likelihood = self.binding.sem.likelihood if self.binding else None
         plan = (likelihood.stand_in or likelihood.plan) if likelihood else None
         problem = Problem(self.posterior, laplace, self.report, flops=plan.flops if plan else 0.0)
-        if not self.mirrors:
-            return problem
-        direction = self.row_values(laplace.mode[None])[0]
-        return replace(problem, orient=lambda points: self._signs(self.row_values(points), direction))
+        directions = [(part, part.row_values(laplace.mode[None])[0]) for part in self.by_sem if part.mirrors]
+
+        def orient(points: Array) -> Array:
+            return reduce(np.multiply, (part._signs(part.row_values(points), way) for part, way in directions))
+
+        return replace(problem, orient=orient) if directions else problem
+
+
+class _View(Subject):
+    """One of several SEMs, in the posterior of the whole model."""
+
+    def __init__(self, whole: Subject, binding: Binding) -> None:
+        self.model, self.stand_ins, self.binding = whole.model, whole.stand_ins, binding
