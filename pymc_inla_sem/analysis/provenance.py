@@ -84,6 +84,6 @@ def _has_its_density(groups: Mapping[str, xr.Dataset], model: Any) -> bool:
     draws = {name: v.transpose("chain", "draw", ...).values[0, -_PROBES:] for name, v in variables.items()}
     if any(draws[rv.name].shape[1:] != rv.type.shape for rv in model.free_RVs):
         return False
-    density = Subject(model).posterior
+    density = Subject(model).stand_ins.accurate
     gaps = np.abs(np.abs(density(density.unconstrain(draws))[0]) - np.abs(recorded))
     return not (gaps > 1e-3 + 1e-7 * np.abs(recorded)).all()

@@ -8,8 +8,11 @@ import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.comparability import have_same_units, require_same_data
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.fit.saved import embed
+from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.model.observed import require_binding
 from pymc_inla_sem.stacks import make_result, result_groups
+
+import support
 
 VERBAL = "v =~ x4 + x5 + x6"
 TWO_LEVELS = "level: 1\nx4 ~ x5\nlevel: 2\nx4 ~~ x4"
@@ -108,3 +111,19 @@ def test_models_with_no_sem_are_compared_only_on_the_same_data():
         fits.append(quick(model))
     with pytest.raises(isem.SemError, match="different data, in scale"):
         isem.compare_mcmc(*fits)
+
+
+def test_sampled_draws_of_an_ordinal_model_are_checked_by_the_accurate_likelihood(holzinger):
+    model = isem.cfa(VERBAL, (holzinger[["x4", "x5", "x6"]] > 3.5).astype(int), ordered=True, std_lv=True)
+    posterior = result_groups(quick(model))["posterior"].isel(chain=[0], draw=slice(3))
+    density = Subject(model).stand_ins.accurate
+    exact = density(density.unconstrain({rv.name: posterior[rv.name].values[0] for rv in model.free_RVs}))[0]
+
+    def warnings_with(recorded):
+        statistics = posterior.drop_vars(posterior.data_vars).assign(lp=(("chain", "draw"), recorded[None]))
+        with support.recorded() as messages:
+            isem.parameter_estimates(make_result({"posterior": posterior, "sample_stats": statistics}), model=model)
+        return messages
+
+    assert not warnings_with(exact)
+    assert len(warnings_with(exact - 0.5)) == 1
