@@ -15,7 +15,6 @@ from pymc_inla_sem.threads import map_in_threads
 FIGURES = ("elpd_loo", "elpd_loo_se", "p_loo", "pareto_k_bad", "elpd_waic", "p_waic")
 _RELIABLE_K = 0.7
 _CACHED_ELEMENTS = 2**17
-_MOST_FLOPS, _ENOUGH_DRAWS = 5e10, 1000
 _MANY_CHUNKS, _WIDEST = 12, 4
 _LONG = 4  # chunks: about a second's work
 
@@ -42,8 +41,6 @@ def error_of_sum(terms: Array) -> float:
 
 
 def cross_validate(likelihood: Likelihood, points: Array, progressbar: bool = False) -> CrossValidation:
-    if likelihood.plan.flops * len(points) > _MOST_FLOPS:  # a numerical integral for each row and draw
-        points = points[:: max(len(points) // _ENOUGH_DRAWS, 1)]
     # Each chunk inverts every draw's covariance matrix again, so very many rows are taken in wider ones.
     widening = int(np.clip(len(likelihood.unit_chunks(len(points))) // _MANY_CHUNKS, 1, _WIDEST))
     chunks, found = likelihood.unit_chunks(len(points) // widening), []
