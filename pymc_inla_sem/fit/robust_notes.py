@@ -23,10 +23,11 @@ def pseudo_likelihood_reason(sem: Sem) -> str | None:
         causes.append(f"treats the rows of each {options.cluster!r} as independent")
     if not causes:
         return None
+    indices = "BSRMR" if sem.sample.categories else "the corrected fit indices"
     return (
         f"The evidence, Bayes factors, DIC, LOO and WAIC are NaN: the likelihood {' and '.join(causes)}, so it is "
-        "not the probability of the data. Compare models by the corrected fit indices, or by the interval of the "
-        "parameter in which they differ."
+        f"not the probability of the data. Compare models by {indices}, or by the interval of the parameter in which "
+        "they differ."
     )
 
 
@@ -86,7 +87,8 @@ def robust_sentences(sem: Sem, overall: Mapping[str, Any] | None) -> list[str]:
         )
     else:
         text += " It was added for this report: ArviZ's summaries of the sampler's own draws are not robust."
-    text += " RMSEA, CFI and TLI, where they are given, have the matching correction."
+    if not sem.sample.categories:
+        text += " RMSEA, CFI and TLI, where they are given, have the matching correction."
     return [text, *filter(None, [pseudo_likelihood_reason(sem)])]
 
 

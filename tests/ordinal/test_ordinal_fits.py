@@ -198,3 +198,13 @@ def test_at_the_true_values_the_check_is_a_calibrated_test():
 def test_identification(syntax, expected):
     sem = isem.cfa(syntax, support.data("clinic"), ordered=True)["observed"].owner.op.law.sem
     assert [sem.coordinates.name(index) for index in unidentified(sem)] == expected
+
+
+def test_a_weighted_fit_is_sent_only_to_the_index_that_it_has(clinic):
+    weighted = clinic.assign(w=1.0 + clinic.index % 2)
+    fit = quick_fit(isem.cfa("mood =~ m1 + m2 + m3", weighted, ordered=True, sampling_weights="w"), 100)
+    with pytest.warns(isem.SemWarning, match="Compare models by BSRMR"):
+        row = isem.compare({"a": fit}, indices="bsrmr").loc["a"]
+    assert np.isfinite(row["bsrmr"])
+    assert np.isnan(row["ppp"])
+    assert "matching correction" not in " ".join(isem.summary(fit).split())
