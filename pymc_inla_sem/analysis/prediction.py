@@ -17,7 +17,7 @@ from pymc_inla_sem.likelihood.predictors import Predictor
 from pymc_inla_sem.likelihood.products import Product
 from pymc_inla_sem.memory import usable_memory
 from pymc_inla_sem.progress import over_draws
-from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.sample.rows import GroupRows, Sample
 from pymc_inla_sem.stacks import InferenceResult
 
 _Draw: TypeAlias = Callable[[Array, np.random.Generator], Array]
@@ -48,8 +48,8 @@ def predict(
         its own residual. `"ypred"`: that with a new residual. `"ymis"`: the data with the holes imputed.
         `"probability"`: that of each category of each ordinal variable, given its direct causes. Covariates keep
         their values, and a product such as `m:w` is that of the draws of `m` and `w`. For an ordinal variable,
-        `"ymis"` and `"ypred"` give its categories if those are numbers, and else their places from 0; `"ov"`
-        gives the mean of those.
+        `"ymis"` and `"ypred"` give its categories if those are numbers; `"ov"` gives the mean of those. Categories
+        in words are numbered from 0 among those that occur, which `attrs["categories_y"]` lists for a variable `y`.
     level : {1, 2}
         With 2, the level-2 variables for each cluster. Level-1 values of observed variables include their
         cluster's part.
@@ -99,7 +99,17 @@ def predict(
             _fill(draws, cells, draw, task.elements_per_draw, fitted.values, rng, progressbar)
     unit, shape = "row" if level == 1 else "cluster", (*draws.shape[:2], *map(len, axes.values()))
     result = fitted.labelled(draws.reshape(shape), {unit: np.arange(len(subjects.labels)), **axes}, kind)
-    return result.assign_coords(_index_coordinates(subjects.labels, unit, result.dims))
+    result = result.assign_coords(_index_coordinates(subjects.labels, unit, result.dims))
+    return result.assign_attrs(_worded_categories(fitted.sem.sample) if kind in ("ov", "ypred", "ymis") else {})
+
+
+def _worded_categories(sample: Sample) -> dict[str, list[str]]:
+    """The words that the numbers 0, 1, ... stand for."""
+    return {
+        f"categories_{name}": [str(category) for category in categories]
+        for name, categories in sample.categories.items()
+        if any(isinstance(category, str) for category in categories)
+    }
 
 
 def _category_axes(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from pymc_inla_sem.sample.selection import select_rows
 from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries
 from pymc_inla_sem.specification.description import Call, Sem, from_sample, from_summaries
 from pymc_inla_sem.specification.names import backtick_hint, check_names, check_ranges, require_columns, variable_names
-from pymc_inla_sem.specification.notes import warn_of_remote_causes
+from pymc_inla_sem.specification.notes import skipped_category_notes, warn_of_remote_causes
 from pymc_inla_sem.specification.requests import Facts, settle, take_requests
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.syntax.statements import Statements
@@ -117,6 +117,7 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
     warn_of_tying_labels(outline, table)
     warn_of_missing_codes(sample.variables, sample.as_given(), frame)
     warn_of_remote_causes(table, sample)
+    call = replace(call, notes=(*call.notes, *skipped_category_notes(categories, sample)))
     try:
         return from_sample(call, table, sample)
     except SemError as error:

@@ -208,3 +208,12 @@ def test_a_weighted_fit_is_sent_only_to_the_index_that_it_has(clinic):
     assert np.isfinite(row["bsrmr"])
     assert np.isnan(row["ppp"])
     assert "matching correction" not in " ".join(isem.summary(fit).split())
+
+
+def test_predictions_say_which_words_their_numbers_stand_for(clinic):
+    data = clinic.assign(m1=clinic.m1.cat.set_categories(["not asked", *WORDS], ordered=True))
+    fit = quick_fit(isem.cfa("mood =~ m1 + m2 + m3", data, ordered=True, missing="ml"), 50)
+    imputed = isem.predict(fit, "ymis")
+    words = np.array(imputed.attrs["categories_m1"])[imputed.sel(variable="m1").values[0, 0].astype(int)]
+    assert words.tolist() == data.m1.tolist()
+    assert "has 'not asked' in 'm1'" in " ".join(isem.summary(fit).split())
