@@ -56,6 +56,20 @@ def read_summaries(given: Mapping[str, Any]) -> dict[str, Summary]:
     return {label: _summary(*group, rescale) for label, *group in zip(labels, *parts, strict=True)}  # type: ignore[call-arg]
 
 
+def with_group_labels(summaries: dict[str, Summary], labels: Sequence[str], are_named: bool) -> dict[str, Summary]:
+    """`group_label` orders or selects groups that have names, and names those of a list."""
+    if len(set(labels)) < len(labels):
+        raise SemError("group_label names a group twice. Name each once.")
+    if not labels:
+        return summaries
+    if are_named and set(labels) <= summaries.keys():
+        return {label: summaries[label] for label in labels}
+    if not are_named and len(labels) == len(summaries):
+        return dict(zip(labels, summaries.values(), strict=True))
+    need = f"choose among the keys of sample_cov ({listing(summaries)})" if are_named else "name each matrix"
+    raise SemError(f"group_label must {need}, but it has {listing(labels)}.")
+
+
 def _by_group(option: str, value: Any, labels: list[str]) -> list[Any]:
     if value is None:
         return [None] * len(labels)

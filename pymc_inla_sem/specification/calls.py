@@ -17,7 +17,7 @@ from pymc_inla_sem.sample.labels import find_group_labels, small_groups_hint
 from pymc_inla_sem.sample.matrices import refuse_matrix_as_data
 from pymc_inla_sem.sample.rows import read_rows
 from pymc_inla_sem.sample.selection import select_rows
-from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries
+from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries, with_group_labels
 from pymc_inla_sem.specification.description import Call, Sem, from_sample, from_summaries
 from pymc_inla_sem.specification.names import backtick_hint, check_names, check_ranges, require_columns, variable_names
 from pymc_inla_sem.specification.notes import skipped_category_notes, warn_of_remote_causes
@@ -54,7 +54,8 @@ def _described(function: str, syntax: Any, data: Any, priors: Any, given: Mappin
         return _from_data(call, statements, asked, data)
     if data is not None or not moments:
         raise SemError("Pass either the data, or sample_cov= with sample_nobs=, but not both.")
-    return _from_moments(call, statements, asked, read_summaries(moments))
+    summaries, are_named = read_summaries(moments), isinstance(moments["sample_cov"], Mapping)
+    return _from_moments(call, statements, asked, with_group_labels(summaries, call.options.group_label, are_named))
 
 
 def _whole_syntax(syntax: Any, model: Any, constraints: Any) -> str:
@@ -135,7 +136,7 @@ def _from_moments(call: Call, statements: Statements, asked: Mapping[str, Any], 
             f"Ordinal variables ({listing(ordinal)}) need the rows of the data, since a covariance or polychoric "
             "matrix does not give their likelihood. Pass the data."
         )
-    for name in ("cluster", "missing", "group_label", "std_ov"):
+    for name in ("cluster", "missing", "std_ov"):
         if getattr(options, name) != getattr(Options(), name):
             raise SemError(f"{name}= needs the rows of the data, and cannot be applied to sample_cov=.")
     if options.group is not None and len(summaries) < 2:

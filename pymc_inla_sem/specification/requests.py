@@ -185,4 +185,6 @@ def _robustness(options: Options, asked: Mapping[str, Any], facts: Facts, notes:
             "sampling_weights= is not supported with two levels. Without the 'level:' lines, cluster= and "
             "sampling_weights= give one model for all rows, with intervals that allow for both."
         )
+    if asked.get("se", "robust") not in _ROBUST_ERRORS:
+        notes.append(f"The intervals are robust whatever se= says, because of {reason}.")
     return replace(options, robust=True)

@@ -161,3 +161,22 @@ def test_clusters_without_levels_leave_one_level(holzinger):
     np.testing.assert_array_equal(sem.sample.design_clusters, pd.factorize(holzinger.agemo)[0])
     with pytest.raises(isem.SemError, match="one cluster"):
         described(holzinger.assign(agemo=1), cluster="agemo")
+
+
+def test_group_label_names_or_orders_matrices(holzinger):
+    first, second = (part[["x4", "x5", "x6"]].cov() for part in (holzinger[:100], holzinger[100:]))
+
+    def groups(matrices, labels):
+        sem = described(None, sample_cov=matrices, sample_nobs=[100, 201], group_label=labels)
+        return [(label, data.count) for label, data in zip(sem.sample.group_labels, sem.likelihood.data, strict=True)]
+
+    assert groups([first, second], ["b", "a"]) == [("b", 100), ("a", 201)]
+    assert groups({"a": first, "b": second}, ["b", "a"]) == [("b", 201), ("a", 100)]
+    for matrices, labels in (([first, second], ["a"]), ([first, second], "aa"), ({"a": first, "b": second}, "ac")):
+        with pytest.raises(isem.SemError, match="group_label"):
+            groups(matrices, list(labels))
+
+
+def test_plain_standard_errors_beside_a_robust_estimator_are_noted(holzinger):
+    assert "robust whatever se= says" in described(holzinger, estimator="MLR", se="standard").notes[0]
+    assert not described(holzinger, estimator="MLR", se="robust").notes
