@@ -131,7 +131,8 @@ def _posterior(overview: Overview) -> Iterator[str]:
         yield from method_sentences(overview.overall)
     else:
         yield f"The posterior was sampled by Markov chain Monte Carlo, with {sizes['chain']} × {sizes['draw']:,} draws."
-    if sem.call.options.robust and overview.overall:
+    has_spread = bool(overview.overall) or overview.fitted.model_points is not overview.fitted.points
+    if sem.call.options.robust and has_spread:
         against = "non-normality" + " and clustering" * (sem.sample.design_clusters is not None)
         works = "Müller, 2013" + "; Williams & Savitsky, 2021" * (sem.sample.weights is not None)
         yield f"The spread of the draws was adjusted by a sandwich estimator, to be robust to {against} ({works})."

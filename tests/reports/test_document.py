@@ -103,3 +103,10 @@ def test_a_bad_path_loses_nothing(cfa_fit, tmp_path):
     assert data.read_text() == "a,b"
     with pytest.raises(isem.SemError, match="Cannot write"):
         isem.write_report(cfa_fit, tmp_path / "absent" / "report.html")
+
+
+def test_the_methods_tell_of_the_spread_that_a_samplers_draws_were_given(holzinger, tmp_path):
+    plain, robust = (isem.cfa("f =~ x4 + x5 + x6", holzinger, estimator=name) for name in ("ML", "MLR"))
+    draws = support.result_from(dict(support.unchecked_fit(plain, 100, refine=False).posterior.data_vars))
+    assert "sandwich" in chapter(written(draws, tmp_path, model=robust), "methods")
+    assert "sandwich" not in chapter(written(draws, tmp_path, model=plain), "methods")
