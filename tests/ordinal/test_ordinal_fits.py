@@ -202,7 +202,7 @@ def test_identification(syntax, expected):
 
 def test_a_weighted_fit_is_sent_only_to_the_index_that_it_has(clinic):
     weighted = clinic.assign(w=1.0 + clinic.index % 2)
-    fit = quick_fit(isem.cfa("mood =~ m1 + m2 + m3", weighted, ordered=True, sampling_weights="w"), 100)
+    fit = quick_fit(isem.cfa("mood =~ m1 + m2 + m3", weighted, ordered=True, missing="ml", sampling_weights="w"), 100)
     with pytest.warns(isem.SemWarning, match="Compare models by BSRMR"):
         row = isem.compare({"a": fit}, indices="bsrmr").loc["a"]
     assert np.isfinite(row["bsrmr"])
