@@ -8,7 +8,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_inla_sem.analysis.provenance import check_observations, check_sampled, same_sem
+from pymc_inla_sem.analysis.provenance import (
+    check_observations,
+    check_sampled,
+    differs_only_by_default_scaling,
+    same_sem,
+)
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.fit.robustness import spread_and_model_points
@@ -89,7 +94,9 @@ class Fitted:
         if self.model is not None:
             return self.model
         if not self.embedded.is_pure:
-            raise SemError(f"{purpose} needs the PyMC model, which has parts of your own. Pass it as model=.")
+            call = self.sem.call
+            how = "" if call.chose_scaling else f", built with scale_priors={call.options.scale_priors}"
+            raise SemError(f"{purpose} needs the PyMC model, which has parts of your own. Pass it as model={how}.")
         return build_apart(self.sem, self.embedded.prefix)
 
 
@@ -128,7 +135,9 @@ def find_fitted(idata: InferenceResult, model: Any | None) -> Fitted | None:
     if offered is not None and same_sem(stored, offered):
         check_observations(groups, offered, candidate)
         return Fitted(groups, replace(stored, sem=offered.sem), candidate)
-    if model is not None:
+    # Format 1 has unscaled priors by default, so the very call that made such a fit can give another model.
+    is_format_1 = groups["sem"].attrs.get("format_version") == 1
+    if model is not None and not (is_format_1 and offered and differs_only_by_default_scaling(stored, offered)):
         raise SemError("model= is not the model of this fit: its syntax, options, priors or data differ. Leave it out.")
     return Fitted(groups, stored, None)
 

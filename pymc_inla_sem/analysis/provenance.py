@@ -24,17 +24,30 @@ def same_values(first: Any, second: Any) -> bool:
     return bool(np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "f"))
 
 
-def same_sem(first: Embedded, second: Embedded) -> bool:
+def same_sem(first: Embedded, second: Embedded, priors: bool = True) -> bool:
     one, other = first.sem, second.sem
     if (first.prefix, first.is_pure) != (second.prefix, second.is_pure):
         return False
     return one.token == other.token or (
         [(row.key, row.free) for row in one.table.rows] == [(row.key, row.free) for row in other.table.rows]
         and np.allclose(one.table.fixed_values, other.table.fixed_values, equal_nan=True)
-        and one.coordinates.prior_texts == other.coordinates.prior_texts
+        and (not priors or one.coordinates.prior_texts == other.coordinates.prior_texts)
         and one.call.options.robust == other.call.options.robust
         and all(map(same_values, _data(one), _data(other)))
     )
+
+
+def differs_only_by_default_scaling(stored: Embedded, offered: Embedded) -> bool:
+    """Whether `offered` scaled its priors without being asked, and is otherwise the same call on the same data."""
+    old, new = stored.sem.call, offered.sem.call
+    is_rescaled = new.chose_scaling and bool(new.options.scale_priors) and not old.options.scale_priors
+    same_priors = old.syntax == new.syntax and _stated_priors(old.priors) == _stated_priors(new.priors)
+    return is_rescaled and same_priors and same_sem(stored, offered, priors=False)
+
+
+def _stated_priors(priors: Mapping[str, Any]) -> dict[str, str | None]:
+    """As a saved fit has them."""
+    return {str(key): prior if isinstance(prior, str) else None for key, prior in priors.items()}
 
 
 def _data(sem: Sem) -> list[Any]:

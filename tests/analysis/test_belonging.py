@@ -127,3 +127,15 @@ def test_sampled_draws_of_an_ordinal_model_are_checked_by_the_accurate_likelihoo
 
     assert not warnings_with(exact)
     assert len(warnings_with(exact - 0.5)) == 1
+
+
+def test_a_fit_of_format_1_takes_the_model_of_its_own_call_and_keeps_its_priors(holzinger):
+    large = holzinger[["x4", "x5", "x6"]] * 15 + 100
+    fit, again = quick(isem.cfa(VERBAL, large, scale_priors=False)), isem.cfa(VERBAL, large)
+    with pytest.raises(isem.SemError, match="not the model of this fit"):
+        isem.parameter_estimates(fit, model=again)
+    groups = result_groups(fit)
+    old = make_result({**groups, "sem": groups["sem"].assign_attrs(format_version=1)})
+    assert isem.parameter_estimates(old, model=again).equals(isem.parameter_estimates(fit))
+    with pytest.raises(isem.SemError, match="not the model of this fit"):
+        isem.parameter_estimates(old, model=isem.cfa(VERBAL, large, priors={"loading": "normal(1,1)"}))
