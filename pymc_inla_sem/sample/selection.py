@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.data.frames import numeric_column
+from pymc_inla_sem.data.frames import column, numeric_column
 from pymc_inla_sem.errors import SemError, listing, warn
 from pymc_inla_sem.sample.categories import occurring
 from pymc_inla_sem.sample.labels import factorized
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.rows import Table
+
+_NEGATIVE_CODES, _HIGH_CODES = (-9, -99, -999, -9999), (99, 999, 9999, 99999)
+_FAR_ABOVE = 5  # times the next value
 
 
 def select_rows(sample: Sample, frame: pd.DataFrame, table: Table, options: Options) -> Sample:
@@ -29,7 +32,22 @@ def select_rows(sample: Sample, frame: pd.DataFrame, table: Table, options: Opti
     if sample.design_clusters is not None and len(np.unique(sample.design_clusters[used])) < 2:
         raise SemError(f"All rows are in one cluster of {options.cluster!r}. Name a column that has many clusters.")
     _report_losses(sample, has_data, is_complete, used, options)
+    for name in filter(None, (options.cluster, options.sampling_weights)):
+        _warn_of_codes(name, column(frame, name)[used])
     return _with_occurring_categories(replace(sample, used=used, weights=weights))
+
+
+def _warn_of_codes(name: str, cells: pd.Series) -> None:
+    """Identifiers and weights have gaps and long tails, so only the customary codes for missing data are suspect."""
+    if cells.dtype.kind not in "iuf" or len(values := np.unique(cells.to_numpy(float))) < 3:
+        return
+    codes = [values[0]] if values[0] in _NEGATIVE_CODES and values[1] >= 0 else []
+    codes += [values[-1]] if values[-1] in _HIGH_CODES and values[-1] > _FAR_ABOVE * values[-2] else []
+    if codes:
+        warn(
+            f"The column {name!r} holds {listing(f'{code:g}' for code in codes)}, which looks like a code for missing "
+            "data but is used as it stands. If it is one, fill in the real values or drop those rows."
+        )
 
 
 def _holes(sample: Sample, table: Table, options: Options) -> tuple[Array, Array]:

@@ -89,3 +89,12 @@ def test_starts_of_many_groups_are_their_own_means():
     coordinates = require_binding(isem.sem("y ~~ y", frame, group="g")).sem.coordinates
     starts = [item.start for item in coordinates.items if item.kind == "intercept"]
     np.testing.assert_allclose(starts, frame.groupby("g").y.mean())
+
+
+@pytest.mark.parametrize(("option", "code"), [("cluster", -99), ("cluster", 999), ("sampling_weights", 999)])
+def test_a_missing_code_among_clusters_or_weights_is_pointed_out(option, code, holzinger):
+    frame = holzinger.assign(design=np.arange(len(holzinger)) % 99 + 1)
+    isem.cfa(VERBAL, frame, **{option: "design"})
+    frame.loc[:9, "design"] = code
+    with pytest.warns(isem.SemWarning, match=f"'design' holds {code}"):
+        isem.cfa(VERBAL, frame, **{option: "design"})
