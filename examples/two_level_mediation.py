@@ -66,9 +66,10 @@ def main(wards: int = 30, size: int = 15, draws: int = 1000) -> None:
 
     # Few wards barely tie their factor to its marker. It can shrink towards zero while its other loadings grow
     # as wide as their normal(0,10) priors allow, and most of the posterior lies out there, far from the mode.
+    # Following it there takes long and serves nothing, so this fit is left uncorrected: we only want its warnings.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", isem.SemWarning)
-        isem.fit_inla_sem(draws, model=isem.sem(SYNTAX, data, **options), random_seed=1)
+        isem.fit_inla_sem(draws, model=isem.sem(SYNTAX, data, **options), refine=False, random_seed=1)
     print("With the default priors:", *(warning.message for warning in caught), sep="\n\n")
 
     # Priors which say that the items resemble the marker close that region.

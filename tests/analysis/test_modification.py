@@ -57,7 +57,8 @@ def test_mcmc_draws_and_summary_statistics_give_the_same(cfa_fit, cfa_nuts, cfa_
 def test_nothing_depends_on_units_or_origins(units, origin):
     frame = six_items(np.random.default_rng(0), 200).assign(x=lambda d: d.y1 + np.arange(200) % 7)
     other = frame * [*units, 1.0] + origin * np.array([*units, 1.0])
-    first, second = (named(quick(isem.sem(f"{SIX}; f ~ x + 0*1", d, scale_priors=True))) for d in (frame, other))
+    with support.recorded():  # that the mean of x is far from zero
+        first, second = (named(quick(isem.sem(f"{SIX}; f ~ x + 0*1", d, scale_priors=True))) for d in (frame, other))
     assert set(first.index) == set(second.index)
     columns = ["mi", "epc_std", "log_bayes_factor"]
     np.testing.assert_allclose(second.loc[first.index, columns], first[columns], rtol=0.01, atol=0.01)
