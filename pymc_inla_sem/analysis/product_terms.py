@@ -50,8 +50,8 @@ def _origin_caution(fitted: Fitted, block: Block, name: str) -> str | None:
 
 
 def _uncentred(fitted: Fitted, block: Block, parts: list[str]) -> list[str]:
-    """Over all groups, since one centring serves them all. Summary statistics may come without means."""
-    sample, found = fitted.sem.sample, fitted.sem.likelihood.descriptives(block)
+    """Before `std_ov`, as the product was made; and over all groups, since one centring serves them all."""
+    sample, found = fitted.sem.raw, fitted.sem.likelihood.descriptives(block)
     uncentred = []
     for part in dict.fromkeys(parts):
         mean, sd = found.mean[block.observed.index(part)], found.sd[block.observed.index(part)]

@@ -57,4 +57,13 @@ def _ratios(likelihood: Likelihood, values: Array, kind: str, rows: Sequence[Row
             # The SD of a product depends on the origin of its parts; the product of their SDs does not.
             causes = parts_of(row.cause, table.block(row.group, row.level)) or [row.cause]
             above[position] = prod(sd.get(name, 1.0) for name in causes)
+            if len(causes) > 1 and not sd.keys().isdisjoint(causes):
+                above[position] *= _product_unit(likelihood, row)
     return above.T, below.T
+
+
+def _product_unit(likelihood: Likelihood, row: Row) -> float:
+    """What the product of the parts counts for in the column of `row.cause`: 1, unless `std_ov` rescaled them."""
+    variables = likelihood.data[row.group - 1].rows.variables
+    products = likelihood.products[row.group - 1]
+    return next((found.terms[found.parts] for found in products if variables[found.column] == row.cause), 1.0)

@@ -34,6 +34,17 @@ def test_a_standardised_product_is_that_of_z_scores(origin):
     assert ["x:z" in text and "Subtract" in text for text in said] == [True] * bool(origin)
 
 
+@pytest.mark.parametrize("lines", ["", "; x ~~ z + x:z; z ~~ x:z"])
+def test_standardising_the_data_changes_neither_a_standardised_product_nor_its_warning(lines):
+    found = []
+    for std_ov in (False, True):
+        model = isem.sem("y ~ x + z + x:z" + lines, moderation(4.0), std_ov=std_ov, scale_priors=True)
+        idata = support.unchecked_fit(model, 300)
+        with pytest.warns(isem.SemWarning, match=r"not centred \(x, z\)"):
+            found.append(support.estimates(idata, standardized="all")["mean"]["y~x:z"])
+    assert found[1] == pytest.approx(found[0], abs=0.01)
+
+
 def test_a_product_without_its_parts_is_named():
     with pytest.warns(isem.SemWarning, match="x:z.*Add x, z"):
         isem.parameter_estimates(fit("y ~ x:z", moderation(4.0)), standardized="all")
