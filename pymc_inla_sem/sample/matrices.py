@@ -21,9 +21,9 @@ def covariance_matrix(text: str, names: str | Sequence[str], *, sd: Any = None) 
     ----------
     text : str
         The lower or upper triangle, row by row, or the whole square. Numbers are separated by spaces, commas or
-        semicolons. Stars after a number are ignored, and a line may start with its variable's name. Numbers that
-        are not laid out in rows are read as a lower triangle. In correlations, the diagonal may be dashes or be
-        left out.
+        semicolons. Stars after a number are ignored, and a line may start with its variable's name. A first
+        line may name or number the columns. Numbers that are not laid out in rows are read as a lower triangle. In
+        correlations, the diagonal may be dashes or be left out.
     names : sequence of str, or str
         The variables in the order of the rows; as one string, separated by spaces or commas.
     sd : sequence, mapping or str, optional
@@ -62,13 +62,21 @@ def _rows(text: str, labels: Sequence[str]) -> list[list[float]]:
     """The numbers in each line, with NaN for a dash."""
     if "." not in text and re.search(r"\d,\d+[*]*[ \t;]+-?\d", text):
         raise SemError("The numbers seem to have decimal commas. Write them with points.")
-    rows = []
-    for line in re.split(r"[\n\r]", text.translate(_DASHES)):
+    rows, lines = [], [line for line in re.split(r"[\n\r]", text.translate(_DASHES)) if line.strip()]
+    has_header = len(lines) == len(labels) + 1 > 2 and _numbers_columns(lines[0], len(labels))
+    for line in lines[has_header:]:
         words = re.sub(r"^\s*\d+[.)]\s+(?=[^\W\d])", "", line).replace(",", " ").replace(";", " ").split()
         if words and not (len(words) > 1 and words == list(labels)):
             words = words[1:] if words[0] in labels and not _NUMBER.fullmatch(words[0]) else words
             rows.append([_number(word) for word in words])
     return [row for row in rows if row]
+
+
+def _numbers_columns(line: str, size: int) -> bool:
+    """Whether it reads "1 2 3", perhaps after a word such as "Variable". The last column may be left out."""
+    numbers = [word.rstrip(".") for word in line.replace(",", " ").split()]
+    numbers = numbers[1:] if numbers and numbers[0].lower() in ("variable", "variables", "measure") else numbers
+    return len(numbers) >= max(size - 1, 2) and numbers == [str(i + 1) for i in range(size)][: len(numbers)]
 
 
 def _number(word: str) -> float:

@@ -22,6 +22,8 @@ CORRELATIONS = np.array([[1, 0.5, -0.2], [0.5, 1, 0.3], [-0.2, 0.3, 1]])
         ".5\n-.2 .3",
         "a b c\na 1.00\nb .50** 1.00\nc \u2212.20* .30 1.00",
         "1. a \u2014\n2. b .5 \u2014\n3. c -.2 .3 \u2014",
+        "Variable 1 2 3\n1. a \u2014\n2. b .5 \u2014\n3. c -.2 .3 \u2014",
+        "\n1 2\n1. a\n2. b .5\n3. c -.2 .3\n",
     ],
 )
 def test_layouts_of_printed_correlations(text):
