@@ -57,7 +57,7 @@ def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
           standard error, `error_se`; `flagged`; `nmad`, the skew-normal `shape`, `vb_shift` in SDs and its
           `kld`. For corrected draws the errors are the drift between the start of the run and its rest, and
           `mean_moved`, `sd_moved`, `lower_moved` and `upper_moved` say how far the correction moved each figure.
-        - `timing`, a Series of seconds by stage.
+        - `timing`, a Series of seconds by stage. By default `check` is 0, since `refine` includes it.
         - `warnings`, those that the fit gave.
         - `notes`, advice that is no fault of the fit, such as that robust intervals would be wider.
     """

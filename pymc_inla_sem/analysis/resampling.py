@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
-from pymc_inla_sem.errors import SemError, warn
+from pymc_inla_sem.errors import SemError, listing, warn
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.fitting import seeded_generator
 from pymc_inla_sem.fit.outcome import find_outcome
@@ -18,7 +18,7 @@ from pymc_inla_sem.fit.stored_method import (
     read_copula,
     read_record,
     require_approximation,
-    with_overall,
+    with_records,
 )
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.mode import Laplace
@@ -73,6 +73,8 @@ def resample(
     for message in outcome.cautions:
         warn(message)
     fresh = outcome.groups
+    if lost := [str(name) for name in groups["posterior"] if name not in fresh["posterior"]]:
+        warn(f"The new draws lack {listing(lost)}. If your PyMC model defines them, pass it as model=.")
     fresh["posterior"].attrs = {**groups["posterior"].attrs, **fresh["posterior"].attrs}
     figures = overall | outcome.figures | {"resample_seed": seed}
     figures |= outcome.robust_figures if overall.get("robust") else {}
@@ -81,8 +83,9 @@ def resample(
         checked = diagnostics_group(outcome.sampled, outcome.names, {}).assign_attrs(checked.attrs)
     else:  # new draws from the same copula have the errors that its check found
         figures["error_max"] = overall["error_max"]
+    cautions = list(dict.fromkeys([*read_record(groups, "warnings"), *outcome.cautions]))
     kept = {name: group for name, group in groups.items() if name in {"fit", "marginals", "sem"}}
-    return finished({**fresh, **kept, "diagnostics": with_overall(checked, figures)})
+    return finished({**fresh, **kept, "diagnostics": with_records(checked, overall=figures, warnings=cautions)})
 
 
 def _subject(idata: InferenceResult, model: Any, laplace: Laplace) -> Subject:

@@ -8,6 +8,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
 from pymc_inla_sem.fit.funnels import marker_messages
 from pymc_inla_sem.fit.identification import identification_message, unidentified
+from pymc_inla_sem.fit.orientation import orientation_messages
 from pymc_inla_sem.fit.prior_effects import prior_messages, released
 from pymc_inla_sem.fit.sampling import Sampled
 from pymc_inla_sem.fit.subject import Subject
@@ -73,11 +74,12 @@ def _heywood_cases(subject: Subject, laplace: Laplace) -> list[str]:
     return [sem.table.rows[i].name for i in rows]
 
 
-def marker_cautions(subject: Subject, laplace: Laplace, parts: list[Subject], points: Array) -> Iterator[str]:
+def factor_cautions(subject: Subject, laplace: Laplace, parts: list[Subject], points: Array) -> Iterator[str]:
     for part in parts:
         assert part.binding is not None
         values = part.row_values(np.vstack([laplace.mode, points[:: max(1, len(points) // 1000)]]))
         yield from _placed(subject, part, marker_messages(part.binding.sem, values[0], values[1:]))
+        yield from _placed(subject, part, orientation_messages(part.binding.sem, part.mirrors, values[0], values[1:]))
 
 
 def draw_cautions(subject: Subject, sampled: Sampled, names: list[str]) -> Iterator[str]:

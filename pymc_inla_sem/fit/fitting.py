@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_inla_sem.errors import SemError, warn
 from pymc_inla_sem.fit import keywords
-from pymc_inla_sem.fit.cautions import marker_cautions, mode_cautions, model_cautions
+from pymc_inla_sem.fit.cautions import factor_cautions, mode_cautions, model_cautions
 from pymc_inla_sem.fit.figures import mode_figures, versions
 from pymc_inla_sem.fit.outcome import find_outcome
 from pymc_inla_sem.fit.sampling import Treatment, sample
@@ -182,7 +182,7 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
     count = request.draws * request.chains
     sampled = sample(subject.problem(laplace), found.copula, count, request.treatment, rng, stage)
     with stage("result"), paused_collection():
-        caution(marker_cautions(subject, laplace, identified, sampled.draws.points))
+        caution(factor_cautions(subject, laplace, identified, sampled.draws.points))
         outcome = find_outcome(subject, laplace, sampled, request.chains, request.output, request.check, rng)
         caution(outcome.cautions)
         groups = outcome.groups | approximation_groups(found, subject.names)
@@ -190,6 +190,12 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
         if subject.binding is not None:
             groups["sem"] = sem_group(embed(subject.model, subject.binding))
     overall |= {"random_seed": seed, "versions": versions()}
-    records = {"overall": overall, "seconds": stage.seconds, "warnings": cautions}
+    records = {"overall": overall, "seconds": _seconds(stage, request.treatment), "warnings": cautions}
     groups["posterior"].attrs |= {"sampling_time": sum(stage.seconds.values()), "tuning_steps": 0}
     return {**groups, "diagnostics": diagnostics_group(outcome.sampled, outcome.names, records)}
+
+
+def _seconds(stage: Stages, treatment: Treatment) -> dict[str, float]:
+    """The default's correction is its own check, but programs may read that key."""
+    seconds = stage.seconds | ({"check": 0.0} if treatment == "auto" else {})
+    return {name: seconds[name] for name in STAGES if name in seconds}

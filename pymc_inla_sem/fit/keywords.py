@@ -106,6 +106,8 @@ class Output:
 
 
 def checked_output(model: Any, var_names: Any, idata_kwargs: Mapping[str, Any] | None) -> Output:
+    if not isinstance(idata_kwargs, Mapping | None):
+        raise SemError(f"idata_kwargs must be a dict, such as {{'log_likelihood': True}}, not {idata_kwargs!r}.")
     idata_kwargs = {key: v for key, v in (idata_kwargs or {}).items() if key != "save_warmup" or v}  # there is none
     for key in idata_kwargs:
         require_choice(
@@ -123,6 +125,10 @@ def checked_initvals(model: Any, initvals: Any) -> dict[str, Any]:
     if not isinstance(first, Mapping | None):
         raise SemError(f"initvals must be a dict from variables to values, not {type(first).__name__}.")
     named = {str(getattr(key, "name", key)): value for key, value in (first or {}).items()}
-    for name in named:
-        require_choice("A key of initvals", name, dict.fromkeys(v.name for v in model.free_RVs + model.value_vars))
+    shapes = {variable.name: variable.type.shape for variable in model.free_RVs + model.value_vars}
+    for name, value in named.items():
+        require_choice("A key of initvals", name, shapes)
+        given = np.shape(value) if isinstance(value, list | tuple | np.ndarray) else ()
+        if any(size not in (1, own) and own for size, own in zip(given[::-1], shapes[name][::-1], strict=False)):
+            raise SemError(f"initvals gives {name!r} the shape {given}. Give it the shape {shapes[name]}.")
     return named

@@ -80,5 +80,5 @@ def read_copula(groups: Mapping[str, xr.Dataset]) -> tuple[Laplace, Copula]:
     return laplace, restore_copula(read_marginals(groups), fit["copula_correlation"].values)
 
 
-def with_overall(diagnostics: xr.Dataset, overall: Mapping[str, Any]) -> xr.Dataset:
-    return diagnostics.assign_attrs(overall=json.dumps(overall))
+def with_records(diagnostics: xr.Dataset, **records: Any) -> xr.Dataset:
+    return diagnostics.assign_attrs({name: json.dumps(record) for name, record in records.items()})

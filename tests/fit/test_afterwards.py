@@ -63,7 +63,29 @@ def test_every_keyword_that_tunes_a_sampler_is_accepted():
         check_sampler_keywords({"max_tree_depth": 12}, own)
 
 
+def test_the_default_fit_has_a_time_for_its_check(cfa_fit):
+    timing = isem.diagnostics(cfa_fit).timing
+    assert timing["check"] == 0 < timing["refine"]
+
+
+def test_resample_says_what_it_cannot_rebuild_and_keeps_its_warnings(holzinger, monkeypatch):
+    with isem.cfa("f =~ x4 + x5 + x6", holzinger) as model:
+        pm.Deterministic("twice", 2 * model["loading"])
+    idata = isem.fit_inla_sem(10, model=model, random_seed=1, quiet=True)
+    with pytest.warns(isem.SemWarning, match="lack twice.*model="):
+        isem.resample(idata, 10, progressbar=False)
+    monkeypatch.setattr("pymc_inla_sem.inference.refinement._FAR_FROM_ARRIVED", -np.inf)
+    with pytest.warns(isem.SemWarning, match="did not settle") as caught:
+        again = isem.resample(idata, 10, model=model, progressbar=False)
+    assert "twice" in again.posterior
+    assert isem.diagnostics(again).warnings == (str(caught[0].message),)
+
+
 def test_mistaken_calls_name_their_cause(cfa_model):
+    with pytest.raises(isem.SemError, match=r"'loading' the shape \(2,\)"):
+        isem.fit_inla_sem(model=cfa_model, initvals={"loading": [1, 1]})
+    with pytest.raises(isem.SemError, match="idata_kwargs must be a dict"):
+        isem.fit_inla_sem(model=cfa_model, idata_kwargs=True)
     with pytest.raises(isem.SemError, match="model=model"):
         isem.fit_inla_sem(cfa_model)
     for keywords in ({"draws": 10**12}, {"chains": 10**400}):

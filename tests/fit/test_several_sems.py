@@ -23,7 +23,7 @@ def beside_another(holzinger, syntax, data, **options):
 
 
 def test_draws_that_cross_to_a_mirror_mode_are_turned_back(holzinger):
-    weak = support.factor_data(np.random.default_rng(3), 60, (0.5, 0.4, 0.4, 0.4), 1.0)
+    weak = support.factor_data(np.random.default_rng(2), 50, (0.45, 0.4, 0.4, 0.4), 1.0)
     syntax = "f =~ " + " + ".join(weak)
     whole, odd = beside_another(holzinger, syntax, weak, std_lv=True)
     together = support.estimates(support.unchecked_fit(whole, 2000), model=odd)
