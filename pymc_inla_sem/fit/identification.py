@@ -13,6 +13,10 @@ from pymc_inla_sem.table.coordinates import Coordinate
 from pymc_inla_sem.table.priors import Prior
 
 _FLAT = 3e-8
+_ORDINAL_ADVICE = (
+    " An ordinal variable has no origin or scale of its own: tie its thresholds across occasions or groups, or leave "
+    "its intercept and variance fixed."
+)
 
 
 def unidentified(sem: Sem) -> list[int]:
@@ -32,10 +36,13 @@ def unidentified(sem: Sem) -> list[int]:
 
 
 def identification_message(sem: Sem, coordinates: list[int]) -> str:
+    has_thresholds = any(sem.table.rows[sem.coordinates.items[index].row].op == "|" for index in coordinates)
     return (
         f"The data do not identify {listing(map(sem.coordinates.name, coordinates), 12)}: other values of these "
         "fit exactly as well, so their posterior is the priors' doing. Give each factor a scale (a marker or "
         "std_lv=True) and three indicators or a link to others; or fix, tie or tighten some of them."
+        + _ORDINAL_ADVICE
+        * has_thresholds
     )
 
 
