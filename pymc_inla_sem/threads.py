@@ -101,18 +101,22 @@ def _blas_limit() -> Any:
     return _controller().limit(limits=1, user_api="blas")
 
 
+@cache
+def _keeper(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1)
+
+
 @process_wide
 @contextmanager
 def _kept_blas_limit() -> Iterator[None]:
     """On a thread of its own, since threadpoolctl lets only the thread that set a shared limit lift it."""
     _controller()
-    with ThreadPoolExecutor(1) as keeper:
-        limit = ExitStack()
-        try:
-            keeper.submit(lambda: limit.enter_context(_blas_limit())).result()
-            yield
-        finally:
-            keeper.submit(limit.close)
+    keeper, limit = _keeper(os.getpid()), ExitStack()
+    try:
+        keeper.submit(lambda: limit.enter_context(_blas_limit())).result()
+        yield
+    finally:
+        keeper.submit(limit.close).result()
 
 
 @contextmanager

@@ -32,6 +32,7 @@ class Chains:
     draws: Draws
     step: float
     gradients: float = 0.0
+    acceptance: float = 1.0  # in the last trajectory
 
 
 def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait, rng: np.random.Generator) -> Chains:
@@ -52,7 +53,7 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
         cost += (_FINER + 1) * len(failed) / count
     rejected = np.flatnonzero(~accepted)
     _overwrite(new, rejected, old[rejected])
-    return Chains(new, next_step, chains.gradients + cost * leaps)
+    return Chains(new, next_step, chains.gradients + cost * leaps, float(accepted.mean()))
 
 
 def _tuned(step: float, acceptance: float) -> float:

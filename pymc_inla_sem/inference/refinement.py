@@ -22,6 +22,7 @@ _WARM_UP, _JUDGED = 2, 4  # states of each chain
 _LEAST_CHAINS, _MOST_CHAINS = 500, 1000
 _GAPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _TIMES = {gap: range(gap, (_WARM_UP + _JUDGED) * gap + 1, gap) for gap in _GAPS}
+_HOPELESS = 0.2  # with this share of moves rejected, successive states are too alike to be worth judging
 _DRIFT = 0.1  # in posterior SDs, beyond noise
 _FAR_FROM_ARRIVED = 2.0  # a run that ends within this factor of every limit is good enough to need no warning
 _POOR = 0.62  # in posterior SDs, beyond noise: the copula of a sound fit is off by up to 0.5
@@ -91,6 +92,8 @@ def refine(
     first = summarize(problem.report(starts.points), len(starts.points))
     states = walk(problem, copula, starts[:chains], rng)
     for gap, spaced in _ever_wider(states, effort.gaps):
+        if gap == 1 < effort.most_gap and np.mean([state.chains.acceptance for state in spaced]) < 1 - _HOPELESS:
+            continue
         verdict = _judge(first, spaced)
         excess, spent = verdict.excess(gap, effort), spaced[-1].chains.gradients * problem.step_flops
         if excess.max() < 1 or (gap >= 3 and spent > effort.most_flops):
@@ -125,7 +128,8 @@ def _ever_wider(states: Iterator[State], gaps: list[int]) -> Iterator[tuple[int,
 
 
 def _judge(first: Estimates, spaced: Sequence[State]) -> _Verdict:
-    reported = np.stack([state.reported for state in spaced])
+    points = np.vstack([state.draws.points for state in spaced])
+    reported = spaced[0].problem.report(points).reshape(len(spaced), len(points) // len(spaced), -1)
     early, late = (_pooled(part) for part in (reported[:_WARM_UP], reported[_WARM_UP:]))
     moved = discrepancy(first, late)
     slowness = np.clip(moved.of_shape.beyond_noise(2.5), 0, 1.5) ** 1.25 * np.clip(late.excess_kurtosis / 6, 0.45, 1)

@@ -46,7 +46,7 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """Where the chains stand after a trajectory. Its forms are worked out only for the states that are kept."""
+    """Where the chains stand after a trajectory. The plain draws are worked out only for the states that are kept."""
 
     problem: Problem
     warp: Warp
@@ -55,10 +55,6 @@ class State:
     @cached_property
     def draws(self) -> Draws:
         return self.problem.oriented(self.warp.undo(self.chains.draws))
-
-    @cached_property
-    def reported(self) -> Array:
-        return self.problem.report(self.draws.points)
 
 
 def walk(problem: Problem, copula: Copula, starts: Draws, rng: np.random.Generator) -> Iterator[State]:
