@@ -41,8 +41,8 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
     leaps = int(np.clip(np.round(gait.path / chains.step), 1, _MOST_LEAPS))
     step = min(gait.path / leaps, 1.15 * chains.step if leaps > 1 else np.inf)
     is_short = rng.uniform(size=count) < _SHORT_SHARE
-    angles: Array = np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.85, 1.15, count)) * step
-    thresholds, momenta = np.log(rng.uniform(size=count)), rng.standard_normal(old.points.shape)
+    angles = np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.85, 1.15, count)) * step
+    thresholds, momenta = np.log(rng.uniform(size=count)), rng.standard_normal((count, old.points.shape[1]))
     landing = leapfrog(density, geometry, old, momenta, angles, leaps)
     new, accepted, cost = landing.draws, thresholds < landing.gains, 1.0
     next_step = _tuned(step, accepted[~is_short].mean())
