@@ -60,7 +60,7 @@ class _Group:
         """Each candidate's information with the parameters, as a quadratic form in `root` times its transpose."""
         # The triangle of a QR has the same cross products, without a column for every parameter of every group.
         triangle = np.linalg.qr((self.weights @ root).T, mode="r")
-        return np.asarray(np.square(self.information[0][len(self.weights) :] @ triangle.T).sum(axis=1))
+        return np.asarray(np.square(self.information[0][len(self.weights) :] @ np.transpose(triangle)).sum(axis=1))
 
 
 def _inverse_root(information: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ def whitening(draws: Draws, laplace: Laplace) -> Array:
     factor = np.linalg.cholesky(spread)
     values, vectors = np.linalg.eigh(factor.T @ stiffness @ factor)
     root = guess @ (factor @ vectors * values**-0.25)
-    return np.asarray(np.linalg.qr(root.T, mode="r").T)  # unlike Cholesky's, this does not square the condition
+    return np.asarray(np.linalg.qr(root.T, mode="r")).T  # unlike Cholesky's, this does not square the condition
 
 
 def _scatter(columns: Array) -> Array:

@@ -167,8 +167,10 @@ class Router:
         struck = cuts(tails, tips, self._centres, self._halves)
         struck[:, node] = False
         clashes = overlaps(places, halves + (1 + 1j), self._centres, self._halves) | struck
-        near = cuts(self._starts, self._ends, places, halves + (2 + 2j)).any(axis=0)
-        near = near + 0.5 * cuts(self._starts, self._ends, (tips + tails) / 2, np.full(len(tips), 5 + 5j)).any(axis=0)
+        touched = cuts(self._starts, self._ends, places, halves + (2 + 2j)).any(axis=0)
+        near = touched + 0.5 * cuts(self._starts, self._ends, (tips + tails) / 2, np.full(len(tips), 5 + 5j)).any(
+            axis=0
+        )
         crowded = cuts(self._starts, self._ends, places, halves + (8 + 8j)).any(axis=0)
         neighbours = overlaps(places, halves + (14 + 34j), self._centres, self._halves)
         neighbours[:, node] = False
