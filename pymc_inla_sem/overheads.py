@@ -10,6 +10,7 @@ import pytensor
 from pymc_inla_sem.threads import process_wide
 
 _GRAPH_WORK = threading.RLock()
+_IMPORT_OBJECTS = 50_000
 
 
 @process_wide
@@ -23,6 +24,8 @@ def paused_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+            if gc.get_count()[0] > _IMPORT_OBJECTS:  # a first fit has imported Numba; a later one should not pay for it
+                gc.collect(1)
 
 
 @contextmanager
