@@ -81,10 +81,6 @@ def copied_graphs(graphs: Sequence[Any]) -> list[Any]:
     return [copies[graph] for graph in graphs]
 
 
-def drop_repeated_observations(model: Any) -> None:
-    """PyMC 5's `sample_posterior_predictive` lists a model's observed variables in it a second time.
-
-    Left so, the data would count twice in our fit, and PyMC's own `model.logp()` would fail.
-    """
-    if len(unique := list(dict.fromkeys(model.observed_RVs))) < len(model.observed_RVs):
-        list.__setitem__(model.observed_RVs, slice(None), unique)
+def observed_variables(model: Any) -> list[Any]:
+    """Each once. PyMC 5's `sample_posterior_predictive` lists them in the model again, and data would count twice."""
+    return list(dict.fromkeys(model.observed_RVs))

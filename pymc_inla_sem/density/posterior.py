@@ -20,7 +20,7 @@ from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.overheads import untraced
 from pymc_inla_sem.pymc_internals import make_initial_point_fn
-from pymc_inla_sem.stacks import drop_repeated_observations
+from pymc_inla_sem.stacks import observed_variables
 
 
 class Posterior:
@@ -39,10 +39,10 @@ class Posterior:
             )
         if not model.free_RVs:
             raise SemError("The model has no free parameter, so there is nothing to fit.")
-        drop_repeated_observations(model)
         self.model, self._keywords, self._space = model, compile_kwargs or {}, _value_space(model)
-        self._direct = [rv for rv in model.basic_RVs if _is_direct(model, rv)]
-        self._indirect = [rv for rv in model.basic_RVs if rv not in self._direct]
+        self._random = model.free_RVs + observed_variables(model)
+        self._direct = [rv for rv in self._random if _is_direct(model, rv)]
+        self._indirect = [rv for rv in self._random if rv not in self._direct]
 
     def start(self, overrides: Mapping[Any, Any] | None = None, seed: int = 0) -> Array:
         """The model's initial point, with `overrides` as `pm.sample` takes them in `initvals`."""
@@ -86,8 +86,8 @@ class Posterior:
 
     def _are_direct(self, graphs: Sequence[Any]) -> bool:
         """Whether these depend on direct free variables alone."""
-        others = set(self.model.basic_RVs) - self._backward.keys()
-        return others.isdisjoint(ancestors(graphs, blockers=self.model.basic_RVs))
+        others = set(self._random) - self._backward.keys()
+        return others.isdisjoint(ancestors(graphs, blockers=self._random))
 
     def _graphs(self, outputs: Sequence[Any], are_ours: bool) -> Graphs:
         """From functions of the random variables. `are_ours` says that the builder made them."""
@@ -108,7 +108,7 @@ class Posterior:
         model = self.model
         with untraced():
             densities = [self._direct_density()] if self._direct and not self._keywords else []
-            if others := (self._indirect if densities else model.basic_RVs) + list(model.potentials):
+            if others := (self._indirect if densities else self._random) + list(model.potentials):
                 graphs = Graphs(model, self._space, [model.logp(vars=others)])
                 densities.append(Density(_unless_random(graphs), self._keywords))
         return densities

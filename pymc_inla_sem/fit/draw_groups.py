@@ -16,7 +16,7 @@ from pymc_inla_sem.overheads import untraced
 from pymc_inla_sem.progress import over_draws
 from pymc_inla_sem.pymc_internals import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.stacks import make_dataset, observed_array
+from pymc_inla_sem.stacks import make_dataset, observed_array, observed_variables
 from pymc_inla_sem.version import __version__
 
 
@@ -41,7 +41,7 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
     groups["posterior"].attrs |= {"inference_library": "pymc_inla_sem", "inference_library_version": __version__}
     groups["posterior"].attrs |= {"potentials": potential_names(model)} if model.potentials else {}
 
-    if observed := _chosen("log_likelihood", output.log_likelihood, model.observed_RVs):
+    if observed := _chosen("log_likelihood", output.log_likelihood, observed_variables(model)):
         terms, units = _log_likelihood(subject, observed, points)
         coords |= dict(units.values())
         groups["log_likelihood"] = labelled(terms, {**dims, **{name: [dim] for name, (dim, _) in units.items()}})

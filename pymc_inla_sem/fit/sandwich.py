@@ -23,6 +23,7 @@ from pymc_inla_sem.likelihood.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.model.observed import Binding
 from pymc_inla_sem.sample.design import Design, cluster_totals, find_design
+from pymc_inla_sem.stacks import observed_variables
 
 _STEP = 1e-4  # in posterior SDs; differences to one side are then accurate enough, at half the cost
 # With G units, J gets this many times 1/(G - 1) of the likelihood's own curvature. That widens an interval about
@@ -48,7 +49,7 @@ class Part:
 
 def sem_parts(subject: Subject) -> Iterator[Part]:
     """Every SEM that the model observes, with the data that it observes."""
-    for variable in subject.model.observed_RVs:
+    for variable in observed_variables(subject.model):
         binding = getattr(variable.owner.op, "law", None)
         if isinstance(binding, Binding) and len(binding.sem.table.free_rows):
             likelihood = binding.likelihood(subject.model.rvs_to_values[variable])

@@ -16,6 +16,7 @@ from pymc_inla_sem.inference.evidence import Evidence
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.model.observed import Binding
+from pymc_inla_sem.stacks import observed_variables
 from pymc_inla_sem.threads import map_in_threads
 
 _log = logging.getLogger("pymc.inla_sem")
@@ -73,7 +74,7 @@ class StandIns:
     @cached_property
     def _observed(self) -> list[tuple[Binding, Likelihood]]:
         model = self.accurate.model
-        laws = [(getattr(rv.owner.op, "law", None), model.rvs_to_values[rv]) for rv in model.observed_RVs]
+        laws = [(getattr(rv.owner.op, "law", None), model.rvs_to_values[rv]) for rv in observed_variables(model)]
         bindings = [(law, value) for law, value in laws if isinstance(law, Binding) and len(law.sem.table.free_rows)]
         return [(binding, binding.likelihood(value)) for binding, value in bindings]
 

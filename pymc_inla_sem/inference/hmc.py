@@ -10,6 +10,9 @@ from pymc_inla_sem.inference.leapfrog import Geometry, Landing, leapfrog
 from pymc_inla_sem.inference.target import LogDensity
 
 _MOST_LEAPS, _ACCEPTANCE = 24, 0.8
+# Shorter steps do not keep a trajectory from a wall, but a shorter path does. So where many end with no density,
+# the number of leaps is held down, and none is retraced.
+_WALLED_SHARE, _WALLED_LEAPS = 0.1, 4
 _SHORT_SHARE = 0.03  # of the chains take far shorter steps, so that none is stuck for good
 _FAILURE, _FINER = 1.5, 4  # a trajectory whose energy errs by so much is retraced in so many times the steps
 
@@ -33,12 +36,13 @@ class Chains:
     step: float
     gradients: float = 0.0
     acceptance: float = 1.0  # in the last trajectory
+    is_walled: bool = False
 
 
 def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait, rng: np.random.Generator) -> Chains:
     """One Metropolis-corrected trajectory for every chain."""
     old, count = chains.draws, len(chains.draws.points)
-    leaps = int(np.clip(np.round(gait.path / chains.step), 1, _MOST_LEAPS))
+    leaps = int(np.clip(np.round(gait.path / chains.step), 1, _WALLED_LEAPS if chains.is_walled else _MOST_LEAPS))
     step = min(gait.path / leaps, 1.15 * chains.step if leaps > 1 else np.inf)
     is_short = rng.uniform(size=count) < _SHORT_SHARE
     angles = np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.85, 1.15, count)) * step
@@ -46,14 +50,15 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
     landing = leapfrog(density, geometry, old, momenta, angles, leaps)
     new, accepted, cost = landing.draws, thresholds < landing.gains, 1.0
     next_step = _tuned(step, accepted[~is_short].mean())
-    if gait.retraces and len(failed := np.flatnonzero(_has_failed(landing))):
+    is_walled = bool(np.isneginf(new.values).mean() > _WALLED_SHARE)
+    if gait.retraces and not chains.is_walled and len(failed := np.flatnonzero(_has_failed(landing))):
         finer = _retraced(density, geometry, old[failed], momenta[failed], angles[failed], leaps)
         accepted[failed] = thresholds[failed] < finer.gains
         _overwrite(new, failed, finer.draws)
         cost += (_FINER + 1) * len(failed) / count
     rejected = np.flatnonzero(~accepted)
     _overwrite(new, rejected, old[rejected])
-    return Chains(new, next_step, chains.gradients + cost * leaps, float(accepted.mean()))
+    return Chains(new, next_step, chains.gradients + cost * leaps, float(accepted.mean()), is_walled)
 
 
 def _tuned(step: float, acceptance: float) -> float:

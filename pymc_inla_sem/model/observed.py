@@ -12,7 +12,7 @@ from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.model.ops import UnitLogLikelihood, total_log_likelihood
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.stacks import drop_repeated_observations
+from pymc_inla_sem.stacks import observed_variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,7 @@ class Binding:
 
 def sem_variables(model: Any) -> list[Any]:
     """The observed variables of the SEMs in a model, as long as they observe the data they were built on."""
-    drop_repeated_observations(model)
-    found = [rv for rv in model.observed_RVs if isinstance(getattr(rv.owner.op, "law", None), Binding)]
+    found = [rv for rv in observed_variables(model) if isinstance(getattr(rv.owner.op, "law", None), Binding)]
     return [rv for rv in found if rv.owner.op.law.likelihood(model.rvs_to_values[rv]) is rv.owner.op.law.sem.likelihood]
 
 
@@ -89,7 +88,7 @@ def is_pure(model: Any, binding: Binding) -> bool:
     """Whether the model's posterior follows from the call alone, with no PyMC parts of the user's own."""
     only_strings = all(isinstance(prior, str) for prior in binding.sem.call.priors.values())
     same_variables = {rv.name for rv in model.free_RVs} == binding.layout.keys()
-    return only_strings and same_variables and len(model.observed_RVs) == 1 and not model.potentials
+    return only_strings and same_variables and len(observed_variables(model)) == 1 and not model.potentials
 
 
 def potential_names(model: Any) -> str:

@@ -9,9 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+import xarray as xr
+from scipy import stats
 from threadpoolctl import threadpool_info
 
 import pymc_inla_sem as isem
@@ -120,3 +123,27 @@ def test_fits_in_threads_leave_the_process_as_it_was():
         fits = list(pool.map(fit, range(6)))
     assert state() == before
     assert all(fits[i].equals(fits[i + 1]) for i in (0, 2, 4))
+
+
+def test_arviz_checks_the_predictions_of_a_two_level_model():
+    rng, ids = np.random.default_rng(0), np.tile(np.arange(100, 140), 4)
+    data = pd.DataFrame(rng.normal(size=(160, 2)) + rng.normal(size=(40, 2))[ids - 100], columns=["a", "b"])
+    model = isem.sem("level: 1\n a ~~ b\nlevel: 2\n a ~~ b", data.assign(school=ids), cluster="school")
+    idata = isem.fit_inla_sem(200, model=model, random_seed=1, quiet=True, idata_kwargs={"log_likelihood": True})
+    pm.sample_posterior_predictive(idata, model=model, extend_inferencedata=True, progressbar=False, random_seed=1)
+    by_row = idata.log_likelihood["observed"].sel(cluster=xr.DataArray(ids, dims="observed_dim_0"))
+    idata.log_likelihood["observed"] = by_row.broadcast_like(idata.posterior_predictive["observed"])
+    shares = az.loo_pit(idata)["observed"] if IS_PYMC_6 else az.loo_pit(idata, y="observed")
+    np.testing.assert_allclose(shares, stats.norm.cdf((data - data.mean()) / data.std()), atol=0.15)
+
+
+def test_a_fit_leaves_a_model_that_lists_its_data_twice_alone_and_counts_them_once(holzinger):
+    """As PyMC 5's `sample_posterior_predictive` leaves it."""
+    with isem.cfa("f =~ x4 + x5 + x6", holzinger) as model:
+        pm.Normal("extra", pm.Normal("mean"), 1, observed=[1.0, 2.0])
+    once = isem.fit_inla_sem(50, model=model, random_seed=1, quiet=True, idata_kwargs={"log_likelihood": True})
+    list.extend(model.observed_RVs, list(model.observed_RVs))
+    twice = isem.fit_inla_sem(50, model=model, random_seed=1, quiet=True, idata_kwargs={"log_likelihood": True})
+    assert len(model.observed_RVs) == 4
+    assert twice.posterior.equals(once.posterior)
+    assert twice.log_likelihood.equals(once.log_likelihood)

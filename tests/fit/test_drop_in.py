@@ -238,3 +238,12 @@ def test_the_kernel_is_compiled_once_even_if_the_installation_is_read_only(tmp_p
         for _ in range(2)
     ]
     assert ["Compiling the numerical routines" in run.stderr for run in runs] == [True, False]
+
+
+def test_a_hard_wall_truncates_the_posterior_without_a_long_run():
+    with pm.Model():
+        pm.Potential("wall", pm.math.switch(pm.Normal("x", 0.3, 1) > 0, 0, -np.inf))
+        idata = isem.fit_inla_sem(random_seed=1, quiet=True)
+    draws, truth = idata.posterior["x"].values, stats.truncnorm(-0.3, np.inf, 0.3)
+    assert (draws.mean(), draws.std()) == pytest.approx((truth.mean(), truth.std()), abs=0.05)
+    assert isem.diagnostics(idata).overall["refine_gradients"] < 1500
