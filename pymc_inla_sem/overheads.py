@@ -1,16 +1,28 @@
-"""Switching off bookkeeping during work that makes many lasting objects, such as imports and graphs."""
+"""Less bookkeeping by Python, PyTensor and the allocator, which can take longer than a small fit itself."""
 
 import gc
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
+import numpy as np
 import pytensor
 
 from pymc_inla_sem.threads import process_wide
 
 _GRAPH_WORK = threading.RLock()
 _IMPORT_OBJECTS = 50_000
+_LARGE_BYTES = 2**25 - 2**16  # just under the most that glibc adapts to
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Free one large array that was never touched, as any program that works with large arrays soon does.
+
+    Until then, glibc hands the memory of mid-sized arrays back to the system, and faults it in again for the next.
+    """
+    np.empty(_LARGE_BYTES, dtype=np.uint8)
 
 
 @process_wide

@@ -21,7 +21,9 @@ InferenceResult: TypeAlias = Any  # `xarray.DataTree` on PyMC 6, `arviz.Inferenc
 def make_result(groups: Mapping[str, xr.Dataset]) -> InferenceResult:
     """What `pm.sample` returns."""
     if IS_PYMC_6:
-        return xr.DataTree.from_dict(dict(groups))
+        tree = xr.DataTree()  # `from_dict` copies each group twice more
+        tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
+        return tree
     import arviz as az
 
     return az.InferenceData(**groups)

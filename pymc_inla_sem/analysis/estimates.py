@@ -1,5 +1,6 @@
 """The table of posterior estimates."""
 
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,6 +14,9 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing, require_choice, warn
 from pymc_inla_sem.model.inspection import table_frame
 from pymc_inla_sem.stacks import InferenceResult
+from pymc_inla_sem.threads import map_in_threads
+
+_PART_ELEMENTS = 2**14
 
 
 def parameter_estimates(
@@ -47,7 +51,7 @@ def row_draws(fitted: Fitted, standardized: str | None = None) -> Array:
     for caution in standardization_cautions(fitted) if standardized in ("all", "nox") else ():
         warn(caution)
     values = standardize(fitted.sem.likelihood, fitted.values, standardized) if standardized else fitted.values
-    return np.hstack([values, fitted.table.defined_values(values)])
+    return np.vstack([values.T, fitted.table.defined_values(values).T]).T
 
 
 def parameter_draws(fitted: Fitted, standardized: str | None = None) -> dict[str, Array]:
@@ -84,12 +88,20 @@ def estimate_figures(fitted: Fitted, standardized: str | None, ci_prob: float) -
 
 def summarize(draws: Array, ci_prob: float) -> Array:
     """The mean, SD and interval ends of each column."""
+    step = max(1, _PART_ELEMENTS // len(draws))
+    parts = [draws.T[first : first + step] for first in range(0, draws.shape[1], step)]
+    return np.hstack([np.empty((4, 0)), *map_in_threads(partial(_summarize_rows, ci_prob=ci_prob), parts)])
+
+
+def _summarize_rows(draws: Array, ci_prob: float) -> Array:
+    ordered = np.array(draws, order="C")
+    ordered.sort()
+    places = np.array([1 - ci_prob, 1 + ci_prob]) / 2 * (draws.shape[1] - 1)
     with np.errstate(invalid="ignore"):
-        ordered, places = (
-            np.sort(np.ascontiguousarray(draws.T)).T,
-            np.array([1 - ci_prob, 1 + ci_prob]) / 2 * (len(draws) - 1),
-        )
-        below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+        below, above = ordered.T[np.floor(places).astype(int)], ordered.T[np.ceil(places).astype(int)]
         ends = below + places[:, None] % 1 * (above - below)  # np.quantile, which is far slower on many columns
-        shifted = draws - draws[0]  # so that a fixed value comes out exactly, with an SD of 0
-        return np.vstack([draws[0] + shifted.mean(axis=0), shifted.std(axis=0, ddof=len(draws) > 1), ends])
+        ordered -= draws[:, :1]  # so that a fixed value comes out exactly, with an SD of 0
+        shift = ordered.mean(axis=1)
+        ordered -= shift[:, None]
+        sd = np.sqrt(np.vecdot(ordered, ordered) / max(draws.shape[1] - 1, 1))
+        return np.vstack([draws[:, 0] + shift, sd, ends])

@@ -12,14 +12,14 @@ import scipy
 from pymc_inla_sem.density.tape import Cell, apply
 
 
-def masked(condition: Any, value: Any, out: Any = None) -> Any:
+def masked(condition: Any, value: Any) -> Any:
     """Zero where the condition fails, even if the value is NaN there."""
-    return np.positive(np.where(condition, value, 0.0), out=out)
+    return np.where(condition, value, 0.0)
 
 
-def sigmoid(value: Any, out: Any = None) -> Any:
+def sigmoid(value: Any) -> Any:
     """Several times quicker than SciPy's."""
-    return np.divide(1, 1 + np.exp(-value), out=out)
+    return 1 / (1 + np.exp(-value))
 
 
 _less, _at_most, _equal = (partial(apply, function) for function in (np.less, np.less_equal, np.equal))

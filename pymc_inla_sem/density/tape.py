@@ -15,7 +15,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 
 _serials = count()
-_MOST_ELEMENTS = 2**22  # in memory during one pass of NumPy
+_LEAST_POINTS, _MOST_ELEMENTS = 64, 2**22  # in memory during one pass of NumPy
 
 
 class Cell:
@@ -61,24 +61,17 @@ class Tape:
     steps: list[tuple[Any, tuple[int, ...]]]
     outputs: list[int]
 
-    @property
-    def first_step(self) -> int:
-        return len(self.constants) + self.size
-
     def values(self, points: Array) -> Array:
         """The outputs at each point, by NumPy."""
-        slots = self.first_step + len(self.steps)
-        results, most = np.empty((len(self.outputs), len(points))), max(64, _MOST_ELEMENTS // slots)
+        results = np.empty((len(self.outputs), len(points)))
+        most = max(_LEAST_POINTS, _MOST_ELEMENTS // (self.size + len(self.steps) + 1))
         for first in range(0, len(points), most):
-            part = points[first : first + most]
-            memory = np.empty((slots, len(part)))
-            memory[: len(self.constants)] = np.array(self.constants)[:, None]
-            memory[len(self.constants) : self.first_step] = part.T
-            rows = list(memory)
+            slots = [*self.constants, *np.ascontiguousarray(points[first : first + most].T)]
             with np.errstate(all="ignore"):
-                for result, (function, arguments) in zip(rows[self.first_step :], self.steps, strict=True):
-                    function(*[rows[slot] for slot in arguments], out=result)
-            results[:, first : first + most] = memory[self.outputs]
+                for function, arguments in self.steps:
+                    slots.append(function(*[slots[slot] for slot in arguments]).astype(float, copy=False))
+            for result, slot in zip(results[:, first : first + most], self.outputs, strict=True):
+                result[:] = slots[slot]
         return results.T
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from pymc_inla_sem.overheads import reuse_freed_memory
 from pymc_inla_sem.progress import Stages, progress_bar, quietly
 from pymc_inla_sem.threads import single_threaded_blas
 
@@ -23,6 +24,7 @@ STAGES = {
 
 @contextmanager
 def staged(count: int, progressbar: bool, theme: Any = None, quiet: bool = False) -> Iterator[Stages]:
+    reuse_freed_memory()
     with (
         quietly(quiet),
         progress_bar("Starting", count, progressbar and not quiet, theme) as update,

@@ -71,16 +71,16 @@ class Subject:
     def _row_values(self, values: dict[str, Array], count: int) -> Array:
         assert self.binding is not None
         vectors = [values[vector.name] for vector in self.sem_vectors]
-        return self.binding.sem.table.row_values(np.hstack([np.empty((count, 0)), *vectors]))
+        return self.binding.sem.table.row_values(np.vstack([np.empty((0, count)), *(v.T for v in vectors)]).T)
 
     def report(self, points: Array) -> Array:
         """The quantities whose accuracy matters: an SEM's free and defined rows, and all other free variables."""
         values = self._evaluate(points)
-        parts = [values[rv.name].reshape(len(points), -1) for rv in self._others]
-        if self.binding is not None:
-            table, rows = self.binding.sem.table, self._row_values(values, len(points))
-            parts = [rows[:, table.free_rows], table.defined_values(rows), *parts]
-        return np.hstack(parts)
+        parts = [values[vector.name] for vector in self.sem_vectors]
+        if self.binding is not None and (table := self.binding.sem.table).definitions:
+            parts.append(table.defined_values(self._row_values(values, len(points))))
+        parts += [values[rv.name].reshape(len(points), -1) for rv in self._others]
+        return np.vstack([part.T for part in parts]).T
 
     def report_names(self, point: Array) -> list[str]:
         values = self._evaluate(point[None])
@@ -137,7 +137,8 @@ class Subject:
         laplace = find_laplace(self.posterior, start, self.names)
         for part in (part for part in self.by_sem if part.mirrors):
             values, sds = part.row_sds(laplace)
-            laplace = laplace.mirrored(part._signs(values[None], None, sds)[0])
+            if (signs := part._signs(values[None], None, sds)) is not None:
+                laplace = laplace.mirrored(signs[0])
         return self.stand_ins.corrected(laplace, self.names)
 
     @cached_property
@@ -148,13 +149,14 @@ class Subject:
     def _mirror_elements(self) -> list[Array]:
         return [self.elements(mirror.coordinates) for mirror in self.mirrors]
 
-    def _signs(self, values: Array, direction: Array | None, sds: Array | None = None) -> Array:
-        """What turns each point the conventional way, from the `values` of its rows, which are turned too."""
+    def _signs(self, values: Array, direction: Array | None, sds: Array | None = None) -> Array | None:
+        """What turns each point the conventional way, if any needs it. The `values` of its rows are turned too."""
         assert self.binding is not None
-        signs = np.ones((len(values), len(self.names)))
+        signs = None
         for mirror, elements in zip(self.mirrors, self._mirror_elements, strict=True):
             flips = orientation_signs(mirror, values, self.binding.sem.units.rows, direction, sds)[:, None]
             if (flips < 0).any():
+                signs = np.ones((len(values), len(self.names))) if signs is None else signs
                 values[:, mirror.rows] *= flips
                 signs[:, elements] *= flips
         return signs
@@ -165,8 +167,9 @@ class Subject:
         problem = Problem(self.posterior, laplace, self.report, flops=plan.flops if plan else 0.0)
         directions = [(part, part.row_values(laplace.mode[None])[0]) for part in self.by_sem if part.mirrors]
 
-        def orient(points: Array) -> Array:
-            return reduce(np.multiply, (part._signs(part.row_values(points), way) for part, way in directions))
+        def orient(points: Array) -> Array | None:
+            signs = [part._signs(part.row_values(points), way) for part, way in directions]
+            return reduce(np.multiply, turned) if (turned := [s for s in signs if s is not None]) else None
 
         return replace(problem, orient=orient) if directions else problem
 

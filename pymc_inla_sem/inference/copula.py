@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.inference.quantiles import SCORES, QuantileTable, quantile_table
+from pymc_inla_sem.inference.quantiles import QuantileTable, quantile_table
 from pymc_inla_sem.inference.skew_normal import SkewNormal
 from pymc_inla_sem.threads import map_in_threads
 
@@ -59,10 +59,10 @@ def fit_copula(marginals: SkewNormal, target: Array) -> Copula:
 
 def _hermite_coefficients(table: QuantileTable) -> Array:
     """Each standardised quantile function in orthonormal Hermite polynomials of degree 1 and up."""
-    degrees = np.arange(1, _HERMITE_TERMS + 1)
-    basis = np.polynomial.hermite_e.hermevander(SCORES, _HERMITE_TERMS)[:, 1:] / scipy.special.factorial(degrees) ** 0.5
-    centred = table.values - table.values[:, len(SCORES) // 2, None]
-    coefficients = centred @ (basis * np.exp(-(SCORES[:, None] ** 2) / 2))
+    degrees, scores = np.arange(1, _HERMITE_TERMS + 1), table.scores
+    basis = np.polynomial.hermite_e.hermevander(scores, _HERMITE_TERMS)[:, 1:] / scipy.special.factorial(degrees) ** 0.5
+    centred = table.values - table.values[:, len(scores) // 2, None]
+    coefficients = centred @ (basis * np.exp(-(scores[:, None] ** 2) / 2))
     return np.asarray(coefficients / np.linalg.norm(coefficients, axis=1, keepdims=True))
 
 

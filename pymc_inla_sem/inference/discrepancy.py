@@ -1,6 +1,7 @@
 """How far the means, SDs and interval ends of one set of draws lie from those of another, and the noise in that."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -20,13 +21,13 @@ class Estimates:
 
 
 def summarize(draws: Array, effective_size: float) -> Estimates:
-    """Of each column, for draws whose neighbours are independent. One that is not always finite gets NaN."""
+    """Of each row, which holds the draws of one quantity. One that is not always finite gets NaN."""
     with np.errstate(all="ignore"):
-        mean = draws.mean(axis=0)
-        squares = draws - mean
+        mean = draws.mean(axis=1)
+        squares = draws - mean[:, None]
         squares *= squares
-        sd = np.sqrt(squares.mean(axis=0))
-        kurtosis = np.nan_to_num(np.einsum("ij,ij->j", squares, squares) / len(draws) / sd**4, nan=3.0)
+        sd = np.sqrt(squares.mean(axis=1))
+        kurtosis = np.nan_to_num(np.vecdot(squares, squares) / draws.shape[1] / sd**4, nan=3.0)
         reach = min(2 * np.sqrt(_TAIL * (1 - _TAIL) / effective_size), 0.02)
         outer, ends, inner = _tail_quantiles(draws, _TAIL + np.array([-reach, 0, reach]))
         end_errors = np.abs(outer - inner) / (2 * reach) * np.sqrt(_TAIL * (1 - _TAIL))
@@ -35,10 +36,14 @@ def summarize(draws: Array, effective_size: float) -> Estimates:
 
 
 def _tail_quantiles(draws: Array, shares: Array) -> Array:
-    """Over share, side and column. A tail shows in the extremes of small blocks, which are far quicker to sort."""
-    blocks = draws[: len(draws) // _BLOCK * _BLOCK].reshape(-1, _BLOCK, draws.shape[1])
-    places = ((1 - (1 - shares) ** _BLOCK) * len(blocks)).astype(int)
-    lowest, highest = np.sort(blocks.min(axis=1), axis=0), np.sort(blocks.max(axis=1), axis=0)
+    """Over share, side and quantity. A tail shows in the extremes of small blocks, which are far quicker to sort.
+
+    A block must hold independent draws, so it takes neighbours: those are of different chains.
+    """
+    count = draws.shape[1] // _BLOCK
+    members = [draws[:, first : count * _BLOCK : _BLOCK] for first in range(_BLOCK)]
+    places = ((1 - (1 - shares) ** _BLOCK) * count).astype(int)
+    lowest, highest = (np.sort(reduce(extreme, members)).T for extreme in (np.minimum, np.maximum))
     return np.stack([lowest[places], highest[-1 - places]], axis=1)
 
 
@@ -71,17 +76,24 @@ def discrepancy(estimates: Estimates, reference: Estimates) -> Discrepancy:
 def memory(states: Array, estimates: Estimates) -> Array:
     """For each quantity, how well a chain's state foretells its next, from 0 to 1: in the bulk, or in either tail.
 
-    `states` runs over time, chain and quantity. Noise is taken off, and a constant has no memory.
+    `states` runs over quantity, time and chain. Noise is taken off, and a constant has no memory.
     """
-    mean, _, lower, upper = estimates.values
-    pairs, varies = (len(states) - 1) * states.shape[1], upper - lower > 1e-9 * np.abs(mean)
-    noise = max(2.0, np.sqrt(2 * np.log(len(mean))) - 0.7)  # standard errors: the largest of many is larger by chance
-    bulk = np.clip(states, lower, upper)  # NaN, for a quantity that is not always finite
-    bulk -= bulk.mean(axis=(0, 1))
-    together, alone = (np.einsum("ijk,ijk->k", other, bulk[1:]) for other in (bulk[:-1], bulk[1:]))
+    (size, times, chains), (mean, _, lower, upper) = states.shape, estimates.values
+    pairs, varies = (times - 1) * chains, upper - lower > 1e-9 * np.abs(mean)
+    noise = max(2.0, np.sqrt(2 * np.log(size)) - 0.7)  # standard errors: the largest of many is larger by chance
+    runs = states.reshape(size, -1)
+    bulk = np.maximum(runs, lower[:, None])  # NaN, for a quantity that is not always finite
+    np.minimum(bulk, upper[:, None], out=bulk)
+    bulk -= bulk.mean(axis=1, keepdims=True)
+    together, alone = (np.vecdot(other, bulk[:, chains:]) for other in (bulk[:, :-chains], bulk[:, chains:]))
     found = together / (alone + 1e-300) - noise / np.sqrt(pairs)
-    for is_out in (states <= lower, states >= upper):
-        visits, stays = is_out[:-1].sum(axis=(0, 1)), (is_out[:-1] & is_out[1:]).sum(axis=(0, 1))
+    for is_out in (runs <= lower[:, None], runs >= upper[:, None]):
+        visits, stays = _counts(is_out[:, :-chains]), _counts(is_out[:, :-chains] & is_out[:, chains:])
         share = stays / np.maximum(visits, 1) - visits / pairs
         found = np.maximum(found, share - noise * np.sqrt(0.25 / np.maximum(visits, 1)))
     return np.where(varies, np.nan_to_num(found), 0.0)
+
+
+def _counts(flags: Array) -> Array:
+    """Of each row; far quicker than a sum of booleans."""
+    return np.asarray(np.bitwise_count(np.packbits(flags, axis=1)).sum(axis=1))

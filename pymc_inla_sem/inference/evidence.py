@@ -8,6 +8,7 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.inference.noise import normals
 from pymc_inla_sem.inference.pareto import LEAST_TAIL, smoothed_tails, tail_length
 from pymc_inla_sem.inference.target import LogDensity
 from pymc_inla_sem.inference.warp import Warp, fit_warp
@@ -46,7 +47,7 @@ def bridge_evidence(
     half, warp = len(draws.points) // 2, warp or fit_warp(draws.points)
     fitting, kept, density = warp.apply(draws[:half]), warp.apply(draws[half:]), warp.density(density)
     centre, root = fitting.points.mean(axis=0), whitening(fitting, laplace)
-    noise = rng.standard_normal((int(np.clip(half, 1000, 8000)), len(centre)))
+    noise = normals(rng, int(np.clip(half, 1000, 8000)), len(centre))
     constant = len(centre) / 2 * np.log(2 * np.pi) + np.log(np.abs(np.diag(root))).sum()
 
     def log_normal(standard: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.leapfrog import Geometry, Landing, leapfrog
+from pymc_inla_sem.inference.noise import normals
 from pymc_inla_sem.inference.target import LogDensity
 
 _MOST_LEAPS, _ACCEPTANCE = 24, 0.8
@@ -46,7 +47,7 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
     step = min(gait.path / leaps, 1.15 * chains.step if leaps > 1 else np.inf)
     is_short = rng.uniform(size=count) < _SHORT_SHARE
     angles = np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.85, 1.15, count)) * step
-    thresholds, momenta = np.log(rng.uniform(size=count)), rng.standard_normal((count, old.points.shape[1]))
+    thresholds, momenta = np.log(rng.uniform(size=count)), normals(rng, *old.points.shape)
     landing = leapfrog(density, geometry, old, momenta, angles, leaps)
     new, accepted, cost = landing.draws, thresholds < landing.gains, 1.0
     next_step = _tuned(step, accepted[~is_short].mean())

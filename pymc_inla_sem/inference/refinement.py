@@ -22,7 +22,7 @@ _WARM_UP, _JUDGED = 2, 4  # states of each chain
 _LEAST_CHAINS, _MOST_CHAINS = 500, 1000
 _GAPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _TIMES = {gap: range(gap, (_WARM_UP + _JUDGED) * gap + 1, gap) for gap in _GAPS}
-_HOPELESS = 0.2  # with this share of moves rejected, successive states are too alike to be worth judging
+_HOPELESS = 0.25  # with this share of moves rejected, successive states are too alike to be worth judging
 _DRIFT = 0.1  # in posterior SDs, beyond noise
 _FAR_FROM_ARRIVED = 2.0  # a run that ends within this factor of every limit is good enough to need no warning
 _POOR = 0.62  # in posterior SDs, beyond noise: the copula of a sound fit is off by up to 0.5
@@ -80,7 +80,8 @@ class _Verdict:
 
     def excess(self, gap: int, effort: Effort) -> Array:
         """Below 1 for a quantity that has arrived."""
-        drift, haste = self.drift.beyond_noise(3.0) / _DRIFT, self.slowness * effort.patience / gap
+        noise = max(3.0, np.sqrt(2 * np.log(len(self.memory))) + 0.2)  # the largest of many is larger by chance
+        drift, haste = self.drift.beyond_noise(noise) / _DRIFT, self.slowness * effort.patience / gap
         return np.asarray(np.max([drift, haste, self.memory / effort.memory], axis=0))
 
 
@@ -89,10 +90,11 @@ def refine(
 ) -> Refinement:
     """At least `count` draws from the posterior, chain by chain. `starts` are 1,000 or more from the copula."""
     chains = int(np.clip(count // _JUDGED, _LEAST_CHAINS, _MOST_CHAINS))
-    first = summarize(problem.report(starts.points), len(starts.points))
+    first = summarize(np.ascontiguousarray(problem.report(starts.points).T), len(starts.points))
     states = walk(problem, copula, starts[:chains], rng)
     for gap, spaced in _ever_wider(states, effort.gaps):
-        if gap == 1 < effort.most_gap and np.mean([state.chains.acceptance for state in spaced]) < 1 - _HOPELESS:
+        acceptance = np.mean([state.chains.acceptance for state in spaced[_WARM_UP + 1 :]])
+        if gap == 1 < effort.most_gap and acceptance < 1 - _HOPELESS:
             continue
         verdict = _judge(first, spaced)
         excess, spent = verdict.excess(gap, effort), spaced[-1].chains.gradients * problem.step_flops
@@ -103,8 +105,8 @@ def refine(
     for state in islice(states, gap - 1, further * gap, gap):
         kept.append(state.draws)
         gradients = state.chains.gradients
-    unsettled = _worst_first(excess, _FAR_FROM_ARRIVED)
-    return Refinement(_chain_by_chain(kept), verdict.moved, verdict.drift, unsettled, round(gradients), spaced[-1].warp)
+    draws, unsettled = problem.oriented(_chain_by_chain(kept)), _worst_first(excess, _FAR_FROM_ARRIVED)
+    return Refinement(draws, verdict.moved, verdict.drift, unsettled, round(gradients), spaced[-1].warp)
 
 
 def poor_quantities(errors: Discrepancy) -> Array:
@@ -128,18 +130,24 @@ def _ever_wider(states: Iterator[State], gaps: list[int]) -> Iterator[tuple[int,
 
 
 def _judge(first: Estimates, spaced: Sequence[State]) -> _Verdict:
-    points = np.vstack([state.draws.points for state in spaced])
-    reported = spaced[0].problem.report(points).reshape(len(spaced), len(points) // len(spaced), -1)
-    early, late = (_pooled(part) for part in (reported[:_WARM_UP], reported[_WARM_UP:]))
+    reported = _reported(spaced)
+    early, late = (_pooled(part) for part in (reported[:, :_WARM_UP], reported[:, _WARM_UP:]))
     moved = discrepancy(first, late)
     slowness = np.clip(moved.of_shape.beyond_noise(2.5), 0, 1.5) ** 1.25 * np.clip(late.excess_kurtosis / 6, 0.45, 1)
-    return _Verdict(moved, discrepancy(early, late), memory(reported[_WARM_UP:], late), slowness)
+    return _Verdict(moved, discrepancy(early, late), memory(reported[:, _WARM_UP:], late), slowness)
+
+
+def _reported(states: Sequence[State]) -> Array:
+    """Over quantity, state and chain."""
+    problem = states[0].problem
+    points = problem.oriented_points(np.vstack([state.points for state in states]))
+    return np.ascontiguousarray(problem.report(points).T).reshape(-1, len(states), len(points) // len(states))
 
 
 def _pooled(reported: Array) -> Estimates:
     """Successive states of a chain are not quite independent, least of all in the tails."""
-    states, chains, size = reported.shape
-    return summarize(reported.reshape(-1, size), chains * (1 + 0.6 * (states - 1)))
+    size, states, chains = reported.shape
+    return summarize(reported.reshape(size, -1), chains * (1 + 0.6 * (states - 1)))
 
 
 def _chain_by_chain(states: Sequence[Draws]) -> Draws:

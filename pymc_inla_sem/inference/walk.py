@@ -25,36 +25,46 @@ _FIRST_STEP, _FIRST_REFIT = 0.8, 6
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`report` gives the quantities that users read. `orient` gives the signs that fold mirror modes into one."""
+    """`report` gives the quantities that users read.
+
+    `orient` gives the signs that fold mirror modes into one, or None if all are positive.
+    """
 
     density: LogDensity
     laplace: Laplace
     report: Callable[[Array], Array]
-    orient: Callable[[Array], Array] | None = None
+    orient: Callable[[Array], Array | None] | None = None
     flops: float = 0.0  # of one gradient, if that is known
 
     @property
     def step_flops(self) -> float:
         return self.flops + 2 * len(self.laplace.mode) ** 2
 
+    def oriented_points(self, points: Array) -> Array:
+        signs = None if self.orient is None else self.orient(points)
+        return points if signs is None else points * signs
+
     def oriented(self, draws: Draws) -> Draws:
-        if self.orient is None:
+        if self.orient is None or (signs := self.orient(draws.points)) is None:
             return draws
-        signs = self.orient(draws.points)
         return Draws(draws.points * signs, draws.values, draws.gradients * signs)
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """Where the chains stand after a trajectory. The plain draws are worked out only for the states that are kept."""
+    """Where the chains stand after a trajectory. Plain values are worked out only on demand, and are not oriented."""
 
     problem: Problem
     warp: Warp
     chains: Chains
 
     @cached_property
+    def points(self) -> Array:
+        return self.warp.points(self.chains.draws.points)
+
+    @property
     def draws(self) -> Draws:
-        return self.problem.oriented(self.warp.undo(self.chains.draws))
+        return self.warp.undo(self.chains.draws)
 
 
 def walk(problem: Problem, copula: Copula, starts: Draws, rng: np.random.Generator) -> Iterator[State]:
@@ -70,6 +80,6 @@ def walk(problem: Problem, copula: Copula, starts: Draws, rng: np.random.Generat
         yield state
         if number == refit_at:
             refit_at = 2 * number
-            warp = fit_warp(np.vstack([earlier.draws.points for earlier in recent]))
-            chains = replace(chains, draws=warp.apply(state.draws))
+            warp = fit_warp(problem.oriented_points(np.vstack([earlier.points for earlier in recent])))
+            chains = replace(chains, draws=warp.apply(problem.oriented(state.draws)))
             geometry = Geometry(warp, whitening(chains.draws, problem.laplace))

@@ -29,6 +29,13 @@ class Warp:
     centre: Array
     width: Array
 
+    def points(self, warped: Array) -> Array:
+        rising = np.exp(warped)
+        rising -= 1 / rising
+        rising *= self.width / 2
+        rising += self.centre
+        return np.asarray(rising)
+
     def plain(self, warped: Array) -> tuple[Array, Array, Array]:
         """x, dx/dy, and the derivative of the logarithm of that."""
         rising = np.exp(warped)

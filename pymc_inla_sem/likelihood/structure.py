@@ -8,6 +8,8 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.table.rows import Block, Row, Table
 
+_LONGEST_CHAIN = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -61,12 +63,12 @@ class Structure:
 
     def means(self, points: Array) -> Array:
         loadings, paths, _, alpha, nu, _ = self.matrices(points)
-        factor_means = np.linalg.solve(np.eye(len(self.structural)) - paths, alpha[..., None])
+        factor_means = _total_effects(paths) @ alpha[..., None]
         return np.asarray(nu + (loadings @ factor_means[:, : self.measured])[..., 0])
 
     def _effects(self, loadings: Array, paths: Array, latent: bool) -> Array:
         """The total effect of each ζ on the observed variables and, if asked, after them on the latent ones."""
-        total = np.linalg.inv(np.eye(len(self.structural)) - paths)
+        total = _total_effects(paths)
         factors = [self.structural.index(name) for name in self.block.latent] if latent else []
         return np.concatenate([loadings @ total[:, : self.measured], total[:, factors]], axis=1)
 
@@ -87,6 +89,17 @@ class Structure:
         covariance[:, diagonal, diagonal] += theta[:, diagonal]
         covariance[:, self.pairs[:, 0], self.pairs[:, 1]] += theta[:, len(diagonal) :]
         return Moments(mean, covariance)
+
+
+def _total_effects(paths: Array) -> Array:
+    """The inverse of I - B for each draw. Without loops it is a short sum of powers, which is quicker than LAPACK."""
+    identity, links = np.eye(paths.shape[1]), (paths != 0).any(axis=0)
+    if np.linalg.matrix_power(links, _LONGEST_CHAIN + 1).any():
+        return np.linalg.inv(identity - paths)
+    total, reach = identity + paths, links
+    while (reach := reach @ links).any():
+        total = identity + paths @ total
+    return np.asarray(total)
 
 
 def _offsets(p: int, q: int, r: int) -> Array:

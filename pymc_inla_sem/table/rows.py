@@ -153,6 +153,10 @@ class Table:
     def fixed_values(self) -> Array:
         return np.array([np.nan if row.value is None else row.value for row in self.rows])
 
+    @cached_property
+    def _fixed_rows(self) -> Array:
+        return np.delete(np.arange(len(self.rows)), self.free_rows)
+
     def block(self, group: int, level: int) -> Block:
         return self.blocks[(group - 1) * self.levels + level - 1]
 
@@ -174,15 +178,16 @@ class Table:
         return self.positions[name, "~~", name, within.group, within.level]
 
     def row_values(self, points: Array) -> Array:
-        """The value of every row, fixed or free, at each point."""
-        values = np.tile(self.fixed_values, (*points.shape[:-1], 1))
+        """The value of every row, fixed or free, at each point. The draws of one row are contiguous."""
+        values = np.empty((*points.shape[:-1], len(self.rows)), order="F")
+        values[..., self._fixed_rows] = self.fixed_values[self._fixed_rows]
         values[..., self.free_rows] = points
         return values
 
     def defined_values(self, values: Array) -> Array:
         """The `:=` parameters, given the value of every row along the last axis."""
         known: dict[str, Any] = {label: values[..., position] for label, position in self.labels.items()}
-        defined = np.empty((*values.shape[:-1], len(self.definitions)))
+        defined = np.empty((*values.shape[:-1], len(self.definitions)), order="F")
         for column, definition in enumerate(self.definitions):
             defined[..., column] = known[definition.name] = evaluate(definition.expression, known)
         return defined

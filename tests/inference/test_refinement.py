@@ -15,6 +15,7 @@ from pymc_inla_sem.inference.discrepancy import memory, summarize
 from pymc_inla_sem.inference.hmc import Chains, Gait, advance
 from pymc_inla_sem.inference.leapfrog import Geometry, leapfrog
 from pymc_inla_sem.inference.mode import find_laplace
+from pymc_inla_sem.inference.noise import normals
 from pymc_inla_sem.inference.walk import Problem
 from pymc_inla_sem.inference.warp import Warp
 from pymc_inla_sem.inference.whitening import whitening
@@ -107,7 +108,8 @@ def test_memory_is_that_of_an_autoregression(share):
     for time in range(1, 4):
         states[time] = share * states[time - 1] + np.sqrt(1 - share**2) * states[time]
     states[..., 1] = 7.0
-    np.testing.assert_allclose(memory(states, summarize(states.reshape(-1, 2), 1e4)), [share, 0], atol=0.03)
+    by_quantity = np.moveaxis(states, -1, 0)
+    np.testing.assert_allclose(memory(by_quantity, summarize(by_quantity.reshape(2, -1), 1e4)), [share, 0], atol=0.03)
 
 
 @pytest.mark.parametrize("leaps", [1, 3])
@@ -129,7 +131,15 @@ def test_compiled_trajectories_are_those_of_numpy(leaps, cfa_model):
 
 
 def test_interval_ends_from_blocks_are_the_quantiles():
-    found = summarize(np.random.default_rng(0).exponential(size=(200_000, 1)), 200_000)
+    found = summarize(np.random.default_rng(0).exponential(size=(1, 200_000)), 200_000)
     exact = [1, 1, -np.log(0.975), -np.log(0.025)]
     assert (np.abs(found.values[:, 0] - exact) < 3 * found.errors[:, 0]).all()
     assert found.errors[3, 0] == pytest.approx(np.sqrt(0.975 / 0.025 / 200_000), rel=0.25)
+
+
+def test_bulk_normals_are_independent_standard_normals():
+    noise = normals(np.random.default_rng(0), 100_001, 3)
+    assert stats.kstest(noise.ravel(), "norm").pvalue > 0.01
+    pairs = noise.ravel()[:150_001], noise.ravel()[150_002:]  # which share a radius
+    assert abs(np.corrcoef(*np.square(pairs))[0, 1]) < 0.01
+    assert np.abs(np.corrcoef(noise.T) - np.eye(3)).max() < 0.01

@@ -102,8 +102,9 @@ def test_skew_normal_profiles_are_recovered_and_others_show_in_nmad():
     assert nmad[4] > 0.3
 
 
-def test_quantiles_agree_with_scipy():
-    shapes = np.array([-28, -10, -2.5, -0.3, 0, 1e-4, 1, 4, 15, 28])
+@pytest.mark.parametrize("largest", [0.5, 1, 1.4, 2, 3, 4, 7, 10, 28])
+def test_quantiles_agree_with_scipy(largest):
+    shapes = np.array([-28, -10, -2.5, -0.3, 0, 1e-4, 1, 4, 15, 28]) * largest / 28
     scores = np.tile(np.linspace(-7, 7, 1999), (len(shapes), 1))
     quantiles, slopes = quantile_table(SkewNormal(np.full(10, 3.0), np.full(10, 0.5), shapes))(scores)
     distribution = stats.skewnorm(shapes[:, None], 3, 0.5)
