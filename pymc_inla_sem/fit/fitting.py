@@ -178,9 +178,10 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
     with stage("mode"):
         laplace = subject.find_laplace(request.initvals, int(rng.integers(2**31)))
         caution(mode_cautions(subject, laplace, identified, request.treatment in ("auto", "thorough")))
-    found = approximate(subject.posterior, laplace, request.method, stage)
+    problem = subject.problem(laplace)
+    found = approximate(problem.density, laplace, request.method, stage, problem.flops)
     count = request.draws * request.chains
-    sampled = sample(subject.problem(laplace), found.copula, count, request.treatment, rng, stage)
+    sampled = sample(problem, found.copula, count, request.treatment, rng, stage)
     with stage("result"), paused_collection():
         caution(factor_cautions(subject, laplace, identified, sampled.draws.points))
         outcome = find_outcome(subject, laplace, sampled, request.chains, request.output, request.check, rng)

@@ -47,12 +47,15 @@ class Approximation:
     copula: Copula
 
 
-def approximate(density: LogDensity, laplace: Laplace, method: Method, stage: Stage = nullcontext) -> Approximation:
+def approximate(
+    density: LogDensity, laplace: Laplace, method: Method, stage: Stage = nullcontext, flops: float = 0.0
+) -> Approximation:
+    """`flops` are those of one gradient, if they are known."""
     size, grid = len(laplace.mode), method.grid
     with stage("vb_shift"):
         shift = variational_shift(density, laplace) if method.vb_correction else Shift(np.zeros(size), 0.0)
     with stage("scans"):
-        profiles = scan(density, laplace, grid)
+        profiles = scan(density, laplace, grid, flops)
         tilts = volume_tilts(density, laplace) if method.volume_correction else np.zeros(size)
     with stage("marginals"):
         corrected = profiles + tilts[:, None] * grid

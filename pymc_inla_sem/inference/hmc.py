@@ -50,7 +50,7 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
     thresholds, momenta = np.log(rng.uniform(size=count)), normals(rng, *old.points.shape)
     landing = leapfrog(density, geometry, old, momenta, angles, leaps)
     new, accepted, cost = landing.draws, thresholds < landing.gains, 1.0
-    next_step = _tuned(step, accepted[~is_short].mean())
+    next_step = _tuned(step, leaps, accepted[~is_short].mean())
     is_walled = bool(np.isneginf(new.values).mean() > _WALLED_SHARE)
     if gait.retraces and not chains.is_walled and len(failed := np.flatnonzero(_has_failed(landing))):
         finer = _retraced(density, geometry, old[failed], momenta[failed], angles[failed], leaps)
@@ -62,9 +62,15 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
     return Chains(new, next_step, chains.gradients + cost * leaps, float(accepted.mean()), is_walled)
 
 
-def _tuned(step: float, acceptance: float) -> float:
-    """Where nearly all is accepted the posterior is all but normal, and one leap will do for a whole trajectory."""
-    return float(step * np.exp(1.5 * (acceptance - _ACCEPTANCE)) * (1.2 if acceptance > 0.94 else 1.0))
+def _tuned(step: float, leaps: int, acceptance: float) -> float:
+    """Where nearly all is accepted the posterior is all but normal, and one leap will do for a whole trajectory.
+
+    But one leap is rejected ten or twenty times as often as two, so it is tried late and given up soon.
+    """
+    if leaps == 1 and acceptance < _ACCEPTANCE - 0.05:
+        return step / 2
+    is_easy = acceptance > (0.99 if leaps == 2 else 0.94)
+    return float(step * np.exp(1.5 * (acceptance - _ACCEPTANCE)) * (1.2 if is_easy else 1.0))
 
 
 def _has_failed(landing: Landing) -> Array:

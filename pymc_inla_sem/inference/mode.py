@@ -1,6 +1,7 @@
 """The posterior mode and the curvature there, by Newton's method.
 
-A Hessian is one batch of gradients and a line search one batch of values, so the search needs few calls.
+A Hessian is one batch of gradients and a line search one batch of values, so the search needs few calls. With many
+parameters a Hessian costs as much as many line searches, so each serves for several steps.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,8 @@ from pymc_inla_sem.inference.target import LogDensity, gradients_either_side
 
 _MOST_ITERATIONS = 200
 _TOLERANCE = 1e-3  # distance to the mode, in posterior SDs
+_NEAR = 0.05  # and the distance that will do where the values are too rough to confirm what the gradient says
+_PARAMETERS_A_STEP, _MOST_COASTING = 8, 16  # further steps on one Hessian
 _DIFFERENCE = 1e-3  # step of the finite differences, in conditional SDs
 _LEAST_EIGENVALUE = 1e-9  # of the Hessian scaled to a unit diagonal; the differences cannot resolve less
 _STEP_LENGTHS = np.array([4.0, 2.0, 1.0, 0.6, 0.3, 0.1, 0.03, 0.005])
@@ -56,6 +59,13 @@ class Laplace:
         return Laplace(self.mode * signs, self.value, self.gradient * signs, precision, self.iterations, self.converged)
 
 
+@dataclass(frozen=True, eq=False)
+class _Place:
+    point: Array
+    value: float
+    gradient: Array
+
+
 def find_laplace(density: LogDensity, start: Array, names: Sequence[str]) -> Laplace:
     """Climb from `start`. Stops with a `SemError` that names the parameters if there is no proper mode."""
     (value,), (gradient,) = density(start[None])
@@ -64,25 +74,52 @@ def find_laplace(density: LogDensity, start: Array, names: Sequence[str]) -> Lap
             "The log posterior or its gradient is not finite at the starting values. Pass others in initvals=, "
             "or look for the term at fault with model.debug()."
         )
-    point, scale, converged = start, np.full(len(start), 0.1), False
+    place, scale, converged = _Place(start, float(value), gradient), np.full(len(start), 0.1), False
     for iteration in range(1, _MOST_ITERATIONS + 1):  # noqa: B007 (reported below)
-        precision, scale = _curvature(density, point, scale)
+        precision, scale = _curvature(density, place.point, scale)
         if scale.min() < 1e-150:  # the neck of a funnel, narrowed to nothing
-            raise _no_mode(np.abs(point - start), names)
-        step, is_definite = _newton_step(precision, gradient, scale)
-        is_level = gradient @ step < _TOLERANCE**2
+            raise _no_mode(np.abs(place.point - start), names)
+        factor, is_definite = _damped_factor(precision * np.outer(scale, scale))
+        step = scale * scipy.linalg.cho_solve((factor, True), scale * place.gradient)
+        is_level = place.gradient @ step < _TOLERANCE**2
         if converged := bool(is_level and is_definite):
             break
         if is_level:  # a saddle: leave along the direction that curves upwards
             step = scale * np.linalg.eigh(precision * np.outer(scale, scale))[1][:, 0]
-        if (better := _line_search(density, point, value, step)) is None:
-            converged = bool(gradient @ step < 0.05**2)  # as near as rounding allows
+        better = _line_search(density, place, step)
+        if better is None or (is_definite and _has_stalled(place, step, better)):
+            converged = bool(place.gradient @ step < _NEAR**2)
             break
-        point, value, gradient = better
+        place = better if is_level else _coast(density, place, better, factor, scale)
     else:
         raise _no_mode(np.abs(step) / scale, names)
     _require_definite(precision, scale, names)
-    return Laplace(point, float(value), gradient, precision, iteration, converged)
+    return Laplace(place.point, place.value, place.gradient, precision, iteration, converged)
+
+
+def _has_stalled(place: _Place, step: Array, better: _Place) -> bool:
+    """Whether a short step gained less than it must on a smooth peak, which is half its product with the gradient."""
+    promise = place.gradient @ step
+    return bool(promise < _NEAR**2 and better.value - place.value < 0.4 * promise)
+
+
+def _coast(density: LogDensity, last: _Place, place: _Place, factor: Array, scale: Array) -> _Place:
+    """Climb on with the Hessian from the `last` place, which the BFGS formula corrects after each step."""
+    if not (steps := min(len(scale) // _PARAMETERS_A_STEP, _MOST_COASTING)):
+        return place
+    covariance = scipy.linalg.cho_solve((factor, True), np.diag(scale)) * scale[:, None]
+    for _ in range(steps):
+        move, change = place.point - last.point, last.gradient - place.gradient
+        if not (curvature := move @ change) > 0:
+            break
+        foretold = covariance @ change / curvature
+        half = np.outer(move, move * (1 + change @ foretold) / (2 * curvature) - foretold)
+        covariance += half + half.T
+        step = covariance @ place.gradient
+        if not place.gradient @ step > _TOLERANCE**2 / 4 or (better := _line_search(density, place, step)) is None:
+            break
+        last, place = place, better
+    return place
 
 
 def _curvature(density: LogDensity, point: Array, scale: Array) -> tuple[Array, Array]:
@@ -99,25 +136,25 @@ def _curvature(density: LogDensity, point: Array, scale: Array) -> tuple[Array, 
     return (precision + precision.T) / 2, scale
 
 
-def _newton_step(precision: Array, gradient: Array, scale: Array) -> tuple[Array, bool]:
-    """Damped as far as it takes to point uphill; and whether that needed no damping."""
-    scaled, damping = precision * np.outer(scale, scale), 0.0
+def _damped_factor(precision: Array) -> tuple[Array, bool]:
+    """The Cholesky factor, damped as far as it takes for a step to point uphill; and whether it needed no damping."""
+    damping, identity = 0.0, np.eye(len(precision))
     while True:
-        factor, failed = scipy.linalg.lapack.dpotrf(scaled + damping * np.eye(len(scale)), lower=True)
+        factor, failed = scipy.linalg.lapack.dpotrf(precision + damping * identity, lower=True)
         if not failed:
             break
         damping = max(4 * damping, 1e-4)
     if damping:  # barely enough would leave a direction with next to no curvature
-        factor = scipy.linalg.cholesky(scaled + 2 * damping * np.eye(len(scale)), lower=True)
-    return scale * scipy.linalg.cho_solve((factor, True), scale * gradient), not damping
+        factor = scipy.linalg.cholesky(precision + 2 * damping * identity, lower=True)
+    return factor, not damping
 
 
-def _line_search(density: LogDensity, point: Array, value: float, step: Array) -> tuple[Array, float, Array] | None:
+def _line_search(density: LogDensity, place: _Place, step: Array) -> _Place | None:
     for shrinkage in (1.0, 1e-3, 1e-6):
-        candidates = point + shrinkage * _STEP_LENGTHS[:, None] * step
+        candidates = place.point + shrinkage * _STEP_LENGTHS[:, None] * step
         values, gradients = density(candidates)
-        if values[best := np.argmax(values)] > value:
-            return candidates[best], values[best], gradients[best]
+        if values[best := np.argmax(values)] > place.value:
+            return _Place(candidates[best], float(values[best]), gradients[best])
     return None
 
 

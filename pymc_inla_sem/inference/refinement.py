@@ -102,7 +102,7 @@ def refine(
             break
     kept, gradients = [state.draws for state in spaced[_WARM_UP:]], spaced[-1].chains.gradients
     further = max(0, -(-count // chains) - _JUDGED)
-    for state in islice(states, gap - 1, further * gap, gap):
+    for state in islice(islice(states, gap - 1, None, gap), further):  # one slice would run on even for none
         kept.append(state.draws)
         gradients = state.chains.gradients
     draws, unsettled = problem.oriented(_chain_by_chain(kept)), _worst_first(excess, _FAR_FROM_ARRIVED)

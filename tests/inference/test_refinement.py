@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_inla_sem.fit.subject import Subject
-from pymc_inla_sem.inference import refinement
+from pymc_inla_sem.inference import refinement, walk
 from pymc_inla_sem.inference.approximation import Draws, Method, approximate, draw_feasible
 from pymc_inla_sem.inference.discrepancy import memory, summarize
 from pymc_inla_sem.inference.hmc import Chains, Gait, advance
@@ -33,6 +33,28 @@ def refined(density, size, effort=refinement.AUTO, count=4000):
 def random_covariance(rng, size):
     mixing = np.eye(size) + rng.normal(size=(size, size)) / np.sqrt(2 * size)
     return mixing @ mixing.T + 0.1 * np.eye(size)
+
+
+def test_no_trajectory_is_run_after_the_last_that_is_kept(monkeypatch):
+    ends = []
+    monkeypatch.setattr(walk, "advance", lambda *arguments: (ends.append(advance(*arguments)), ends[-1])[1])
+    for count in (2000, 5000):
+        assert refined(funnel, 3, count=count).gradients == round(ends[-1].gradients)
+
+
+def test_one_leap_is_given_up_when_it_is_often_rejected():
+    """Log-gamma coordinates that two leaps cross nearly always, and one leap only two times in three."""
+
+    def skewed(x):
+        return 100 * (x / 10 - np.exp(x / 10)).sum(axis=1), 10 * (1 - np.exp(x / 10))
+
+    rng, geometry = np.random.default_rng(0), Geometry(Warp(np.zeros(60), np.full(60, 1e3)), np.eye(60) / 1e3)
+    points = 10 * np.log(rng.gamma(100, 1 / 100, (500, 60)))
+    chains, found = Chains(geometry.warp.apply(Draws(points, *skewed(points))), 1.6), []
+    for _ in range(4):
+        found.append(chains := advance(skewed, chains, geometry, Gait(1.6, retraces=False), rng))
+    assert [state.gradients for state in found] == [1, 3, 5, 7]
+    assert found[0].acceptance < 0.75 and found[-1].acceptance > 0.9
 
 
 def test_the_check_names_what_is_off():

@@ -15,7 +15,7 @@ from pymc_inla_sem.inference.copula import fit_copula
 from pymc_inla_sem.inference.evidence import bridge_evidence, importance_evidence, pareto_smoothed
 from pymc_inla_sem.inference.mode import find_laplace
 from pymc_inla_sem.inference.quantiles import quantile_table
-from pymc_inla_sem.inference.scans import scan_directions, volume_tilts
+from pymc_inla_sem.inference.scans import scan, scan_directions, volume_tilts
 from pymc_inla_sem.inference.skew_normal import SkewNormal, fit_profiles
 from pymc_inla_sem.inference.variational import variational_shift
 from pymc_inla_sem.inference.walk import Problem
@@ -46,6 +46,59 @@ def test_a_normal_is_reproduced_at_any_scale(seed):
 def test_mode_and_hessian(laplace):
     np.testing.assert_allclose(MIXING @ laplace.mode, np.log(SHAPES), atol=1e-3)
     np.testing.assert_allclose(laplace.precision, MIXING.T @ np.diag(SHAPES) @ MIXING, rtol=2e-3)
+
+
+def counted(density, counts):
+    return lambda points: (counts.append(len(points)), density(points))[1]
+
+
+def many_log_gammas(seed, size):
+    """Its mode and Hessian have closed forms."""
+    rng = np.random.default_rng(seed)
+    mixing, shapes = np.eye(size) + rng.normal(size=(size, size)) / size**0.5 / 3, rng.uniform(3, 300, size)
+
+    def density(x):
+        mixed = x @ mixing.T
+        return (shapes * mixed - np.exp(mixed)).sum(axis=1), (shapes - np.exp(mixed)) @ mixing
+
+    return density, np.linalg.solve(mixing, np.log(shapes)), mixing.T * shapes @ mixing
+
+
+@given(st.integers(0, 1000))
+def test_with_many_parameters_a_hessian_serves_for_several_steps(seed):
+    (density, mode, precision), counts = many_log_gammas(seed, 80), []
+    start = mode + np.random.default_rng(seed).normal(size=80) / 3
+    found = find_laplace(counted(density, counts), start, ["x"] * 80)
+    assert found.converged
+    assert (found.mode - mode) @ precision @ (found.mode - mode) < 2e-3**2
+    np.testing.assert_allclose(found.precision, precision, atol=0.05)
+    assert found.iterations <= 4 < counts.count(8)
+
+
+def test_the_search_ends_soon_when_the_gradient_is_a_little_off_the_slope():
+    """As that of the quick ordinal likelihood is."""
+
+    def rough(x):
+        return -(x**2).sum(axis=1) / 2, np.array([0.02, 0.01, 0.0]) - x
+
+    found = find_laplace(rough, np.array([3.0, -2.0, 1.0]), NAMES)
+    assert found.converged
+    assert found.iterations <= 2
+    assert np.linalg.norm(found.mode) < 0.05
+
+
+def test_dear_scans_are_interpolated_unless_they_are_rough():
+    smooth, mode, _ = many_log_gammas(0, 12)
+
+    def density(x):  # the two last coordinates have a wall and a kink, 3 SDs and 1 SD from the mode
+        (values, gradients), (walled, kinked) = smooth(x[:, :-2]), x[:, -2:].T
+        values += np.where(walled < 3, -(walled**2) / 2, -np.inf) - kinked**2 / 2 - 2 * (kinked - 1).clip(0)
+        return values, np.column_stack([gradients, -walled, -kinked - 2 * (kinked > 1)])
+
+    found, grid, counts = find_laplace(density, np.r_[mode, 0, 0], ["x"] * 14), Method().grid, []
+    exact, quick = scan(density, found, grid), scan(counted(density, counts), found, grid, flops=1e9)
+    assert counts == [14 * 4, 2 * 21]
+    np.testing.assert_allclose(quick, exact, atol=1e-3)
 
 
 def test_the_search_leaves_a_saddle():

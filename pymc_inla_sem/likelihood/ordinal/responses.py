@@ -37,8 +37,9 @@ class Responses:
         """Responses over draw, row and variable, with the ordinal ones turned into codes. Holes stay holes."""
         codes = values.copy()
         for j, cuts in self.thresholds.items():
-            counts = sum(values[..., j] > cut[:, None] for cut in cuts.T)
-            codes[..., j] = np.where(np.isnan(values[..., j]), np.nan, counts)
+            column = np.ascontiguousarray(values[..., j])  # which is read once for each threshold
+            counts = np.add.reduce(column > cuts.T[..., None], axis=0, dtype=np.int16)
+            codes[..., j] = np.where(np.isnan(column), np.nan, counts)
         return codes
 
 

@@ -38,18 +38,24 @@ class Gaps:
     def need_tilting(self) -> bool:
         return len(self.values) > 1 and bool(self.values.std(ddof=1) > _HARMLESS)
 
+    @property
+    def are_flat(self) -> bool:
+        """Under a normal, no function's SD exceeds the root mean square of its slope, which a few points show."""
+        return len(self.values) > 1 and bool(np.linalg.norm(self.slopes, axis=1).max() < _HARMLESS)
+
 
 def find_gaps(accurate: Plan, stand_in: Plan, points: Array, axes: Array) -> Gaps:
-    """At the first half of the typical points, and at the rest too unless those show that the gap is harmless."""
+    """At ever more of the typical points, until they show that the gap is harmless."""
     values, gradients = run_plan(stand_in, points)
     possible, parts = np.flatnonzero(np.isfinite(values))[:TYPICAL_POINTS], []
-    for half in (possible[:WIDTH], possible[WIDTH:]):
-        parts += map_in_threads(lambda some: run_plan(accurate, points[some]), np.array_split(half, 2))
+    for stage, more in enumerate(np.split(possible, [2, WIDTH])):
+        parts += map_in_threads(lambda some: run_plan(accurate, points[some]), np.array_split(more, 2))
         true_values, true_gradients = map(np.concatenate, zip(*parts, strict=True))
         is_finite = np.isfinite(true_values)
         used, true_values = possible[: len(is_finite)][is_finite], true_values[is_finite]
         slopes = (true_gradients[is_finite] - gradients[used]) @ axes.T
-        if not (gaps := Gaps(points[used], axes, true_values, true_values - values[used], slopes)).need_tilting:
+        gaps = Gaps(points[used], axes, true_values, true_values - values[used], slopes)
+        if not gaps.need_tilting and (stage or gaps.are_flat):
             break
     return gaps
 
