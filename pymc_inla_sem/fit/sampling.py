@@ -58,7 +58,7 @@ def sample(
             return replace(plain, errors=errors, suspects=poor_quantities(errors))
     with stage("refine"):
         found = refine(problem, copula, draws, count, _EFFORTS[treatment], move_rng)
-        evidence = bridge_evidence(problem.density, found.draws, problem.laplace, move_rng, found.warp)
+        evidence = bridge_evidence(problem.density, found.draws, problem.laplace, move_rng, found.warp, found.root)
         return replace(
             plain,
             draws=_spread_over_chains(found.draws, count),

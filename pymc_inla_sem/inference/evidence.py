@@ -41,12 +41,20 @@ def importance_evidence(log_weights: Array) -> Evidence:
 
 
 def bridge_evidence(
-    density: LogDensity, draws: Draws, laplace: Laplace, rng: np.random.Generator, warp: Warp | None = None
+    density: LogDensity,
+    draws: Draws,
+    laplace: Laplace,
+    rng: np.random.Generator,
+    warp: Warp | None = None,
+    root: Array | None = None,
 ) -> Evidence:
-    """Meng and Wong's (1996) bridge between half of the draws and a warped normal fitted to the other half."""
+    """Meng and Wong's (1996) bridge between half of the draws and a warped normal fitted to the other half.
+
+    The `warp` and the normal's `root` may be known already.
+    """
     half, warp = len(draws.points) // 2, warp or fit_warp(draws.points)
     fitting, kept, density = warp.apply(draws[:half]), warp.apply(draws[half:]), warp.density(density)
-    centre, root = fitting.points.mean(axis=0), whitening(fitting, laplace)
+    centre, root = fitting.points.mean(axis=0), whitening(fitting, laplace) if root is None else root
     noise = normals(rng, int(np.clip(half, 1000, 8000)), len(centre))
     constant = len(centre) / 2 * np.log(2 * np.pi) + np.log(np.abs(np.diag(root))).sum()
 

@@ -107,15 +107,16 @@ def _coast(density: LogDensity, last: _Place, place: _Place, factor: Array, scal
     """Climb on with the Hessian from the `last` place, which the BFGS formula corrects after each step."""
     if not (steps := min(len(scale) // _PARAMETERS_A_STEP, _MOST_COASTING)):
         return place
-    covariance = scipy.linalg.cho_solve((factor, True), np.diag(scale)) * scale[:, None]
+    # Only the lower triangle of this symmetric matrix is kept up and read, as BLAS does it.
+    covariance = np.asfortranarray(scipy.linalg.lapack.dpotri(factor / scale[:, None], lower=True)[0])
     for _ in range(steps):
         move, change = place.point - last.point, last.gradient - place.gradient
         if not (curvature := move @ change) > 0:
             break
-        foretold = covariance @ change / curvature
-        half = np.outer(move, move * (1 + change @ foretold) / (2 * curvature) - foretold)
-        covariance += half + half.T
-        step = covariance @ place.gradient
+        foretold = scipy.linalg.blas.dsymv(1 / curvature, covariance, change, lower=True)
+        partner = move * (1 + change @ foretold) / (2 * curvature) - foretold
+        covariance = scipy.linalg.blas.dsyr2(1.0, move, partner, a=covariance, lower=True, overwrite_a=True)
+        step = scipy.linalg.blas.dsymv(1.0, covariance, place.gradient, lower=True)
         if not place.gradient @ step > _TOLERANCE**2 / 4 or (better := _line_search(density, place, step)) is None:
             break
         last, place = place, better

@@ -56,6 +56,7 @@ class Refinement:
     """`moved` is the copula's draws less these, and `drift` the warm-up less the rest of the run.
 
     `unsettled` are the reported quantities that have not arrived, the worst first. `gradients` counts for a chain.
+    `root` whitens the warped draws. It is None if it was fitted to any of them.
     """
 
     draws: Draws
@@ -64,6 +65,7 @@ class Refinement:
     unsettled: Array
     gradients: int
     warp: Warp
+    root: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,9 @@ def refine(
         kept.append(state.draws)
         gradients = state.chains.gradients
     draws, unsettled = problem.oriented(_chain_by_chain(kept)), _worst_first(excess, _FAR_FROM_ARRIVED)
-    return Refinement(draws, verdict.moved, verdict.drift, unsettled, round(gradients), spaced[-1].warp)
+    last = spaced[-1].geometry
+    root = last.root if last is spaced[0].geometry else None
+    return Refinement(draws, verdict.moved, verdict.drift, unsettled, round(gradients), last.warp, root)
 
 
 def poor_quantities(errors: Discrepancy) -> Array:

@@ -15,7 +15,7 @@ from pymc_inla_sem.inference.hmc import Chains, Gait, advance
 from pymc_inla_sem.inference.leapfrog import Geometry
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
-from pymc_inla_sem.inference.warp import SCORES, Warp, fit_warp, straightening
+from pymc_inla_sem.inference.warp import SCORES, fit_warp, straightening
 from pymc_inla_sem.inference.whitening import whitening
 
 # A run that goes on is on a hard posterior, whose tails need more care.
@@ -55,16 +55,17 @@ class State:
     """Where the chains stand after a trajectory. Plain values are worked out only on demand, and are not oriented."""
 
     problem: Problem
-    warp: Warp
+    geometry: Geometry
     chains: Chains
 
     @cached_property
     def points(self) -> Array:
-        return self.warp.points(self.chains.draws.points)
+        """Good enough to judge and to tune by."""
+        return self.geometry.warp.rough_points(self.chains.draws.points)
 
     @property
     def draws(self) -> Draws:
-        return self.warp.undo(self.chains.draws)
+        return self.geometry.warp.undo(self.chains.draws)
 
 
 def walk(problem: Problem, copula: Copula, starts: Draws, rng: np.random.Generator) -> Iterator[State]:
@@ -76,7 +77,7 @@ def walk(problem: Problem, copula: Copula, starts: Draws, rng: np.random.Generat
     refit_at = _FIRST_REFIT
     for number in count(1):
         chains = advance(problem.density, chains, geometry, _BRISK if number <= _BRISK_TRAJECTORIES else _CAREFUL, rng)
-        recent.append(state := State(problem, warp, chains))
+        recent.append(state := State(problem, geometry, chains))
         yield state
         if number == refit_at:
             refit_at = 2 * number

@@ -29,12 +29,13 @@ class Warp:
     centre: Array
     width: Array
 
-    def points(self, warped: Array) -> Array:
-        rising = np.exp(warped)
+    def rough_points(self, warped: Array) -> Array:
+        """To about a hundred-thousandth of an SD, since single precision is several times quicker."""
+        rising = np.exp(warped, dtype=np.float32)
         rising -= 1 / rising
-        rising *= self.width / 2
-        rising += self.centre
-        return np.asarray(rising)
+        points = rising * (self.width / 2)
+        points += self.centre
+        return np.asarray(points)
 
     def plain(self, warped: Array) -> tuple[Array, Array, Array]:
         """x, dx/dy, and the derivative of the logarithm of that."""
@@ -48,9 +49,10 @@ class Warp:
         return offset, slope, bend
 
     def apply(self, draws: Draws) -> Draws:
-        warped = np.arcsinh((draws.points - self.centre) / self.width)
-        _, slope, bend = self.plain(warped)
-        return Draws(warped, draws.values + np.log(slope).sum(axis=1), draws.gradients * slope + bend)
+        sinh = (draws.points - self.centre) / self.width
+        warped, cosh = _arcsinh(sinh)
+        slope = cosh * self.width
+        return Draws(warped, draws.values + np.log(slope).sum(axis=1), draws.gradients * slope + sinh / cosh)
 
     def undo(self, draws: Draws) -> Draws:
         points, slope, bend = self.plain(draws.points)
@@ -65,6 +67,12 @@ class Warp:
         return warped_density
 
 
+def _arcsinh(sinh: Array) -> tuple[Array, Array]:
+    """With its cosh. On many processors NumPy's own takes three times as long, for relative precision near zero."""
+    cosh = np.sqrt(1 + sinh * sinh)
+    return np.copysign(np.log(np.abs(sinh) + cosh), sinh), cosh
+
+
 def fit_warp(points: Array) -> Warp:
     origin = points[:1].T
     ordered = (points.T - origin).astype(np.float32, order="C")  # which sorts in half the time
@@ -77,6 +85,6 @@ def straightening(quantiles: Array) -> Warp:
     middle = len(SCORES) // 2
     median, sd = quantiles[:, middle], (quantiles[:, middle + 4] - quantiles[:, middle - 4]) / 2 + 1e-300
     standard = (quantiles - median[:, None]) / sd[:, None]
-    warped = np.arcsinh((standard[:, None] - _CENTRES[:, None]) / _WIDTHS[:, None])
+    warped = _arcsinh((standard.clip(-1e100, 1e100)[:, None] - _CENTRES[:, None]) / _WIDTHS[:, None])[0]
     best = np.argmax(warped @ SCORES / (warped.std(axis=2) + 1e-300), axis=1)
     return Warp(median + sd * _CENTRES[best], sd * _WIDTHS[best])
