@@ -40,31 +40,32 @@ def inner(left: Matrix, right: Matrix) -> Lanes:
 
 @kernel
 def product(left: Matrix, right: Matrix, work: Stream) -> Matrix:
-    """The matrix product, four rows by two columns at a time, since loads and not flops are what takes the time.
+    """The matrix product, three rows by two columns at a time, since loads and not flops are what takes the time.
 
-    A last block with fewer rows repeats its last one, which is quicker than a loop of its own.
+    A larger block would not fit in the registers of AVX2. A last block with fewer rows repeats its last one, which is
+    quicker than a loop of its own.
     """
     result = empty(work, left.rows, right.columns)
     last, columns, i = left.rows - 1, right.columns, 0
     while i <= last:
-        i1, i2, i3, j = min(i + 1, last), min(i + 2, last), min(i + 3, last), 0
+        i1, i2, j = min(i + 1, last), min(i + 2, last), 0
         while j + 1 < columns:
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
+            a0 = a1 = a2 = b0 = b1 = b2 = spread(0.0)
             for k in range(left.columns):
                 a, b = right[k, j], right[k, j + 1]
-                x0, x1, x2, x3 = left[i, k], left[i1, k], left[i2, k], left[i3, k]
-                a0, a1, a2, a3 = a0 + x0 * a, a1 + x1 * a, a2 + x2 * a, a3 + x3 * a
-                b0, b1, b2, b3 = b0 + x0 * b, b1 + x1 * b, b2 + x2 * b, b3 + x3 * b
-            result[i, j], result[i1, j], result[i2, j], result[i3, j] = a0, a1, a2, a3
-            result[i, j + 1], result[i1, j + 1], result[i2, j + 1], result[i3, j + 1] = b0, b1, b2, b3
+                x0, x1, x2 = left[i, k], left[i1, k], left[i2, k]
+                a0, a1, a2 = a0 + x0 * a, a1 + x1 * a, a2 + x2 * a
+                b0, b1, b2 = b0 + x0 * b, b1 + x1 * b, b2 + x2 * b
+            result[i, j], result[i1, j], result[i2, j] = a0, a1, a2
+            result[i, j + 1], result[i1, j + 1], result[i2, j + 1] = b0, b1, b2
             j += 2
         if j < columns:
-            a0 = a1 = a2 = a3 = spread(0.0)
+            a0 = a1 = a2 = spread(0.0)
             for k in range(left.columns):
                 a = right[k, j]
-                a0, a1, a2, a3 = a0 + left[i, k] * a, a1 + left[i1, k] * a, a2 + left[i2, k] * a, a3 + left[i3, k] * a
-            result[i, j], result[i1, j], result[i2, j], result[i3, j] = a0, a1, a2, a3
-        i += 4
+                a0, a1, a2 = a0 + left[i, k] * a, a1 + left[i1, k] * a, a2 + left[i2, k] * a
+            result[i, j], result[i1, j], result[i2, j] = a0, a1, a2
+        i += 3
     return result
 
 
