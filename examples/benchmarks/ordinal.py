@@ -100,7 +100,8 @@ def ours(case: Case) -> dict[str, float]:
 def nuts(case: Case, draws: int = 1000) -> dict[str, float]:
     sampler = "nutpie" if importlib.util.find_spec("nutpie") else "pymc"
     settings = {"tune": draws, "chains": 4, "nuts_sampler": sampler, "random_seed": 1, "progressbar": False}
-    return _timed(lambda: pm.sample(draws, model=sampled_factors(case), **settings))[0]
+    figures, sampled = _timed(lambda: pm.sample(draws, model=sampled_factors(case), **settings))
+    return {**figures, "sampling": float(sampled.posterior.attrs["sampling_time"])}  # the rest is compilation
 
 
 def _lavaan(case: Case, repeats: int) -> dict[str, Any]:

@@ -116,3 +116,19 @@ def test_values_at_many_draws_come_from_the_stand_in_and_are_close(monkeypatch):
     assert raw.max() < -1 and abs(left.mean()) < 0.05 and left.std() < raw.std() / 5
     monkeypatch.setattr(integral, "_MOST_FLOPS", 0)
     assert 0 < np.abs(ours.pointwise(points) - rows).max() < 0.03
+
+
+def test_two_points_suffice_only_where_the_gap_is_harmless_at_many():
+    rng = np.random.default_rng(0)
+    likert = ordinal_support.items(rng, 300, np.full(6, 0.8), [-1.0, 0.0, 1.0])
+    mild = isem.cfa("f =~ y1 + y2 + y3\n g =~ y4 + y5 + y6\n f ~~ 0.4*g", likert, ordered=True, std_lv=True)
+    for model, is_harmless in ((mild, True), (build(), False)):
+        subject = Subject(model)
+        laplace, sem = subject.find_laplace({}), subject.binding.sem
+        steps = np.vstack(
+            [np.zeros(len(laplace.mode)), laplace.root.T, rng.normal(size=(60, len(laplace.mode))) @ laplace.root.T]
+        )
+        centre, ends, points = np.split(subject.row_values(laplace.mode + steps)[:, sem.table.free_rows], [1, -60])
+        accurate, quick = sem.likelihood.plan, sem.likelihood.stand_in
+        assert len(tilts.find_gaps(accurate, quick, points, ends - centre).values) == (2 if is_harmless else 16)
+        assert ((run_plan(accurate, points)[0] - run_plan(quick, points)[0]).std() < 0.05) == is_harmless
