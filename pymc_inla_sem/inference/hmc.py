@@ -12,8 +12,9 @@ from pymc_inla_sem.inference.target import LogDensity
 
 _MOST_LEAPS, _ACCEPTANCE = 24, 0.8
 # Shorter steps do not keep a trajectory from a wall, but a shorter path does. So where many end with no density,
-# the number of leaps is held down, and none is retraced.
-_WALLED_SHARE, _WALLED_LEAPS = 0.1, 4
+# the number of leaps is held down, and none is retraced. The lengths vary widely too, since a full path from the far
+# tail always swings into the wall.
+_WALLED_SHARE, _WALLED_LEAPS, _WALLED_SHORTEST = 0.1, 4, 0.3
 _SHORT_SHARE = 0.03  # of the chains take far shorter steps, so that none is stuck for good
 _FAILURE, _FINER = 1.5, 4  # a trajectory whose energy errs by so much is retraced in so many times the steps
 
@@ -45,8 +46,8 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
     old, count = chains.draws, len(chains.draws.points)
     leaps = int(np.clip(np.round(gait.path / chains.step), 1, _WALLED_LEAPS if chains.is_walled else _MOST_LEAPS))
     step = min(gait.path / leaps, 1.15 * chains.step if leaps > 1 else np.inf)
-    is_short = rng.uniform(size=count) < _SHORT_SHARE
-    angles = np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(0.85, 1.15, count)) * step
+    is_short, shortest = rng.uniform(size=count) < _SHORT_SHARE, _WALLED_SHORTEST if chains.is_walled else 0.85
+    angles = np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(shortest, 1.15, count)) * step
     thresholds, momenta = np.log(rng.uniform(size=count)), normals(rng, *old.points.shape)
     landing = leapfrog(density, geometry, old, momenta, angles, leaps)
     new, accepted, cost = landing.draws, thresholds < landing.gains, 1.0

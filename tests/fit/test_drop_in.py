@@ -246,4 +246,4 @@ def test_a_hard_wall_truncates_the_posterior_without_a_long_run():
         idata = isem.fit_inla_sem(random_seed=1, quiet=True)
     draws, truth = idata.posterior["x"].values, stats.truncnorm(-0.3, np.inf, 0.3)
     assert (draws.mean(), draws.std()) == pytest.approx((truth.mean(), truth.std()), abs=0.05)
-    assert isem.diagnostics(idata).overall["refine_gradients"] < 1500
+    assert isem.diagnostics(idata).overall["refine_gradients"] < 200
