@@ -49,7 +49,7 @@ class Headline:
 def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
     """The same figures as `fit_measures` and `r_squared` give by default. It gives no warning.
 
-    The interval of BSRMR, the dearest of them, comes from some of the draws.
+    In a large model the interval of BSRMR, the dearest of them, comes from some of the draws.
     """
     table, likelihood, rng = fitted.table, fitted.sem.likelihood, np.random.default_rng(0)
     with single_threaded_blas():

@@ -10,15 +10,18 @@ from pymc_inla_sem.progress import over_draws
 from pymc_inla_sem.table.rows import Block
 
 _NEGLIGIBLE = 1e-6  # of a variable's total variance; below it a level has no correlations to speak of
+_AFFORDABLE = 500_000  # elements of covariance matrices, over all draws: a few milliseconds
 
 
 def srmr_draws(likelihood: Likelihood, points: Array, thin: bool = False) -> Array:
-    """Over level and draw, with the groups weighted by their rows. With `thin`, of some draws, with the same mean.
+    """Over level and draw, with the groups weighted by their rows. `thin` lets a large model use only some draws.
 
     A draw's residuals hold the posterior's own spread as well as misfit, which would make every model of a small
     sample look poor. So the draws are scaled to have as their mean the SRMR at the centre of the posterior.
     """
-    table, centred = likelihood.table, with_centres(thinned(points) if thin else points, points)
+    table = likelihood.table
+    elements = sum(len(block.variables) ** 2 for block in table.blocks)
+    centred = with_centres(thinned(points) if thin and elements * len(points) > _AFFORDABLE else points, points)
     shares = np.array([data.count for data in likelihood.data]) / likelihood.row_count
 
     def of_part(part: slice) -> Array:
@@ -26,7 +29,6 @@ def srmr_draws(likelihood: Likelihood, points: Array, thin: bool = False) -> Arr
         roots = np.sqrt([_mean_square(likelihood, block, *pair) for block, pair in pairs])
         return np.tensordot(shares, roots.reshape(table.groups, table.levels, -1), 1)
 
-    elements = sum(len(block.variables) ** 2 for block in table.blocks)
     values = np.hstack(over_draws(of_part, len(centred), elements))
     draws = values[:, :-2]
     typical = draws.mean(axis=1)
