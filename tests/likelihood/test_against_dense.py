@@ -98,6 +98,22 @@ def test_an_indefinite_covariance_spoils_only_its_own_point(cfa_model):
     np.testing.assert_allclose(np.delete(values, 4), values[-1])
 
 
+@pytest.mark.parametrize("design", DESIGNS)
+def test_rounding_makes_no_false_peak_far_out(design):
+    """A line search or a divergent trajectory lands at such points. No model gives noise a density above 1."""
+    rng = np.random.default_rng(0)
+    frame, options = random_design(*design, rng)
+    model = isem.sem(design[0], frame, missing="ml", **options)
+    sem = find_binding(model).sem
+    free = isem.parameter_table(model).iloc[sem.table.free_rows]
+    is_variance, is_covariance = ((free.op == "~~") & is_own for is_own in (free.lhs == free.rhs, free.lhs != free.rhs))
+    points = rng.normal(size=(20_000, len(free))) * rng.uniform(1, 60, (20_000, 1))
+    points = np.where(is_variance, np.exp(points), np.where(is_covariance, 0, points))
+    values = runner.run_plan(sem.likelihood.plan, points)[0]
+    assert np.isfinite(values).mean() > 0.05
+    assert values.max() < 0
+
+
 @pytest.mark.parametrize("design", [*DESIGNS, ("f =~ y1 + y2; g =~ y3; h =~ f + g; k =~ y4; k ~ h", 0, 1)])
 def test_kernels_keep_within_their_workspace(design):
     frame, options = random_design(*design, np.random.default_rng(0))

@@ -12,7 +12,7 @@ from typing import Any
 
 from pymc_inla_sem.likelihood.kernels.algebra import implied_covariance, pull_back, pull_back_dense, read_level
 from pymc_inla_sem.likelihood.kernels.entry import batch_function
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
+from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
 from pymc_inla_sem.likelihood.kernels.linalg import (
     Lanes,
     Matrix,
@@ -35,6 +35,7 @@ Within = namedtuple("Within", "mean precisions scatters sums")
 Between = namedtuple("Between", "mean covariance by_mean by_covariance weights noise")
 # `cells` holds (pattern, rows); `seen` the between variables, first those that are `split`, at these within places.
 Kind = namedtuple("Kind", "cells seen split noise precision")
+_WORST_CONDITION = 1e12
 
 
 @kernel
@@ -79,12 +80,24 @@ def _read_pattern(plan: Stream, pattern: int, rows: float, covariance: Matrix, w
     precision, total = _of_pattern(within.precisions, pattern), _of_pattern(within.scatters, pattern)
     add_to_submatrix(precision, observed, 1.0, inverse)
     add_to(total, 1.0, scatter)
-    deviance = rows * log_determinant + inner(precision, total)
+    deviance = rows * log_determinant + inner(precision, total) + _verdict(covariance, precision)
     for i in range(total.rows):
         for j in range(i):
             total[j, i] = 0.0
     work[0] = mark
     return deviance
+
+
+@kernel
+def _verdict(covariance: Matrix, precision: Matrix) -> Lanes:
+    """Zero, or NaN if the covariance is singular but for rounding.
+
+    A⁻¹ is the inverse of an inverse. It would then have no digit right, and could make a false peak of any height.
+    """
+    condition = spread(0.0)
+    for i in range(precision.rows):
+        condition += covariance[i, i] * precision[i, i]
+    return 0.0 * sqrt(_WORST_CONDITION - condition)
 
 
 @kernel
