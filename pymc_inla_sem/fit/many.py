@@ -160,9 +160,8 @@ def _model(job: Any, seed: int) -> Any:
 def _report(results: list[JobResult]) -> None:
     failed = [position for position, result in enumerate(results) if not result.ok]
     warned = [position for position, result in enumerate(results) if result.ok and result.warnings]
-    parts = (
-        [f"{len(failed)} failed (jobs {listing(failed)}), the first with {results[failed[0]].error}"] if failed else []
-    )
+    cause = str(results[failed[0]].error).rstrip(".") if failed else ""
+    parts = [f"{len(failed)} failed (jobs {listing(failed)}), the first with {cause}"] if failed else []
     parts += [f"{len(warned)} gave warnings (jobs {listing(warned)})"] if warned else []
     if parts:
         warn(f"Of {len(results)} fits, {'; '.join(parts)}. Read each result's error and warnings.")
