@@ -22,7 +22,7 @@ from pymc_inla_sem.fit.stored_method import approximation_groups, diagnostics_gr
 from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Method, approximate
 from pymc_inla_sem.overheads import paused_collection
-from pymc_inla_sem.progress import Stages
+from pymc_inla_sem.progress import Stages, quietly
 from pymc_inla_sem.stacks import InferenceResult, compile_keywords
 
 
@@ -131,11 +131,12 @@ def fit_inla_sem(
         keywords.checked_initvals(model, initvals),
         keywords.checked_output(model, var_names, idata_kwargs),
     )
-    subject = Subject(model, compile_keywords(backend, compile_kwargs))
-    keywords.require_memory(request.draws, request.chains, subject.posterior.size)
     stage_count = len(STAGES) - 2 + (request.treatment != "plain")
-    with staged(stage_count, bool(progressbar), progressbar_theme, quiet) as stage:
-        groups = _fit(subject, request, random_seed, stage)
+    with quietly(quiet):
+        subject = Subject(model, compile_keywords(backend, compile_kwargs))
+        keywords.require_memory(request.draws, request.chains, subject.posterior.size)
+        with staged(stage_count, bool(progressbar) and not quiet, progressbar_theme) as stage:
+            groups = _fit(subject, request, random_seed, stage)
     return finished(groups)
 
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from pymc_inla_sem.overheads import reuse_freed_memory
-from pymc_inla_sem.progress import Stages, progress_bar, quietly
+from pymc_inla_sem.progress import Stages, progress_bar
 from pymc_inla_sem.threads import single_threaded_blas
 
 STAGES = {
@@ -23,12 +23,8 @@ STAGES = {
 
 
 @contextmanager
-def staged(count: int, progressbar: bool, theme: Any = None, quiet: bool = False) -> Iterator[Stages]:
+def staged(count: int, progressbar: bool, theme: Any = None) -> Iterator[Stages]:
     reuse_freed_memory()
-    with (
-        quietly(quiet),
-        progress_bar("Starting", count, progressbar and not quiet, theme) as update,
-        single_threaded_blas(),
-    ):
+    with progress_bar("Starting", count, progressbar, theme) as update, single_threaded_blas():
         yield Stages(update, STAGES)
         update(description="Done")

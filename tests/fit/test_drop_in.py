@@ -1,5 +1,6 @@
 """`fit_inla_sem` where `pm.sample` would stand."""
 
+import logging
 import os
 import shutil
 import signal
@@ -16,6 +17,7 @@ from scipy import special, stats
 
 import pymc_inla_sem as isem
 from pymc_inla_sem import threads
+from pymc_inla_sem.density import instructions
 
 import support
 
@@ -92,6 +94,23 @@ def test_progress_is_shown_unless_quiet():
     quiet, shown = run.stdout.split("#")
     assert "Done" not in quiet
     assert "Done" in shown
+
+
+@pytest.mark.parametrize("quiet", [True, False])
+def test_quiet_covers_a_kernel_that_is_compiled_before_the_first_stage(quiet, holzinger, monkeypatch, caplog):
+    """Ordinal items on two factors ask for theirs that early. The line stands for that of a first compilation."""
+    kernel_address = instructions.kernel_address
+
+    def announced(*arguments):
+        logging.getLogger("pymc.inla_sem").info("Compiling")
+        return kernel_address(*arguments)
+
+    monkeypatch.setattr(instructions, "kernel_address", announced)
+    caplog.set_level(logging.INFO, "pymc.inla_sem")
+    items = holzinger[["x1", "x2", "x3", "x4", "x5", "x6"]].round().clip(2, 5)
+    model = isem.cfa("f =~ x1 + x2 + x3\ng =~ x4 + x5 + x6", items, ordered=True)
+    support.fit(model, refine=False, compute_convergence_checks=False, quiet=quiet)
+    assert ("Compiling" in caplog.messages) != quiet
 
 
 @pytest.fixture(scope="module")
