@@ -3,17 +3,17 @@
 The names in `__all__` are the public interface. Everything in the subpackages is internal.
 """
 
-from pymc_inla_sem.analysis.against_mcmc import compare_mcmc
-from pymc_inla_sem.analysis.comparison import compare
+from pymc_inla_sem.analysis.comparison.against_mcmc import compare_mcmc
+from pymc_inla_sem.analysis.comparison.table import compare
 from pymc_inla_sem.analysis.diagnosis import diagnostics
-from pymc_inla_sem.analysis.estimates import parameter_estimates
-from pymc_inla_sem.analysis.measures import fit_indices, fit_measures
-from pymc_inla_sem.analysis.modification import modification_indices
-from pymc_inla_sem.analysis.moments import implied_moments, r_squared, residuals
-from pymc_inla_sem.analysis.prediction import predict
-from pymc_inla_sem.analysis.reliability import reliability
+from pymc_inla_sem.analysis.estimates.moments import implied_moments, r_squared, residuals
+from pymc_inla_sem.analysis.estimates.reliability import reliability
+from pymc_inla_sem.analysis.estimates.table import parameter_estimates
+from pymc_inla_sem.analysis.fit_indices.measures import fit_indices, fit_measures
+from pymc_inla_sem.analysis.modification.table import modification_indices
+from pymc_inla_sem.analysis.prediction.predict import predict
+from pymc_inla_sem.analysis.prediction.scores import factor_scores
 from pymc_inla_sem.analysis.resampling import resample
-from pymc_inla_sem.analysis.scores import factor_scores
 from pymc_inla_sem.data.datasets import load_dataset
 from pymc_inla_sem.data.files import read_data
 from pymc_inla_sem.errors import SemError, SemWarning

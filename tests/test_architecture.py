@@ -9,21 +9,33 @@ from pathlib import Path
 import pymc_inla_sem as isem
 
 PACKAGE = Path(isem.__file__).parent
+TOOLS = {"compat", "runtime", "kernels", "numerics"}
+DESCRIPTION = {"syntax", "data", "table", "sample", "likelihood", "specification"}
+FITTING = {"model", "density", "inference", "posterior", "robust", "checks", "storage", "fit"}
 MAY_IMPORT = {
-    "syntax": set(),
-    "data": set(),
-    "inference": set(),
-    "density": {"likelihood"},  # for the lanes and the runner that all kernels share
-    "table": {"syntax"},
-    "sample": {"data", "table"},
-    "likelihood": {"data", "table", "sample"},
-    "specification": {"syntax", "data", "table", "sample", "likelihood"},
-    "model": {"syntax", "table", "sample", "likelihood", "specification"},
-    "fit": {"syntax", "data", "table", "sample", "likelihood", "specification", "model", "density", "inference"},
-    "analysis": {"syntax", "data", "table", "sample", "likelihood", "specification", "model", "inference", "fit"},
-    "reports": {"table", "sample", "likelihood", "specification", "fit", "analysis"},
+    "compat": set(),
+    "runtime": {"compat"},
+    "kernels": {"runtime"},
+    "numerics": {"runtime", "kernels"},
+    "syntax": {"runtime"},
+    "data": {"runtime"},
+    "inference": {"runtime", "numerics"},
+    "density": TOOLS,
+    "table": {"runtime", "numerics", "syntax"},
+    "sample": {"runtime", "numerics", "data", "table"},
+    "likelihood": {"runtime", "kernels", "numerics", "data", "table", "sample"},
+    "specification": {"runtime", "kernels", "numerics"} | DESCRIPTION,
+    "model": TOOLS | DESCRIPTION,
+    "posterior": TOOLS | DESCRIPTION | {"model", "density", "inference"},
+    "robust": TOOLS | DESCRIPTION | {"model", "inference", "posterior"},
+    "checks": TOOLS | DESCRIPTION | {"model", "inference", "posterior", "robust"},
+    "storage": TOOLS | DESCRIPTION | {"model", "inference"},
+    "fit": TOOLS | DESCRIPTION | FITTING,
+    "analysis": TOOLS | DESCRIPTION | FITTING - {"density"},
+    "study": TOOLS | DESCRIPTION | FITTING - {"density"} | {"analysis"},
+    "reports": TOOLS | DESCRIPTION | {"robust", "checks", "storage", "fit", "analysis", "study"},
 }
-FREE_OF_PYMC = ("syntax", "data", "table", "sample", "likelihood", "specification", "inference")
+FREE_OF_PYMC = DESCRIPTION | {"kernels", "numerics", "inference"}
 PUBLIC = """
 SemError SemWarning cfa compare compare_mcmc covariance_matrix diagnostics factor_scores fit_indices fit_inla_sem
 fit_many fit_measures growth implied_moments lavaan load_dataset loglik modification_indices parameter_estimates
@@ -40,6 +52,7 @@ def imports(layer):
 
 
 def test_imports_point_one_way():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= MAY_IMPORT.keys()
     for layer, allowed in MAY_IMPORT.items():
         used = {parts[1] for parts in imports(layer) if parts[0] == "pymc_inla_sem" and parts[1:]} & MAY_IMPORT.keys()
         assert used <= allowed | {layer}, layer
@@ -65,7 +78,7 @@ def test_no_import_is_circular():
 
 
 def test_nothing_reaches_past_the_likelihood_interface():
-    kinds = ("pymc_inla_sem.likelihood.normal.", "pymc_inla_sem.likelihood.ordinal.")
+    kinds = ("pymc_inla_sem.likelihood.normal.", "pymc_inla_sem.likelihood.integrated.")
     for module, used in module_imports().items():
         if not module.startswith("pymc_inla_sem.likelihood."):
             assert not [name for name in used if name.startswith(kinds)], module

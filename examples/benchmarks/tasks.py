@@ -13,9 +13,9 @@ import pymc as pm
 from plain_pymc import plain_model
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.model.observed import require_binding
-from pymc_inla_sem.threads import serial
+from pymc_inla_sem.runtime.threads import serial
 
 
 def _seconds(function: Callable[..., Any], *arguments: Any) -> float:

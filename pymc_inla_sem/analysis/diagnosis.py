@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
-from pymc_inla_sem.fit.robust_notes import robust_advice
-from pymc_inla_sem.fit.stored_method import read_record, require_approximation
-from pymc_inla_sem.stacks import InferenceResult
+from pymc_inla_sem.compat.stacks import InferenceResult
+from pymc_inla_sem.robust.notes import robust_advice
+from pymc_inla_sem.storage.stored_method import read_record, require_approximation
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,14 +15,14 @@ from pymc_inla_sem.analysis.provenance import (
     same_sem,
 )
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.stacks import InferenceResult, result_groups
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.fit.robustness import spread_and_model_points
-from pymc_inla_sem.fit.saved import Embedded, embed, read_sem_group
 from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.model.observed import find_binding, require_binding
+from pymc_inla_sem.robust.robustness import spread_and_model_points
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.stacks import InferenceResult, result_groups
-from pymc_inla_sem.table.mirrors import orientation_signs
+from pymc_inla_sem.storage.saved import Embedded, embed, read_sem_group
+from pymc_inla_sem.table.coordinates.mirrors import orientation_signs
 from pymc_inla_sem.table.rows import Table
 
 Groups = dict[str, xr.Dataset]

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.errors import SemError, listing, warn
-from pymc_inla_sem.fit.saved import Embedded
-from pymc_inla_sem.fit.subject import Subject
+from pymc_inla_sem.posterior.subject import Subject
 from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.storage.saved import Embedded
 from pymc_inla_sem.table.rows import KINDS
 
 _REMEDY = "Pass the model that they came from as model=."

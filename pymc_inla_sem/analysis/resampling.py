@@ -6,23 +6,23 @@ import numpy as np
 import pymc as pm
 
 from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
+from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, listing, warn
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.fitting import seeded_generator
 from pymc_inla_sem.fit.outcome import find_outcome
-from pymc_inla_sem.fit.sampling import Treatment, sample
-from pymc_inla_sem.fit.saved import finished
 from pymc_inla_sem.fit.stages import staged
-from pymc_inla_sem.fit.stored_method import (
+from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.inference.sampling import Treatment, sample
+from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.storage.saved import finished
+from pymc_inla_sem.storage.stored_method import (
     diagnostics_group,
     read_copula,
     read_record,
     require_approximation,
     with_records,
 )
-from pymc_inla_sem.fit.subject import Subject
-from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.stacks import InferenceResult
 
 
 def resample(

@@ -13,10 +13,10 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.pymc_internals import parameter_check_rewrite, rewrite_pregrad
+from pymc_inla_sem.compat.stacks import copied_graphs
 from pymc_inla_sem.density.space import Space
-from pymc_inla_sem.overheads import untraced
-from pymc_inla_sem.pymc_internals import parameter_check_rewrite, rewrite_pregrad
-from pymc_inla_sem.stacks import copied_graphs
+from pymc_inla_sem.runtime.overheads import untraced
 
 _log = logging.getLogger("pymc.inla_sem")
 _MOST_GLANCES = 3000  # points; that many in Python take about as long as to compile

@@ -21,9 +21,9 @@ from pymc_inla_sem.density.instructions import Instructions
 from pymc_inla_sem.density.space import Space, side_by_side
 from pymc_inla_sem.density.tape import Tape
 from pymc_inla_sem.density.tracing import Tracer
-from pymc_inla_sem.likelihood.kernels.plan import Plan
-from pymc_inla_sem.likelihood.kernels.runner import kernel_address, run_plan
-from pymc_inla_sem.overheads import untraced
+from pymc_inla_sem.kernels.plan import Plan
+from pymc_inla_sem.kernels.runner import kernel_address, run_plan
+from pymc_inla_sem.runtime.overheads import untraced
 
 _log = logging.getLogger("pymc.inla_sem")
 _MOST_STEPS = 150_000  # beyond this a tape is no quicker than PyTensor's loops over arrays

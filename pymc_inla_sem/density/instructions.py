@@ -9,8 +9,8 @@ from pymc_inla_sem.density.formulas import masked, sigmoid
 from pymc_inla_sem.density.kernels import codes
 from pymc_inla_sem.density.tape import Tape
 from pymc_inla_sem.density.tracing import Unproven
-from pymc_inla_sem.likelihood.kernels.plan import Plan, integers, joined, reals
-from pymc_inla_sem.likelihood.kernels.runner import kernel_address
+from pymc_inla_sem.kernels.plan import Plan, integers, joined, reals
+from pymc_inla_sem.kernels.runner import kernel_address
 
 _MACHINE = "pymc_inla_sem.density.kernels.machine"
 _FLOPS_EACH = 8  # the time of a step, in those of a likelihood's kernel

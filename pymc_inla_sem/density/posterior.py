@@ -13,14 +13,14 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.pymc_internals import make_initial_point_fn
+from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.density.functions import Density, Evaluator, Graphs
 from pymc_inla_sem.density.space import Space, side_by_side
 from pymc_inla_sem.density.trajectories import glide
 from pymc_inla_sem.errors import SemError, listing
-from pymc_inla_sem.likelihood.kernels.plan import Plan
-from pymc_inla_sem.overheads import untraced
-from pymc_inla_sem.pymc_internals import make_initial_point_fn
-from pymc_inla_sem.stacks import observed_variables
+from pymc_inla_sem.kernels.plan import Plan
+from pymc_inla_sem.runtime.overheads import untraced
 
 
 class Posterior:

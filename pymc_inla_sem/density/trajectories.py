@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.kernels.plan import Plan, integers, joined, reals
-from pymc_inla_sem.likelihood.kernels.runner import kernel_address, run_plan
+from pymc_inla_sem.kernels.plan import Plan, integers, joined, reals
+from pymc_inla_sem.kernels.runner import kernel_address, run_plan
 
 TRAJECTORY = "pymc_inla_sem.density.kernels.trajectory"
 

@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.pymc_internals import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc_inla_sem.compat.stacks import make_dataset, observed_array, observed_variables
 from pymc_inla_sem.errors import require_choice, warn
 from pymc_inla_sem.fit.keywords import Output
-from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.model.observed import potential_names, sem_variables
-from pymc_inla_sem.overheads import untraced
-from pymc_inla_sem.progress import over_draws
-from pymc_inla_sem.pymc_internals import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.runtime.overheads import untraced
+from pymc_inla_sem.runtime.progress import over_draws
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.stacks import make_dataset, observed_array, observed_variables
 from pymc_inla_sem.version import __version__
 
 

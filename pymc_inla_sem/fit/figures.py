@@ -9,11 +9,11 @@ import pytensor
 import scipy
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.fit.sampling import Sampled
-from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Approximation
 from pymc_inla_sem.inference.discrepancy import Discrepancy
-from pymc_inla_sem.table.admissibility import is_inadmissible
+from pymc_inla_sem.inference.sampling import Sampled
+from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.table.coordinates.admissibility import is_inadmissible
 from pymc_inla_sem.version import __version__
 
 

@@ -10,20 +10,20 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_inla_sem.checks.cautions import factor_cautions, mode_cautions, model_cautions
+from pymc_inla_sem.compat.stacks import InferenceResult, compile_keywords
 from pymc_inla_sem.errors import SemError, warn
 from pymc_inla_sem.fit import keywords
-from pymc_inla_sem.fit.cautions import factor_cautions, mode_cautions, model_cautions
 from pymc_inla_sem.fit.figures import mode_figures, versions
 from pymc_inla_sem.fit.outcome import find_outcome
-from pymc_inla_sem.fit.sampling import Treatment, sample
-from pymc_inla_sem.fit.saved import embed, finished, sem_group
 from pymc_inla_sem.fit.stages import STAGES, staged
-from pymc_inla_sem.fit.stored_method import approximation_groups, diagnostics_group
-from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.approximation import Method, approximate
-from pymc_inla_sem.overheads import paused_collection
-from pymc_inla_sem.progress import Stages, quietly
-from pymc_inla_sem.stacks import InferenceResult, compile_keywords
+from pymc_inla_sem.inference.sampling import Treatment, sample
+from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.runtime.overheads import paused_collection
+from pymc_inla_sem.runtime.progress import Stages, quietly
+from pymc_inla_sem.storage.saved import embed, finished, sem_group
+from pymc_inla_sem.storage.stored_method import approximation_groups, diagnostics_group
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_inla_sem.errors import SemError, require_choice, suggestion
 from pymc_inla_sem.inference.approximation import Method
-from pymc_inla_sem.memory import usable_memory
+from pymc_inla_sem.runtime.memory import usable_memory
 
 # They tune a Markov chain or its processes, and the draws' distribution does not depend on them.
 _IGNORED = frozenset(

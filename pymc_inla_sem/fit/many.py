@@ -17,8 +17,8 @@ from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.fit.keywords import check_sampler_keywords, checked_refine, generator, whole_number
 from pymc_inla_sem.fit.processes import LocalProcesses
 from pymc_inla_sem.model import front
-from pymc_inla_sem.progress import progress_bar
-from pymc_inla_sem.threads import available_cores, serial
+from pymc_inla_sem.runtime.progress import progress_bar
+from pymc_inla_sem.runtime.threads import available_cores, serial
 
 _IN_FLIGHT = 256  # jobs handed over at one time, so that a long series need not be in memory at once
 

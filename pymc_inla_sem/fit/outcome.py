@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_inla_sem.checks.cautions import draw_cautions
 from pymc_inla_sem.fit import keywords
-from pymc_inla_sem.fit.cautions import draw_cautions
 from pymc_inla_sem.fit.draw_groups import draw_groups
 from pymc_inla_sem.fit.figures import draw_figures
-from pymc_inla_sem.fit.robustness import find_robustness
-from pymc_inla_sem.fit.sampling import Sampled
-from pymc_inla_sem.fit.subject import Subject
 from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.inference.sampling import Sampled
+from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.robust.robustness import find_robustness
 
 
 @dataclass(frozen=True, eq=False)

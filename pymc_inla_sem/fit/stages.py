@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pymc_inla_sem.overheads import reuse_freed_memory
-from pymc_inla_sem.progress import Stages, progress_bar
-from pymc_inla_sem.threads import single_threaded_blas
+from pymc_inla_sem.runtime.overheads import reuse_freed_memory
+from pymc_inla_sem.runtime.progress import Stages, progress_bar
+from pymc_inla_sem.runtime.threads import single_threaded_blas
 
 STAGES = {
     "compile": "Preparing the log posterior",

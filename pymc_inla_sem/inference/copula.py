@@ -9,7 +9,7 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.quantiles import QuantileTable, quantile_table
 from pymc_inla_sem.inference.skew_normal import SkewNormal
-from pymc_inla_sem.threads import map_in_threads
+from pymc_inla_sem.runtime.threads import map_in_threads
 
 _HERMITE_TERMS = 8
 _BLOCK_ELEMENTS = 2**15

@@ -7,12 +7,12 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
+from pymc_inla_sem.inference.correction.warp import Warp, fit_warp
+from pymc_inla_sem.inference.correction.whitening import whitening
 from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.inference.noise import normals
-from pymc_inla_sem.inference.pareto import LEAST_TAIL, smoothed_tails, tail_length
 from pymc_inla_sem.inference.target import LogDensity
-from pymc_inla_sem.inference.warp import Warp, fit_warp
-from pymc_inla_sem.inference.whitening import whitening
+from pymc_inla_sem.numerics.noise import normals
+from pymc_inla_sem.numerics.pareto import LEAST_TAIL, smoothed_tails, tail_length
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.sample.statistics import matrix_root
-from pymc_inla_sem.table.admissibility import residual_covariance
+from pymc_inla_sem.table.coordinates.admissibility import residual_covariance
 from pymc_inla_sem.table.rows import Block, Table
 
 

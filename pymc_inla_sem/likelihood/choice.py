@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from pymc_inla_sem.likelihood.integrated.ordinal.likelihood import ordinal_likelihood
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.normal.likelihood import normal_likelihood
-from pymc_inla_sem.likelihood.ordinal.likelihood import ordinal_likelihood
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.table.rows import Table

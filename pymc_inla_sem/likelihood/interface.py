@@ -11,8 +11,8 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.labels import plain_labels
 from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.kernels.plan import Plan
 from pymc_inla_sem.likelihood.changes import Sensitivity
-from pymc_inla_sem.likelihood.kernels.plan import Plan
 from pymc_inla_sem.likelihood.predictors import DrawingScorer, Predictor, Scorer
 from pymc_inla_sem.likelihood.products import Product, find_products
 from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.kernels.plan import Plan, integers, joined, reals
+from pymc_inla_sem.kernels.plan import Plan, integers, joined, reals
+from pymc_inla_sem.likelihood.kernels.runner import kernel_module
 from pymc_inla_sem.likelihood.structure import Structure
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -28,7 +29,7 @@ def make_plan(kernel: str, size: int, groups: Sequence[Section], constant: float
     """A plan for points of `size` elements, whose value is the sum over `groups`, plus `constant`."""
     tables = [integers([size, len(groups)]), reals([constant]), *(t for group in groups for t in group.tables)]
     scratch = 2 * size + 1 + max(group.scratch for group in groups)
-    return Plan(kernel, joined(tables), scratch, sum(group.flops for group in groups))
+    return Plan(kernel_module(kernel), joined(tables), scratch, sum(group.flops for group in groups))
 
 
 def level_section(structure: Structure, centre: Array | None) -> Section:

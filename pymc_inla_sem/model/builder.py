@@ -17,10 +17,10 @@ from pymc_inla_sem.model.observed import Binding
 from pymc_inla_sem.model.own_priors import check_own_prior, is_distribution, own_prior_variable, scale_of
 from pymc_inla_sem.model.prior_variables import Batch, find_batches, string_prior_variable
 from pymc_inla_sem.model.random_variables import make_variable
-from pymc_inla_sem.overheads import untraced
+from pymc_inla_sem.runtime.overheads import untraced
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.table.assignment import OwnPrior
-from pymc_inla_sem.table.lkj import Vine
+from pymc_inla_sem.table.priors.assignment import OwnPrior
+from pymc_inla_sem.table.priors.lkj import Vine
 from pymc_inla_sem.table.rows import KINDS
 
 OBSERVED = "observed"

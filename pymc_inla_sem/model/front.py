@@ -7,10 +7,10 @@ from typing import Any, Literal, TypeVar
 import pymc as pm
 
 from pymc_inla_sem.model.builder import add_to_model
-from pymc_inla_sem.overheads import paused_collection
+from pymc_inla_sem.runtime.overheads import paused_collection
+from pymc_inla_sem.runtime.threads import single_threaded_blas
 from pymc_inla_sem.specification.calls import describe
 from pymc_inla_sem.table.r_options import APPLIED, RULES
-from pymc_inla_sem.threads import single_threaded_blas
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 

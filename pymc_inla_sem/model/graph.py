@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.syntax.expressions import evaluate, function_table
-from pymc_inla_sem.table.coordinates import Coordinates
+from pymc_inla_sem.table.coordinates.coordinates import Coordinates
 from pymc_inla_sem.table.rows import Table
 
 Piece = tuple[Sequence[int], Any]  # some coordinates, and the symbolic vector of their values

@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.model.ops import NumpyCall, TotalLogLikelihood, UnitLogLikelihood
 
 

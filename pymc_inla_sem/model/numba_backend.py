@@ -9,7 +9,7 @@ import numpy as np
 from numba import types
 from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit, register_funcify_and_cache_key
 
-from pymc_inla_sem.likelihood.kernels.runner import kernel_address
+from pymc_inla_sem.kernels.runner import kernel_address
 from pymc_inla_sem.model.ops import NumpyCall, TotalLogLikelihood
 from pymc_inla_sem.version import __version__
 

@@ -8,11 +8,11 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.model.ops import UnitLogLikelihood, total_log_likelihood
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.stacks import observed_variables
 
 
 @dataclass(frozen=True, eq=False)

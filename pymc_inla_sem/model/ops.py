@@ -15,9 +15,9 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize, register_stabilize
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.kernels.plan import Plan
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.likelihood.kernels.plan import Plan
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
 
 _loaded_backends: set[str] = set()
 

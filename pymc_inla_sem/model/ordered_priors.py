@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.model.prior_laws import RestrictedPriors, kernel, kernel_constant, require_mass, stacked
-from pymc_inla_sem.table.cones import Cone, inequality_matrix
-from pymc_inla_sem.table.constraints import Region
-from pymc_inla_sem.table.priors import Prior
+from pymc_inla_sem.table.coordinates.cones import Cone, inequality_matrix
+from pymc_inla_sem.table.coordinates.constraints import Region
+from pymc_inla_sem.table.priors.strings import Prior
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.pymc_internals import UNSET, MeasurableOp, default_transform
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.model.transforms import Standardized
-from pymc_inla_sem.pymc_internals import UNSET, MeasurableOp, default_transform
-from pymc_inla_sem.table.assignment import OwnPrior
-from pymc_inla_sem.table.coordinates import NATURAL_RANGES, Coordinate
-from pymc_inla_sem.table.priors import VARIANCE_SCALES, Scale
+from pymc_inla_sem.table.coordinates.coordinates import NATURAL_RANGES, Coordinate
+from pymc_inla_sem.table.priors.assignment import OwnPrior
+from pymc_inla_sem.table.priors.strings import VARIANCE_SCALES, Scale
 
 _LOCATION_SCALE = ("normal", "laplace", "cauchy", "t", "studentt")
 

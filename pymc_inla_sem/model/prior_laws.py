@@ -12,8 +12,8 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.model.transforms import region_bounds
-from pymc_inla_sem.table.constraints import Region
-from pymc_inla_sem.table.priors import Prior
+from pymc_inla_sem.table.coordinates.constraints import Region
+from pymc_inla_sem.table.priors.strings import Prior
 
 
 def _weighted(weight: Any, function: Callable[[Any], Any], value: Any) -> list[Any]:

@@ -15,12 +15,12 @@ from pymc_inla_sem.model.random_variables import make_variable
 from pymc_inla_sem.model.transforms import Bounded, Nested, Ordered
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
-from pymc_inla_sem.table.assignment import OwnPrior
-from pymc_inla_sem.table.cones import Cone, is_cone, join_cones
-from pymc_inla_sem.table.constraints import Region
-from pymc_inla_sem.table.coordinates import Coordinate
-from pymc_inla_sem.table.lkj import Vine
-from pymc_inla_sem.table.priors import VARIANCE_SCALES, Prior
+from pymc_inla_sem.table.coordinates.cones import Cone, is_cone, join_cones
+from pymc_inla_sem.table.coordinates.constraints import Region
+from pymc_inla_sem.table.coordinates.coordinates import Coordinate
+from pymc_inla_sem.table.priors.assignment import OwnPrior
+from pymc_inla_sem.table.priors.lkj import Vine
+from pymc_inla_sem.table.priors.strings import VARIANCE_SCALES, Prior
 
 _STEP = 0.2  # of a parameter's unit, or on the log or logit scale, for one unit on the real line
 _SUFFIXES = {scale: f"[{name}]" for name, scale in VARIANCE_SCALES.items()}

@@ -11,8 +11,8 @@ from pymc import SymbolicRandomVariable
 from pytensor.tensor.random.basic import IntegersRV
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.pymc_internals import register_log_density, register_support_point
 from pymc_inla_sem.model.ops import NumpyCall
-from pymc_inla_sem.pymc_internals import register_log_density, register_support_point
 
 
 class SemVariable(SymbolicRandomVariable):

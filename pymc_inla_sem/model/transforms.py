@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.table.cones import Cone
-from pymc_inla_sem.table.constraints import Region
+from pymc_inla_sem.table.coordinates.cones import Cone
+from pymc_inla_sem.table.coordinates.constraints import Region
 
 
 def _from_line(line: Any, lower: Any, upper: Any) -> tuple[Any, Any]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, collected_warnings
 from pymc_inla_sem.fit.figures import versions as software_versions
 from pymc_inla_sem.reports.diagram.plot import MOST_PANELS, Style, find_panels
@@ -17,7 +18,6 @@ from pymc_inla_sem.reports.listings import estimate_columns, estimate_sections
 from pymc_inla_sem.reports.methods import methods_paragraph, references
 from pymc_inla_sem.reports.overview import Overview, find_overview, sample_facts
 from pymc_inla_sem.reports.wording import LEGEND, standardization
-from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.version import __version__
 
 _MOST_PATHS, _MOST_ARCS = 200, 45  # beyond these a diagram cannot be read on a page

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_inla_sem.analysis.estimates.items import GRID, ItemCurves, item_curves, ordinal_items
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
-from pymc_inla_sem.analysis.items import GRID, ItemCurves, item_curves, ordinal_items
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, require_choice
-from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.options import label_text
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pymc_inla_sem.analysis.estimates import estimate_figures
+from pymc_inla_sem.analysis.estimates.table import estimate_figures
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.reports.layout import Heading, Line, Listing, Section, as_text
 from pymc_inla_sem.reports.overview import Overview, figure_cells

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import truncation_loss, truncation_message
 from pymc_inla_sem.analysis.fitted import Fitted
-from pymc_inla_sem.analysis.headline import Figure, Headline, headline
-from pymc_inla_sem.analysis.marginal_likelihood import truncation_loss, truncation_message
-from pymc_inla_sem.fit.robust_notes import robust_sentences
-from pymc_inla_sem.fit.stored_method import read_record
 from pymc_inla_sem.reports import verdicts
+from pymc_inla_sem.reports.headline import Figure, Headline, headline
 from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, Section, as_text
 from pymc_inla_sem.reports.wording import interval_titles
+from pymc_inla_sem.robust.notes import robust_sentences
 from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.storage.stored_method import read_record
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,12 +3,12 @@
 from html import escape
 from typing import Any
 
-from pymc_inla_sem.analysis.estimates import row_draws
+from pymc_inla_sem.analysis.estimates.table import row_draws
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.reports.wording import standardization
-from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.rows import Block
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem import limits
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.frames import column, numeric_column
 from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.runtime import limits
 
 
 def ordered_columns(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem import limits
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.frames import column, value_labels
 from pymc_inla_sem.errors import SemError, listing, suggestion
+from pymc_inla_sem.runtime import limits
 from pymc_inla_sem.table.options import Options, label_text
 
 _FEW_GROUPS = 20  # up to here, a group of one row is refused by its own name

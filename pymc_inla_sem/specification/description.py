@@ -22,10 +22,10 @@ from pymc_inla_sem.specification.units import Units, find_units, odd_variables, 
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.table.build import complete_table, outline_model, warn_of_tying_labels
-from pymc_inla_sem.table.coordinates import Coordinates, find_coordinates
-from pymc_inla_sem.table.lkj import Vine, find_vines
-from pymc_inla_sem.table.mirrors import Mirror, find_mirrors
+from pymc_inla_sem.table.coordinates.coordinates import Coordinates, find_coordinates
+from pymc_inla_sem.table.coordinates.mirrors import Mirror, find_mirrors
 from pymc_inla_sem.table.options import Options
+from pymc_inla_sem.table.priors.lkj import Vine, find_vines
 from pymc_inla_sem.table.rows import Block, Table
 
 

@@ -8,7 +8,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.specification.responses import standard_thresholds
 from pymc_inla_sem.specification.units import Units
-from pymc_inla_sem.table.coordinates import Coordinates
+from pymc_inla_sem.table.coordinates.coordinates import Coordinates
 from pymc_inla_sem.table.ties import connected_sets
 
 

@@ -13,8 +13,8 @@ from pymc_inla_sem.specification.locations import with_locations
 from pymc_inla_sem.specification.proxies import rough_solution
 from pymc_inla_sem.specification.responses import in_response_units
 from pymc_inla_sem.specification.units import Units
-from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
-from pymc_inla_sem.table.priors import Prior
+from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
+from pymc_inla_sem.table.priors.strings import Prior
 
 
 def with_starts(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> Coordinates:

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.table.coordinates import Coordinate, Coordinates
-from pymc_inla_sem.table.priors import VARIANCE_SCALES, Prior, Scale
+from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
+from pymc_inla_sem.table.priors.strings import VARIANCE_SCALES, Prior, Scale
 from pymc_inla_sem.table.rows import Block, Row, Table
 
 # The paper's priors put the SD of a residual near 2, a slope within 20 of zero and a latent mean too.

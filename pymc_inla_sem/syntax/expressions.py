@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_inla_sem import limits
 from pymc_inla_sem.errors import suggestion
+from pymc_inla_sem.runtime import limits
 from pymc_inla_sem.syntax.tokens import Cursor, Place
 
 

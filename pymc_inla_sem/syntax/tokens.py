@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from pymc_inla_sem import limits
 from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.runtime import limits
 
 RELATIONS = frozenset({"=~", "~~", "~", ":=", "==", "<", ">", "<=", ">=", "<~", "|", "|~", "~*~"})
 

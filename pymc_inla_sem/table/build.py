@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
-from pymc_inla_sem import limits
 from pymc_inla_sem.errors import SemError, listing, suggestion, warn
+from pymc_inla_sem.runtime import limits
 from pymc_inla_sem.syntax.modifiers import Modifier
 from pymc_inla_sem.syntax.statements import Definition, Statements
 from pymc_inla_sem.table.blocks import written_rows

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from pymc_inla_sem import limits
 from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.runtime import limits
 from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.roles import find_roles

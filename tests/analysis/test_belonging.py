@@ -5,12 +5,12 @@ import pymc as pm
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis.comparability import have_same_units, require_same_data
+from pymc_inla_sem.analysis.comparison.comparability import have_same_units, require_same_data
 from pymc_inla_sem.analysis.fitted import Fitted
-from pymc_inla_sem.fit.saved import embed
-from pymc_inla_sem.fit.subject import Subject
+from pymc_inla_sem.compat.stacks import make_result, result_groups
 from pymc_inla_sem.model.observed import require_binding
-from pymc_inla_sem.stacks import make_result, result_groups
+from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.storage.saved import embed
 
 import support
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis.against_mcmc import similarity
+from pymc_inla_sem.analysis.comparison.against_mcmc import similarity
 
 import support
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis.cross_validation import unit_figures
+from pymc_inla_sem.analysis.comparison.cross_validation import unit_figures
+from pymc_inla_sem.compat.stacks import make_result
 from pymc_inla_sem.likelihood import interface
-from pymc_inla_sem.stacks import make_result
 
 import support
 

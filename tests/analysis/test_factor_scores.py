@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis import prediction, scores
+from pymc_inla_sem.analysis.prediction import predict as prediction
+from pymc_inla_sem.analysis.prediction import scores
 
 import support
 

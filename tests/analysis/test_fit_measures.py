@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis.deviance import find_deviance
+from pymc_inla_sem.analysis.fit_indices.deviance import find_deviance
 from pymc_inla_sem.analysis.fitted import require_fitted
 
 import support

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis.deviance import independence_deviance
+from pymc_inla_sem.analysis.fit_indices.deviance import independence_deviance
 from pymc_inla_sem.analysis.fitted import require_fitted
-from pymc_inla_sem.analysis.headline import headline
+from pymc_inla_sem.reports.headline import headline
 
 import support
 

@@ -13,7 +13,7 @@ import pymc as pm
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.fit import saved
+from pymc_inla_sem.storage import saved
 
 import support
 

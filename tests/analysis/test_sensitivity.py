@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis.candidates import find_candidates
+from pymc_inla_sem.analysis.modification.candidates import find_candidates
 from pymc_inla_sem.model.observed import find_binding
 
 import support

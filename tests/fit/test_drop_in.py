@@ -16,8 +16,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_inla_sem as isem
-from pymc_inla_sem import threads
 from pymc_inla_sem.density import instructions
+from pymc_inla_sem.runtime import threads
 
 import support
 

@@ -3,7 +3,7 @@
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.fit.identification import identification_message, unidentified
+from pymc_inla_sem.checks.identification import identification_message, unidentified
 from pymc_inla_sem.model.observed import require_binding
 
 

@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.fit import saved
 from pymc_inla_sem.model.inspection import table_frame
 from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.storage import saved
 
 SAVED = Path(__file__).parents[1] / "saved_fits"
 

@@ -8,10 +8,10 @@ from scipy import special, stats
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.fitted import read_groups
-from pymc_inla_sem.fit.stored_method import read_record
-from pymc_inla_sem.fit.subject import Subject
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.ordinal import integral, lattices, plans, tilts
+from pymc_inla_sem.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.integrated import integral, lattices, plans, tilts
+from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.storage.stored_method import read_record
 
 import ordinal_support
 import support

@@ -8,17 +8,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_inla_sem.fit.subject import Subject
-from pymc_inla_sem.inference import refinement, walk
 from pymc_inla_sem.inference.approximation import Draws, Method, approximate, draw_feasible
+from pymc_inla_sem.inference.correction import refinement, walk
+from pymc_inla_sem.inference.correction.hmc import Chains, Gait, advance
+from pymc_inla_sem.inference.correction.leapfrog import Geometry, leapfrog
+from pymc_inla_sem.inference.correction.walk import Problem
+from pymc_inla_sem.inference.correction.warp import Warp
+from pymc_inla_sem.inference.correction.whitening import whitening
 from pymc_inla_sem.inference.discrepancy import memory, summarize
-from pymc_inla_sem.inference.hmc import Chains, Gait, advance
-from pymc_inla_sem.inference.leapfrog import Geometry, leapfrog
 from pymc_inla_sem.inference.mode import find_laplace
-from pymc_inla_sem.inference.noise import normals
-from pymc_inla_sem.inference.walk import Problem
-from pymc_inla_sem.inference.warp import Warp
-from pymc_inla_sem.inference.whitening import whitening
+from pymc_inla_sem.numerics.noise import normals
+from pymc_inla_sem.posterior.subject import Subject
 
 from known_densities import funnel, normal
 

@@ -9,16 +9,16 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pymc_inla_sem import SemError
-from pymc_inla_sem.inference import refinement
 from pymc_inla_sem.inference.approximation import Method, approximate, draw_feasible
 from pymc_inla_sem.inference.copula import fit_copula
+from pymc_inla_sem.inference.correction import refinement
+from pymc_inla_sem.inference.correction.walk import Problem
 from pymc_inla_sem.inference.evidence import bridge_evidence, importance_evidence, pareto_smoothed
 from pymc_inla_sem.inference.mode import find_laplace
 from pymc_inla_sem.inference.quantiles import quantile_table
 from pymc_inla_sem.inference.scans import scan, scan_directions, volume_tilts
 from pymc_inla_sem.inference.skew_normal import SkewNormal, fit_profiles
 from pymc_inla_sem.inference.variational import variational_shift
-from pymc_inla_sem.inference.walk import Problem
 
 from known_densities import MIXING, NAMES, SHAPES, mixed_log_gammas, normal
 

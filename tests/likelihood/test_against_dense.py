@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.likelihood.kernels import runner
+from pymc_inla_sem.kernels import runner
 from pymc_inla_sem.model.observed import find_binding
 
 import support

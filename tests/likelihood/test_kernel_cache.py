@@ -8,14 +8,14 @@ import sys
 import numpy as np
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.model.observed import require_binding
 
 import support
 
 SCRIPT = """
 import pickle, sys
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.kernels.runner import run_plan
 for path in sys.argv[1:]:
     with open(path, "rb") as file:
         print(run_plan(*pickle.load(file))[0][0])

@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.ordinal.integral import Integral
+from pymc_inla_sem.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.integrated.integral import Integral
 
 import ordinal_support
 import support
@@ -198,7 +198,7 @@ def test_a_weight_counts_like_copies_of_a_row():
 
 @pytest.mark.parametrize("name", ["two factors", "mixed", "saturated", "bifactor", "probit"])
 def test_the_kernel_keeps_within_its_workspace(name):
-    from pymc_inla_sem.likelihood.kernels.runner import _function
+    from pymc_inla_sem.kernels.runner import _function
 
     likelihood, _, point = setting(name)
     for plan in filter(None, [likelihood.plan, likelihood.stand_in]):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal import group
 from pymc_inla_sem.likelihood.normal.rowwise import inverted
 from pymc_inla_sem.model.observed import find_binding

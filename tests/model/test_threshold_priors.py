@@ -13,7 +13,7 @@ import scipy.stats
 import pymc_inla_sem as isem
 from pymc_inla_sem.model.observed import require_binding
 from pymc_inla_sem.specification.starts import prior_spread
-from pymc_inla_sem.table.priors import FAMILIES, read_prior
+from pymc_inla_sem.table.priors.strings import FAMILIES, read_prior
 
 GROUPS = {"group": "site", "ordered": True}
 # The syntax, the options, and the probability of the order under the independent priors.

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.fit import saved
-from pymc_inla_sem.fit.identification import unidentified
+from pymc_inla_sem.checks.identification import unidentified
+from pymc_inla_sem.storage import saved
 
 import ordinal_support as ordinal
 import support

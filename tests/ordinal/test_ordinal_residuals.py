@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.likelihood.ordinal.probabilities import step_covariance
+from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import step_covariance
 
 import ordinal_support as ordinal
 import support

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis.headline import Figure
 from pymc_inla_sem.reports import verdicts
+from pymc_inla_sem.reports.headline import Figure
 
 import support
 

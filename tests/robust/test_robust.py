@@ -11,9 +11,9 @@ import pytest
 import xarray as xr
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.analysis.fit_indices.scaling import scaling_factor
 from pymc_inla_sem.analysis.fitted import read_groups, require_fitted
-from pymc_inla_sem.analysis.scaling import scaling_factor
-from pymc_inla_sem.fit.robust_notes import robust_advice
+from pymc_inla_sem.robust.notes import robust_advice
 
 import support
 

@@ -10,10 +10,10 @@ from typing import Any
 
 from pymc_inla_sem.density.kernels import codes
 from pymc_inla_sem.density.kernels.primitives import at_most, call_kernel, equal, less, masked
-from pymc_inla_sem.likelihood.kernels.elementary import exp, log
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
-from pymc_inla_sem.likelihood.kernels.plan import WIDTH
-from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, open_stream, read_integers, read_reals
+from pymc_inla_sem.kernels.elementary import exp, log
+from pymc_inla_sem.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.kernels.plan import WIDTH
+from pymc_inla_sem.kernels.views import by_lane, empty, open_stream, read_integers, read_reals
 
 PULL = 1
 

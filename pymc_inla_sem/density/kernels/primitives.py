@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_inla_sem.likelihood.kernels.lanes import LANES, VECTOR, as_vector
+from pymc_inla_sem.kernels.lanes import LANES, VECTOR, as_vector
 
 _ZERO = ir.Constant(VECTOR, None)
 

@@ -8,11 +8,11 @@ from collections import namedtuple
 from typing import Any
 
 from pymc_inla_sem.density.kernels.primitives import call_kernel
-from pymc_inla_sem.likelihood.kernels.elementary import exp
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread
-from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, sum_of_logs
-from pymc_inla_sem.likelihood.kernels.plan import WIDTH
-from pymc_inla_sem.likelihood.kernels.views import by_lane, empty, open_stream, read_integers, read_reals, window
+from pymc_inla_sem.kernels.elementary import exp
+from pymc_inla_sem.kernels.lanes import kernel, spread
+from pymc_inla_sem.kernels.linalg import Lanes, Matrix, Stream, sum_of_logs
+from pymc_inla_sem.kernels.plan import WIDTH
+from pymc_inla_sem.kernels.views import by_lane, empty, open_stream, read_integers, read_reals, window
 
 Tile = namedtuple("Tile", "position momentum force value slopes plain")
 

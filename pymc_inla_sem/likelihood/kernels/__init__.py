@@ -1,1 +1,1 @@
-"""What the Numba kernels share: lanes, matrices, plans, and compiling once per installation."""
+"""What the kernels of all likelihoods share."""

@@ -6,9 +6,9 @@ Derivatives treat the two sides of a symmetric matrix as separate cells.
 
 from collections import namedtuple
 
-from pymc_inla_sem.likelihood.kernels.lanes import kernel
-from pymc_inla_sem.likelihood.kernels.linalg import Matrix, Stream, add_to, invert_paths, product, zeros
-from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals, reshaped, transposed, window
+from pymc_inla_sem.kernels.lanes import kernel
+from pymc_inla_sem.kernels.linalg import Matrix, Stream, add_to, invert_paths, product, zeros
+from pymc_inla_sem.kernels.views import empty, read_integers, read_reals, reshaped, transposed, window
 
 # `theta` holds the diagonal of Θ, and then the cells that `Level.pairs` lists.
 Cells = namedtuple("Cells", "flat loadings paths psi alpha nu theta")

@@ -1,49 +1,12 @@
-"""Running a plan on a batch of points, on all cores."""
+"""The kernels of the likelihoods, which go by their names below `likelihood`."""
 
-import ctypes
-import math
-from functools import cache
-from typing import Any
-
-import numpy as np
-
-from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.kernels.plan import WIDTH, Plan
-from pymc_inla_sem.threads import map_in_threads
-
-# Flops in one call: enough to pay for a thread, and few enough that Ctrl-C is seen soon.
-_LEAST_WORK, _MOST_WORK = 3e6, 2e9
-_ALIGNMENT = 8 * WIDTH
+from pymc_inla_sem.kernels import runner
 
 
-@cache
+def kernel_module(name: str) -> str:
+    return f"pymc_inla_sem.likelihood.{name}"
+
+
 def kernel_address(name: str) -> int:
-    from pymc_inla_sem.likelihood.kernels.entry import compiled_kernel  # Numba is slow to import
-
-    return int(compiled_kernel(name).address)
-
-
-@cache
-def _function(name: str) -> Any:
-    pointer = ctypes.c_void_p
-    return ctypes.CFUNCTYPE(None, pointer, pointer, pointer, ctypes.c_int64, pointer)(kernel_address(name))
-
-
-def run_plan(plan: Plan, points: Array) -> tuple[Array, Array]:
-    """The log-likelihood and its gradient at each row of `points`."""
-    points = np.ascontiguousarray(points, dtype=np.float64)
-    results = np.empty((len(points), points.shape[1] + 1))
-    function = _function(plan.kernel)
-
-    def run(part: slice) -> None:
-        workspace = np.empty(plan.workspace)
-        aligned = -(-workspace.ctypes.data // _ALIGNMENT) * _ALIGNMENT
-        inputs = points[part]
-        function(plan.buffer.ctypes.data, aligned, inputs.ctypes.data, len(inputs), results[part].ctypes.data)
-
-    # Parts depend on the work alone, so that the results do not depend on the number of cores.
-    work = len(points) * plan.flops
-    parts = max(2 * min(work // (2 * _LEAST_WORK), 8), 1 + work // _MOST_WORK)
-    step = WIDTH * max(1, math.ceil(len(points) / parts / WIDTH))
-    map_in_threads(run, [slice(first, first + step) for first in range(0, len(points), step)])
-    return results[:, -1], results[:, :-1]
+    """Compile a kernel, or load it from the cache, with no model at hand."""
+    return runner.kernel_address(kernel_module(name))

@@ -16,7 +16,7 @@ from pymc_inla_sem.likelihood.normal.replicates import draw_given_covariates
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, log_densities
 from pymc_inla_sem.likelihood.sections import LOG_2PI, Section
 from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure
-from pymc_inla_sem.progress import over_draws
+from pymc_inla_sem.runtime.progress import over_draws
 from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
 from pymc_inla_sem.sample.group_data import covariate_values, row_chunks, unit_rows
 from pymc_inla_sem.sample.rows import GroupRows

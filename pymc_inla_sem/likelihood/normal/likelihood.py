@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.kernels.plan import Plan
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.changes import Sensitivity, find_changes
-from pymc_inla_sem.likelihood.curvature import curvature
 from pymc_inla_sem.likelihood.interface import ALL, Likelihood
-from pymc_inla_sem.likelihood.kernels.plan import Plan
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.gradients import find_slopes
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood, group_likelihood
 from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
@@ -27,6 +26,7 @@ from pymc_inla_sem.likelihood.normal.sensitivity import NormalSensitivity
 from pymc_inla_sem.likelihood.predictors import Scorer
 from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.likelihood.structure import Moments, Structure
+from pymc_inla_sem.numerics.curvature import curvature
 from pymc_inla_sem.sample.degeneracy import check_data
 from pymc_inla_sem.sample.descriptives import Descriptives
 from pymc_inla_sem.sample.group_data import GroupData

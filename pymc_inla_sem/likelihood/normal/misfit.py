@@ -13,11 +13,11 @@ import numpy as np
 import scipy
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.curvature import curvature
 from pymc_inla_sem.likelihood.normal.gradients import Slopes, unit_gradients
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.saturated import Statistics, emptied, moment_plan, moment_points
 from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.numerics.curvature import curvature
 from pymc_inla_sem.sample.group_data import row_chunks
 from pymc_inla_sem.sample.statistics import summed_by
 

@@ -17,7 +17,7 @@ from pymc_inla_sem.likelihood.products import Product, open_products
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.sample.statistics import equal_rows, matrix_root
-from pymc_inla_sem.table.admissibility import residual_covariance
+from pymc_inla_sem.table.coordinates.admissibility import residual_covariance
 from pymc_inla_sem.table.rows import Block, Table
 
 # The share of fresh noise in each proposal: first independent tries, to find the right region, then smaller steps.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_inla_sem.likelihood.kernels.plan import integers, reals
+from pymc_inla_sem.kernels.plan import integers, reals
 from pymc_inla_sem.likelihood.sections import Section, level_section
 from pymc_inla_sem.likelihood.structure import Structure
 from pymc_inla_sem.sample.cluster_statistics import ClusterKind, ClusterStatistics

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
 from pymc_inla_sem.likelihood.normal.replicated_scores import ScoreMoments, enough_share, replicated_scores
 from pymc_inla_sem.likelihood.normal.saturated import emptied, moment_plan, moment_points, split_moments
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.progress import over_draws
+from pymc_inla_sem.runtime.progress import over_draws
 
 _DATA_DRAWS, _ROUNDS, _REPLICATES_IN_ROUND = 256, 8, 64
 _CLEAR_GAP = 6.0  # in SDs: so far beyond the replicates that more of them would change nothing

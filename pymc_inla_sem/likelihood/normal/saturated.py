@@ -8,12 +8,12 @@ from typing import TypeAlias
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.kernels.plan import Plan
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.normal.ascent import maximum
+from pymc_inla_sem.kernels.plan import Plan
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, cluster_section, row_section
 from pymc_inla_sem.likelihood.sections import make_plan
 from pymc_inla_sem.likelihood.structure import Moments, Structure
+from pymc_inla_sem.numerics.ascent import maximum
 from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
 from pymc_inla_sem.sample.descriptives import Descriptives
 from pymc_inla_sem.sample.statistics import RowStatistics

@@ -13,8 +13,8 @@ import numpy as np
 import scipy
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.changes import Changes
-from pymc_inla_sem.likelihood.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
 from pymc_inla_sem.likelihood.normal.gradients import Slopes, unit_gradients
 from pymc_inla_sem.likelihood.normal.group_data import NormalData

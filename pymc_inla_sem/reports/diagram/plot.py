@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_inla_sem.analysis.estimates import estimate_figures
+from pymc_inla_sem.analysis.estimates.standardization import standardize
+from pymc_inla_sem.analysis.estimates.table import estimate_figures
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
-from pymc_inla_sem.analysis.standardization import standardize
+from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, listing, require_choice, suggestion
 from pymc_inla_sem.reports.diagram.geometry import bounds
 from pymc_inla_sem.reports.diagram.graph import Graph, Numbers, block_graph, structural_part
 from pymc_inla_sem.reports.diagram.scene import Scene, lay_out
 from pymc_inla_sem.reports.diagram.sizes import Width
 from pymc_inla_sem.reports.wording import standardization
-from pymc_inla_sem.stacks import InferenceResult
 from pymc_inla_sem.table.options import label_text
 from pymc_inla_sem.table.rows import Block
 

@@ -5,10 +5,10 @@ With U = D⁻¹Λ and H = ΛᵀU, the precision is K = D⁻¹ - U N Uᵀ, where 
 
 from collections import namedtuple
 
+from pymc_inla_sem.kernels.lanes import all_below, kernel, spread, sqrt
+from pymc_inla_sem.kernels.linalg import Lanes, Matrix, Stream, add_to, inner, invert, product, sum_of_logs
+from pymc_inla_sem.kernels.views import empty, transposed, window
 from pymc_inla_sem.likelihood.kernels.algebra import Level, pull_back
-from pymc_inla_sem.likelihood.kernels.lanes import all_below, kernel, spread, sqrt
-from pymc_inla_sem.likelihood.kernels.linalg import Lanes, Matrix, Stream, add_to, inner, invert, product, sum_of_logs
-from pymc_inla_sem.likelihood.kernels.views import empty, transposed, window
 
 Precision = namedtuple("Precision", "is_accurate log_determinant diagonal scaled shrinkage core")
 _WORST_CONDITION, _NOTHING = 1e5, 1e-300

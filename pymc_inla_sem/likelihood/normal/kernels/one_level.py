@@ -6,21 +6,11 @@ completed by their conditional means, and the gradient is that of complete data 
 
 from typing import Any
 
+from pymc_inla_sem.kernels.entry import batch_function
+from pymc_inla_sem.kernels.lanes import kernel
+from pymc_inla_sem.kernels.linalg import Lanes, Matrix, Stream, add_to, inner, invert, product, submatrix, zeros
+from pymc_inla_sem.kernels.views import empty, read_integers, read_reals, transposed, window
 from pymc_inla_sem.likelihood.kernels.algebra import Level, implied_covariance, pull_back, pull_back_dense, read_level
-from pymc_inla_sem.likelihood.kernels.entry import batch_function
-from pymc_inla_sem.likelihood.kernels.lanes import kernel
-from pymc_inla_sem.likelihood.kernels.linalg import (
-    Lanes,
-    Matrix,
-    Stream,
-    add_to,
-    inner,
-    invert,
-    product,
-    submatrix,
-    zeros,
-)
-from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals, transposed, window
 from pymc_inla_sem.likelihood.normal.kernels.low_rank import low_rank_group, low_rank_precision
 
 

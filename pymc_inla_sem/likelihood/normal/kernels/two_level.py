@@ -10,10 +10,9 @@ The posterior covariance of b is Σ - Σ M⁻¹ Σ with the between Σ, so M⁻�
 from collections import namedtuple
 from typing import Any
 
-from pymc_inla_sem.likelihood.kernels.algebra import implied_covariance, pull_back, pull_back_dense, read_level
-from pymc_inla_sem.likelihood.kernels.entry import batch_function
-from pymc_inla_sem.likelihood.kernels.lanes import kernel, spread, sqrt
-from pymc_inla_sem.likelihood.kernels.linalg import (
+from pymc_inla_sem.kernels.entry import batch_function
+from pymc_inla_sem.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.kernels.linalg import (
     Lanes,
     Matrix,
     Stream,
@@ -27,7 +26,8 @@ from pymc_inla_sem.likelihood.kernels.linalg import (
     symmetrize,
     zeros,
 )
-from pymc_inla_sem.likelihood.kernels.views import empty, read_integers, read_reals, reshaped, transposed, window
+from pymc_inla_sem.kernels.views import empty, read_integers, read_reals, reshaped, transposed, window
+from pymc_inla_sem.likelihood.kernels.algebra import implied_covariance, pull_back, pull_back_dense, read_level
 
 # Precisions and scatters of all patterns stand one below the other; `sums` has a row for each.
 # So do `weights`, the sums of M⁻¹ over each pattern's rows. Symmetric sums are kept as halves until they are used.

@@ -1,0 +1,1 @@
+"""Several models, or several samplers, side by side."""

@@ -1,0 +1,160 @@
+"""`compare`: several models of the same data, side by side."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_inla_sem.analysis.comparison.comparability import check_evidence, have_same_units, require_same_data
+from pymc_inla_sem.analysis.comparison.cross_validation import (
+    FIGURES,
+    CrossValidation,
+    cross_validate,
+    error_of_sum,
+    matching_orders,
+)
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures, truncation_loss, truncation_message
+from pymc_inla_sem.analysis.fit_indices.deviance import fit_deviance
+from pymc_inla_sem.analysis.fit_indices.indices import INDICES, find_indices
+from pymc_inla_sem.analysis.fit_indices.measures import deviance_figures, index_notes
+from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.compat.stacks import InferenceResult
+from pymc_inla_sem.errors import SemError, collected_warnings, listing, require_choice, warn
+from pymc_inla_sem.fit.keywords import generator
+from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
+from pymc_inla_sem.runtime.threads import single_threaded_blas
+
+_NOTABLE_SHIFT = 0.5
+_NO_UNITS = "LOO and WAIC are NaN, because the fits have no common rows or clusters to leave out."
+
+
+def compare(
+    fits: Mapping[str, InferenceResult],
+    *,
+    indices: Sequence[str] = (),
+    evidence: bool = True,
+    random_seed: Any = 0,
+    progressbar: bool = True,
+    model: Any = None,
+) -> pd.DataFrame:
+    """Compare models of the same data.
+
+    Parameters
+    ----------
+    fits : dict
+        Draws from `fit_inla_sem` or `pm.sample`, by name.
+    indices : sequence of str, optional
+        Any of the `fit_indices`, whose posterior means are added.
+    evidence : bool, default True
+        With False, leave out the evidence and DIC, and rank by LOO. Models with and without a mean structure
+        can be compared only so.
+    random_seed : int or numpy.random.Generator, default 0
+        For replicated data, baselines and bridge sampling.
+    progressbar : bool, default True
+        Show progress if the work is long.
+    model : dict or pymc.Model, optional
+        The models of draws from `pm.sample`, under the same names; or one model for them all.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The best model first. `log_bayes_factor` is against that model. Higher is better for `log_evidence`,
+        `elpd_loo` and `elpd_waic`; lower for `dic`. LOO and WAIC leave out a row, or a cluster in two-level
+        models; they are NaN if the models differ in that, or were given summary statistics. `pareto_k_bad`
+        counts the units for which LOO is unreliable. `elpd_diff` is against the best model by LOO, with its standard
+        error in `elpd_diff_se`. With sampling weights, or clusters without levels, only `ppp` and the indices are
+        valid, and the rest is NaN. `attrs["notes"]` says why a figure is NaN, and holds any caveat.
+
+    Raises
+    ------
+    SemError
+        If the models describe other rows or variables, or treat the means or covariates differently.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise SemError("compare() takes a dict of fits by name, such as {'one factor': a, 'two factors': b}.")
+    indices = [indices] if isinstance(indices, str) else list(indices)
+    for index in indices:
+        require_choice("An entry of indices", index, INDICES)
+    found = {
+        name: require_fitted(idata, model.get(name) if isinstance(model, Mapping) else model)
+        for name, idata in fits.items()
+    }
+    invalid = next(filter(None, (pseudo_likelihood_reason(fitted.sem) for fitted in found.values())), None)
+    quoted = {repr(name): fitted for name, fitted in found.items()}
+    notes, has_units = _cautions(quoted, evidence and not invalid), have_same_units(quoted)
+    if not (evidence or has_units):
+        raise SemError("These fits have no common rows or clusters to leave out, so they need evidence=True.")
+
+    rng, rows, validated = generator(random_seed), {}, {}
+    notes += [invalid] if invalid else [] if has_units else [_NO_UNITS]
+    with single_threaded_blas():
+        for name, fitted in found.items():
+            if has_units and not invalid:
+                validated[name] = cross_validate(fitted.sem.likelihood, fitted.model_points, progressbar)
+            rows[name], own = _row(fitted, validated.get(name), indices, evidence, rng, progressbar)
+            notes += [f"{name}: {note}" for note in own]
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+    frame = frame.assign(**_loo_differences(found, validated))
+    if invalid:  # one such fit is enough to leave the others without a rival
+        frame[frame.columns.intersection(["log_evidence", "log_evidence_se", "dic", "p_d"])] = np.nan
+        warn(invalid)
+    frame = frame.sort_values("log_evidence" if evidence else "elpd_loo", ascending=False, kind="stable")
+    if evidence:
+        frame.insert(3, "log_bayes_factor", frame["log_evidence"] - frame["log_evidence"].max())
+    frame.attrs["notes"] = notes + (_truncation_notes(found) if evidence and not invalid else [])
+    return frame
+
+
+def _cautions(fits: Mapping[str, Fitted], evidence: bool) -> list[str]:
+    """Refuse what cannot be compared, and warn of what may not mean what it seems."""
+    with collected_warnings() as cautions:
+        require_same_data(fits)
+        if evidence:
+            check_evidence(fits, " Or pass evidence=False to compare them by LOO.")
+    for caution in cautions:
+        warn(caution)
+    return cautions
+
+
+def _row(
+    fitted: Fitted,
+    validated: CrossValidation | None,
+    indices: list[str],
+    evidence: bool,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> tuple[dict[str, Any], list[str]]:
+    """The figures of one model, and the notes on them."""
+    row: dict[str, Any] = evidence_figures(fitted, rng) if evidence else {"npar": len(fitted.sem.coordinates.items)}
+    row.pop("log_evidence_laplace", None)
+    deviance = fit_deviance(fitted)
+    absolute = deviance_figures(fitted, deviance, rng, progressbar)
+    row |= absolute if evidence else {"ppp": absolute["ppp"]}
+    row |= validated.figures if validated else dict.fromkeys(FIGURES, np.nan)
+    if not indices:
+        return row, []
+    found = find_indices(fitted, rng, deviance=deviance)
+    found = replace(found, reasons={name: reason for name, reason in found.reasons.items() if name in indices})
+    return row | {index: found.draws[index].mean() for index in indices}, index_notes(fitted, found)
+
+
+def _loo_differences(fits: Mapping[str, Fitted], validated: Mapping[str, CrossValidation]) -> dict[str, Any]:
+    """Against the best by LOO. The units are paired, so the error is far below that of either total."""
+    if not validated:
+        return {"elpd_diff": np.nan, "elpd_diff_se": np.nan}
+    orders = matching_orders([fitted.sem for fitted in fits.values()])
+    terms = np.array([found.left_out[order] for found, order in zip(validated.values(), orders, strict=True)])
+    gaps = terms - terms[np.argmax(terms.sum(axis=1))]
+    return {"elpd_diff": gaps.sum(axis=1), "elpd_diff_se": [error_of_sum(gap) for gap in gaps]}
+
+
+def _truncation_notes(fits: Mapping[str, Fitted]) -> list[str]:
+    """Truncation that all models share cancels from the Bayes factors."""
+    losses = {name: truncation_loss(fitted.sem) for name, fitted in fits.items()}
+    notes = {name: note for name, loss in losses.items() if (note := truncation_message(loss))}
+    if max(losses.values()) - min(losses.values()) > _NOTABLE_SHIFT:
+        worst = max(losses, key=losses.__getitem__)
+        warn(f"The Bayes factors are shifted against {listing(map(repr, notes))}. In {worst!r}: {notes[worst]}")
+    return [f"{name}: {note}" for name, note in notes.items()]

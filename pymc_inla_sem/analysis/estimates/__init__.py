@@ -1,0 +1,1 @@
+"""Parameters, standardised values, implied moments and reliability."""

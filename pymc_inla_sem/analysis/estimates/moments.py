@@ -1,0 +1,112 @@
+"""What the model implies for the variables: moments, residuals and explained variance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_inla_sem.analysis.by_block import Part, block_moments, gathered, share_of
+from pymc_inla_sem.analysis.estimates.product_terms import variance_cautions
+from pymc_inla_sem.analysis.estimates.standardization import total_variances
+from pymc_inla_sem.analysis.fit_indices.srmr import correlations
+from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.compat.stacks import InferenceResult
+from pymc_inla_sem.errors import require_choice, warn
+from pymc_inla_sem.likelihood.structure import Moments
+
+
+def _dataset(fitted: Fitted, found: Sequence[tuple[Sequence[str], Moments]], matrix_name: str) -> xr.Dataset:
+    parts = {matrix_name: [(names, moments.covariance) for names, moments in found]}
+    if fitted.table.meanstructure:
+        parts["mean"] = [(names, moments.mean) for names, moments in found]
+    return xr.Dataset({name: gathered(fitted, part, "variable", name) for name, part in parts.items()})
+
+
+def implied_moments(idata: InferenceResult, *, latent: bool = False, model: Any = None) -> xr.Dataset:
+    """Draws of the covariances and means that the model implies.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws from `fit_inla_sem` or `pm.sample`.
+    latent : bool, default False
+        Include the latent variables, after the observed ones.
+    model : pymc.Model, optional
+        Needed for draws from `pm.sample`, unless it is in context.
+
+    Returns
+    -------
+    xarray.Dataset
+        `covariance` over `variable` and `variable_2` and, with a mean structure, `mean`. There are `group` and
+        `level` dimensions if the model has several; a variable that a block lacks is NaN there.
+    """
+    fitted = require_fitted(idata, model)
+    found = [(block.variables if latent else block.observed, m) for block, m in block_moments(fitted, latent)]
+    return _dataset(fitted, found, "covariance")
+
+
+def residuals(idata: InferenceResult, kind: str = "raw", *, model: Any = None) -> xr.Dataset:
+    """Draws of the sample moments less the implied ones.
+
+    With holes or clusters, the sample moments are the maximum-likelihood estimates of the saturated model.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws from `fit_inla_sem` or `pm.sample`.
+    kind : {"raw", "correlation"}
+        Differences of covariances and means; or of correlations, and of means in sample SDs. Correlation
+        residuals beyond 0.1 are commonly taken to show local misfit.
+    model : pymc.Model, optional
+        Needed for draws from `pm.sample`, unless it is in context.
+
+    Returns
+    -------
+    xarray.Dataset
+        `covariance` or `correlation`, and `mean` with a mean structure; laid out as by `implied_moments`.
+    """
+    require_choice("kind", kind, ("raw", "correlation", "cor"))
+    fitted, found = require_fitted(idata, model), []
+    likelihood = fitted.sem.likelihood
+    for block, (sample, implied) in zip(fitted.table.blocks, likelihood.residual_moments(fitted.points), strict=True):
+        gap = Moments(sample.mean - implied.mean, sample.covariance - implied.covariance)
+        if kind != "raw":
+            scaled_mean = gap.mean / np.sqrt(np.diagonal(sample.covariance, axis1=1, axis2=2).clip(1e-100))
+            gap = Moments(scaled_mean, correlations(sample.covariance) - correlations(implied.covariance))
+        gap.covariance[:, likelihood.descriptives(block).pair_counts == 0] = np.nan
+        found.append((block.observed, gap))
+    return _dataset(fitted, found, "covariance" if kind == "raw" else "correlation")
+
+
+def r_squared(idata: InferenceResult, *, model: Any = None) -> xr.DataArray:
+    """Draws of the share of variance that the model explains in each indicator and outcome.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws from `fit_inla_sem` or `pm.sample`.
+    model : pymc.Model, optional
+        Needed for draws from `pm.sample`, unless it is in context.
+
+    Returns
+    -------
+    xarray.DataArray
+        One less the residual variance over the implied variance, over `variable` (and `group` and `level`).
+    """
+    fitted = require_fitted(idata, model)
+    for caution in variance_cautions(fitted):
+        warn(caution)
+    return gathered(fitted, explained_shares(fitted), "variable", "r_squared")
+
+
+def explained_shares(fitted: Fitted) -> list[Part]:
+    """For each block, its indicators and outcomes with the draws of their R²."""
+    table, values = fitted.table, fitted.values
+    parts: list[Part] = []
+    for block, variances in zip(table.blocks, total_variances(fitted.sem.likelihood, values), strict=True):
+        explained = {row.effect for _, row in table.rows_of(block) if row.is_path}
+        names = [name for name in block.variables if name in explained]
+        total = variances[:, np.isin(block.variables, names)]
+        parts.append((names, share_of(total - values[:, [table.variance_of(name, block) for name in names]], total)))
+    return parts

@@ -1,0 +1,114 @@
+"""Where a product such as `x:z` makes a standardised value, R² or a fit index misleading."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_inla_sem.analysis.fit_indices.srmr import correlations
+from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.errors import listing
+from pymc_inla_sem.table.rows import Block, Table
+
+_OFF_CENTRE = 0.1  # of an SD
+_NOTABLE_CORRELATION, _CHANCE = 0.05, 3.0  # the second in standard errors
+_STRONG_CORRELATION = 0.4
+
+
+def parts_of(name: str, block: Block) -> list[str]:
+    """The variables that `name` is the product of; none if it is no product, or the block lacks one of them."""
+    parts = name.split(":")
+    return parts if len(parts) > 1 and set(parts) <= set(block.observed) else []
+
+
+def _products(table: Table) -> Iterator[tuple[Block, str]]:
+    """Those that predict something."""
+    for block in table.blocks:
+        for name in (name for name in block.observed if ":" in name):
+            if any(row.is_path and row.cause == name for _, row in table.rows_of(block)):
+                yield block, name
+
+
+def standardization_cautions(fitted: Fitted) -> list[str]:
+    """For the solutions that scale observed variables."""
+    found = {name: text for block, name in _products(fitted.table) if (text := _origin_caution(fitted, block, name))}
+    return [*found.values(), *variance_cautions(fitted)]
+
+
+def _origin_caution(fitted: Fitted, block: Block, name: str) -> str | None:
+    if not (parts := parts_of(name, block)):
+        return (
+            f"The standardised effect of {name} is scaled by the SD of the product, which depends on where its parts "
+            f"have their zero. Add {listing(dict.fromkeys(name.split(':')))} to the model as predictors."
+        )
+    if not (uncentred := _uncentred(fitted, block, parts)):
+        return None
+    return (
+        f"The product {name} has parts that are not centred ({listing(uncentred)}). Its own standardised effect "
+        "allows for that, but that of each part holds where the other is 0, not at its mean, and can be far from the "
+        "usual main effect. Subtract each part's mean in the data, and fit again."
+    )
+
+
+def _uncentred(fitted: Fitted, block: Block, parts: list[str]) -> list[str]:
+    """Before `std_ov`, as the product was made; and over all groups, since one centring serves them all."""
+    sample, found = fitted.sem.raw, fitted.sem.likelihood.descriptives(block)
+    uncentred = []
+    for part in dict.fromkeys(parts):
+        mean, sd = found.mean[block.observed.index(part)], found.sd[block.observed.index(part)]
+        if fitted.sem.has_rows:
+            column = sample.values[sample.used, sample.variables.index(part)]
+            mean, sd = np.nanmean(column), np.nanstd(column)
+        uncentred += [part] * bool(abs(mean) > _OFF_CENTRE * sd)
+    return uncentred
+
+
+def variance_cautions(fitted: Fitted) -> list[str]:
+    """The implied variance of an outcome is wrong if the model leaves out how a product covaries with its causes."""
+    found = {}
+    for block, name in _products(fitted.table):
+        if {name, *parts_of(name, block)} <= set(block.covariates):
+            continue  # covariates covary freely
+        if omitted := _omitted_partners(fitted, block, name):
+            found[name] = (
+                f"The product {name} correlates with {listing(omitted)} in the data, but the model leaves that out. "
+                "This distorts R², the standardised values and the fit indices. Centre the parts of the product, and "
+                f"add the line '{name} ~~ {' + '.join(omitted)}'."
+            )
+            if len(others := [c for c in block.covariates if c != name]) > 1 and {name, *omitted} & {*block.covariates}:
+                found[name] += f" Write out the covariances of the covariates too, as in '{others[0]} ~~ {others[1]}'."
+    return list(found.values())
+
+
+def _omitted_partners(fitted: Fitted, block: Block, name: str) -> list[str]:
+    """The other causes of the product's outcomes whose correlation with it the model misses, beyond chance."""
+    table, likelihood = fitted.table, fitted.sem.likelihood
+    centre = np.median(fitted.points, axis=0, keepdims=True)
+    sample, implied = likelihood.residual_moments(centre)[table.blocks.index(block)]
+    gaps = np.abs(correlations(sample.covariance) - correlations(implied.covariance))[0, block.observed.index(name)]
+    notable = max(_NOTABLE_CORRELATION, _CHANCE / np.sqrt(likelihood.descriptives(block).pair_counts.max()))
+    rows = [row for _, row in table.rows_of(block)]
+    affected = _reached({name}, [(row.cause, row.effect) for row in rows if row.is_path])
+    causes = _reached({*affected, *parts_of(name, block)}, [(row.effect, row.cause) for row in rows if row.is_path])
+    linked = {end for row in rows if row.op == "~~" and row.free and name in row.key for end in (row.lhs, row.rhs)}
+    return [other for other in np.array(block.observed)[gaps > notable].tolist() if other in causes - affected - linked]
+
+
+def _reached(names: set[str], arrows: list[tuple[str, str]]) -> set[str]:
+    while more := {head for tail, head in arrows if tail in names} - names:
+        names = names | more
+    return names
+
+
+def fit_cautions(fitted: Fitted) -> list[str]:
+    """Omitted covariances, and a baseline that is too easy to beat because a product resembles its parts."""
+    found = {}
+    for block, name in _products(fitted.table):
+        described = correlations(fitted.sem.likelihood.descriptives(block).covariance)[block.observed.index(name)]
+        modelled = [part for part in parts_of(name, block) if not {name, part} <= set(block.covariates)]
+        if strong := [part for part in modelled if abs(described[block.observed.index(part)]) > _STRONG_CORRELATION]:
+            found[name] = (
+                f"The product {name} correlates strongly with its own part {listing(strong)}. The independence "
+                "baseline counts that as misfit, so BCFI, BTLI and BNFI flatter the model. Centre the parts, or judge "
+                "the fit without the product."
+            )
+    return [*variance_cautions(fitted), *found.values()]

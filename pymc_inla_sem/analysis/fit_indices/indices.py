@@ -1,0 +1,126 @@
+"""The Bayesian fit indices of each draw (Garnier-Villarreal and Jorgensen 2020), and why any is undefined."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, fit_deviance, independence_deviance
+from pymc_inla_sem.analysis.fit_indices.levels import Level
+from pymc_inla_sem.analysis.fit_indices.maximum import tight_priors
+from pymc_inla_sem.analysis.fit_indices.srmr import srmr_draws
+from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.sample.rows import group_variables
+from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.table.priors.strings import Prior
+
+FROM_CHI_SQUARE = ("brmsea", "bcfi", "btli", "bnfi", "bgammahat", "adj_bgammahat", "bmc")
+INDICES = (*FROM_CHI_SQUARE, "bsrmr")
+_LEAST_DF = 0.75  # pD is an estimate, so degrees of freedom that tight priors do not add are not exactly zero
+_NO_CORRECTION = (
+    "The robust fit indices are NaN, because the data are too few to tell how far they inflate the chi-square. "
+    "Judge the fit by BSRMR and residuals() instead."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Indices:
+    """Draws of each index, and for each that is NaN the reason."""
+
+    draws: dict[str, Array]
+    reasons: dict[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Misfit:
+    """Draws of a chi-square less pD, which a true model would put near `scale` times `df`."""
+
+    chi_squares: Array
+    df: float
+    scale: float
+    is_saturated: bool
+
+    @property
+    def excess(self) -> Array:
+        return self.chi_squares - self.scale * self.df
+
+    @property
+    def divisor(self) -> float:
+        return np.nan if self.is_saturated else self.df
+
+
+def find_indices(
+    fitted: Fitted,
+    rng: np.random.Generator,
+    level: int | None = None,
+    baseline: Fitted | None = None,
+    deviance: Deviance | None = None,
+    srmr: Array | None = None,
+) -> Indices:
+    """Of the whole model or of one `level`. The whole model's `deviance` and `srmr` may be given, to save time."""
+    likelihood = fitted.sem.likelihood
+    srmr = srmr_draws(likelihood, fitted.points) if srmr is None else srmr
+    draws = {"bsrmr": srmr.sum(axis=0) if level is None else srmr[level - 1]}
+    if np.isnan(likelihood.saturated_value):
+        draws = {name: np.full(len(fitted.points), np.nan) for name in FROM_CHI_SQUARE} | draws
+        return _explained(draws, f"The fit indices other than BSRMR are NaN, because {likelihood.without_saturated}.")
+
+    own = _own_deviance(fitted, level, rng) if level or deviance is None else deviance
+    misfit = _misfit(own, _vague_parameters(fitted.sem, level))
+    if baseline is None:
+        found = Level(fitted, level).independence(rng) if level else independence_deviance(fitted, rng)
+        reference = _misfit(found, found.p_d)
+    else:
+        reference = _misfit(_own_deviance(baseline, level, rng), _vague_parameters(baseline.sem, level))
+        reference = replace(reference, chi_squares=np.resize(reference.chi_squares, len(own.draws)))
+    draws = _formulas(fitted, level, own.moments, misfit, reference) | draws
+    if np.isnan(misfit.scale + reference.scale):
+        return _explained(draws, _NO_CORRECTION)
+    return _explained(draws, _saturation_message(level, "model" if misfit.is_saturated else "baseline"))
+
+
+def _explained(draws: dict[str, Array], reason: str) -> Indices:
+    return Indices(draws, {name: reason for name in draws if np.isnan(draws[name]).any()})
+
+
+def _own_deviance(fitted: Fitted, level: int | None, rng: np.random.Generator) -> Deviance:
+    return Level(fitted, level).deviance(rng) if level else fit_deviance(fitted)
+
+
+def _misfit(found: Deviance, parameters: float) -> _Misfit:
+    """In a small sample pD can fall well short of the `parameters`, so only their count tells a saturated model."""
+    df = found.moments - found.p_d
+    is_saturated = min(df, found.moments - parameters) <= _LEAST_DF
+    return _Misfit(found.chi_squares - found.p_d, df, 1.0 if is_saturated else found.scale, is_saturated)
+
+
+def _vague_parameters(sem: Sem, level: int | None) -> int:
+    """How many the data must determine, at one level or in all. A prior from PyMC may be tight."""
+    coordinates, tight = sem.coordinates, tight_priors(sem)
+    rows = zip(sem.table.rows, coordinates.forms, strict=True)
+    used = {index for row, form in rows if level in (None, row.level) for index in form.weights}
+    return sum(isinstance(coordinates.items[index].prior, Prior) for index in used - tight.keys())
+
+
+def _formulas(fitted: Fitted, level: int | None, moments: int, own: _Misfit, baseline: _Misfit) -> dict[str, Array]:
+    table, rows = fitted.table, Level(fitted, level).size if level else fitted.sem.likelihood.row_count
+    groups = [table.group_blocks(group) for group in range(1, table.groups + 1)]
+    variables = sum(len(blocks[level - 1].observed if level else group_variables(blocks)) for blocks in groups)
+    misfit, misfit_0 = np.maximum(own.excess, 0), np.maximum(baseline.excess, 0)
+    gamma = variables / (variables + 2 * misfit / rows)
+    return {
+        "brmsea": np.sqrt(table.groups * misfit / (own.divisor * rows)),
+        "bcfi": 1 - misfit / np.maximum(np.maximum(misfit_0, misfit), 1e-300),
+        "btli": 1 - (own.excess / own.divisor) / (baseline.excess / baseline.divisor),
+        "bnfi": 1 - (own.chi_squares / own.scale) / (baseline.chi_squares / baseline.scale),
+        "bgammahat": gamma,
+        "adj_bgammahat": 1 - moments / own.divisor * (1 - gamma),
+        "bmc": np.exp(-misfit / (2 * rows)),
+    }
+
+
+def _saturation_message(level: int | None, which: str) -> str:
+    return (
+        f"The {which}{f' for level {level}' if level else ''} is saturated: it has a parameter for every variance, "
+        "covariance and mean, so no degrees of freedom are left with which to judge its fit."
+    )

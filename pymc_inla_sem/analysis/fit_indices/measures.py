@@ -1,0 +1,166 @@
+"""Evidence, DIC, the posterior predictive p-value and the Bayesian fit indices."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_inla_sem.analysis.comparison.comparability import require_same_data, require_same_means
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures, evidence_notes
+from pymc_inla_sem.analysis.estimates.product_terms import fit_cautions
+from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, fit_deviance
+from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
+from pymc_inla_sem.analysis.fit_indices.levels import level_notes
+from pymc_inla_sem.analysis.fit_indices.scaling import scaled_p_value
+from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.compat.stacks import InferenceResult
+from pymc_inla_sem.errors import SemError, require_choice, warn
+from pymc_inla_sem.fit.keywords import generator
+from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
+from pymc_inla_sem.runtime.threads import single_threaded_blas
+
+_ROBUST_NOTE = "The fit indices are corrected for the shape and design of the data, as lavaan's robust indices are."
+
+
+def fit_measures(
+    idata: InferenceResult,
+    *,
+    level: int | None = None,
+    random_seed: Any = 0,
+    progressbar: bool = True,
+    model: Any = None,
+) -> pd.Series:
+    """Measure how well a model fits.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws from `fit_inla_sem` or `pm.sample`.
+    level : {None, 1, 2}
+        Give the `fit_indices` of this level of a two-level model. The other figures describe the whole model.
+    random_seed : int or numpy.random.Generator, default 0
+        For the replicated data and the baseline. The default makes the result the same at every call.
+    progressbar : bool, default True
+        Show progress if the work is long.
+    model : pymc.Model, optional
+        Needed for draws from `pm.sample`, unless it is in context.
+
+    Returns
+    -------
+    pandas.Series
+        `npar` and `nobs`. `log_evidence` with `log_evidence_se`: by importance sampling from the copula, or by
+        bridge sampling for refined and MCMC draws; it counts one of any mirror modes. `log_evidence_laplace`.
+        `ppp`, near 0.5 for a model that fits and below 0.05 for one that does not. `dic` and `p_d`. The
+        posterior means of the `fit_indices`. `attrs["notes"]` says why a figure is NaN, and holds any caveat.
+    """
+    fitted, rng = require_fitted(idata, model), generator(random_seed)
+    level = _checked_level(fitted, level)
+    with single_threaded_blas():
+        deviance = fit_deviance(fitted)
+        indices = find_indices(fitted, rng, level, deviance=deviance)
+        absolute = deviance_figures(fitted, deviance, rng, progressbar)
+        figures = evidence_figures(fitted, rng)
+    counts = {"npar": figures.pop("npar"), "nobs": fitted.sem.likelihood.row_count}
+    means = {name: draws.mean() for name, draws in indices.draws.items()}
+    measures = pd.Series({**counts, **figures, **absolute, **means}, dtype=float)
+    measures.attrs["notes"] = evidence_notes(fitted.sem) + index_notes(fitted, indices)
+    measures.attrs["notes"] += [without_ppp(fitted)] * bool(np.isnan(absolute["ppp"]))
+    return measures
+
+
+def deviance_figures(
+    fitted: Fitted, deviance: Deviance, rng: np.random.Generator, progressbar: bool
+) -> dict[str, float]:
+    """PPP, DIC and pD."""
+    likelihood = fitted.sem.likelihood
+    if fitted.sem.call.options.robust and np.isfinite(deviance.chi_squares).all():
+        ppp = scaled_p_value(likelihood, deviance.chi_squares, deviance.p_d, deviance.scale, rng)
+    elif pseudo_likelihood_reason(fitted.sem):
+        ppp = np.nan
+    else:
+        ppp = likelihood.predictive_p_value(fitted.model_points, deviance.draws, rng, progressbar)
+    dic, p_d = (np.nan, np.nan) if pseudo_likelihood_reason(fitted.sem) else (deviance.dic, deviance.p_d)
+    return {"ppp": ppp, "dic": dic, "p_d": p_d}
+
+
+def without_ppp(fitted: Fitted) -> str:
+    """Why PPP is NaN, if it is."""
+    if pseudo_likelihood_reason(fitted.sem):
+        return "PPP is NaN, because with weights or clusters it needs a chi-square, and this model has none."
+    return "PPP is NaN, because the covariance matrix of the sample is singular. Build the model from the rows."
+
+
+def fit_indices(
+    idata: InferenceResult,
+    *,
+    level: int | None = None,
+    baseline: InferenceResult | None = None,
+    random_seed: Any = 0,
+    model: Any = None,
+) -> xr.Dataset:
+    """Draws of the Bayesian fit indices of Garnier-Villarreal and Jorgensen (2020).
+
+    The usual rules of thumb are `brmsea` below 0.06, `bsrmr` below 0.08, and `bcfi` and `btli` above 0.95. The
+    indices that divide by the degrees of freedom are NaN for a saturated model. A robust fit gets the correction of
+    lavaan's robust indices. The draws of `bsrmr` are scaled to have the SRMR of the posterior's centre as their mean.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws from `fit_inla_sem` or `pm.sample`.
+    level : {None, 1, 2}
+        In a two-level model, judge this level alone, with the other saturated. The overall indices are ruled by
+        level 1 and can hide gross misfit between clusters.
+    baseline : InferenceData or DataTree, optional
+        A result of `fit_inla_sem` on the same data, for `bcfi`, `btli` and `bnfi`. By default the independence
+        model.
+    random_seed : int or numpy.random.Generator, default 0
+        For the draws of the baseline.
+    model : pymc.Model, optional
+        Needed for draws from `pm.sample`, unless it is in context.
+
+    Returns
+    -------
+    xarray.Dataset
+        `brmsea bcfi btli bnfi bgammahat adj_bgammahat bmc bsrmr`, over `chain` and `draw`. `attrs["notes"]` says
+        why an index is NaN, and holds any caveat.
+    """
+    fitted, reference = require_fitted(idata, model), None if baseline is None else require_fitted(baseline, None)
+    level = _checked_level(fitted, level)
+    if reference is not None:
+        pair = {"the fit": fitted, "the baseline": reference}
+        require_same_data(pair)
+        require_same_means(pair)
+        _checked_level(reference, level and 2)
+    with single_threaded_blas():
+        found = find_indices(fitted, generator(random_seed), level, reference)
+    draws = {name: fitted.labelled(values, {}, name) for name, values in found.draws.items()}
+    return xr.Dataset(draws, attrs={"notes": index_notes(fitted, found, is_asked=True)})
+
+
+def _checked_level(fitted: Fitted, level: int | None) -> int | None:
+    """None for the whole model, which the only level of a model is too."""
+    require_choice("level", level, (None, 1, 2))
+    if level == 2 and fitted.table.levels == 1:
+        raise SemError("level=2 needs a model with 'level: 1' and 'level: 2' blocks. Leave level= out.")
+    return int(level) if level and fitted.table.levels > 1 else None
+
+
+def index_notes(fitted: Fitted, found: Indices, is_asked: bool = False) -> list[str]:
+    """What a reader of the indices should know.
+
+    What could mislead is a warning too. So is the lack of a chi-square, unless ordinal variables rule one out and
+    the indices came with other figures that were asked for.
+    """
+    cautions, reasons = fit_cautions(fitted), list(dict.fromkeys(found.reasons.values()))
+    has_chi_square = np.isfinite(found.draws["bcfi"]).all()
+    is_expected = has_chi_square or (bool(fitted.sem.sample.categories) and not is_asked)
+    for caution in cautions if is_expected else cautions + reasons:
+        warn(caution)
+    return (
+        reasons
+        + cautions
+        + level_notes(fitted)
+        + [_ROBUST_NOTE] * (fitted.sem.call.options.robust and bool(has_chi_square))
+    )

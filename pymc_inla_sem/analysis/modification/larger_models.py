@@ -1,0 +1,127 @@
+"""The log Bayes factor for freeing one candidate: from its score test and its prior, or from a refit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from pymc_inla_sem.analysis.fitted import build_apart
+from pymc_inla_sem.analysis.modification.candidates import with_freed
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.stacks import result_groups
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.fit.fitting import fit_inla_sem
+from pymc_inla_sem.specification.description import Sem, with_table
+from pymc_inla_sem.storage.stored_method import read_record
+from pymc_inla_sem.table.coordinates.coordinates import NATURAL_RANGES, Coordinate
+from pymc_inla_sem.table.priors.assignment import OwnPrior, assign_priors
+from pymc_inla_sem.table.priors.strings import Prior
+from pymc_inla_sem.table.rows import Row, Table
+
+_NODES = np.linspace(-7, 7, 57)
+_REFIT_DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The log-likelihood near `value` as a parabola. The prior describes the parameter divided by `size`."""
+
+    value: float
+    slope: float
+    curvature: float
+    size: float
+
+
+def candidate_priors(sem: Sem, candidates: Sequence[Row], values: Array) -> list[Prior | OwnPrior]:
+    """The prior that each would get. A released row keeps the one that it has."""
+    table, new = sem.table, [row for row in candidates if not row.free]
+    assigned = assign_priors(with_freed(table, new), sem.call.priors)[max(row.free for row in table.rows) :]
+    found = dict(zip((row.key for row in new), assigned, strict=True))
+    priors = []
+    for row, value in zip(candidates, values, strict=True):
+        if row.free:
+            priors.append(_coordinate(sem, row).prior)
+        elif found[row.key].origin == "default" and sem.call.options.scale_priors:
+            priors.append(_scaled(sem, row, found[row.key].prior, value))
+        else:
+            priors.append(found[row.key].prior)
+    return priors
+
+
+def _scaled(sem: Sem, row: Row, prior: Prior | OwnPrior, value: float) -> Prior | OwnPrior:
+    """A default prior in the units of the data, as `scale_priors` has it."""
+    if row.kind == "covariance" or not isinstance(prior, Prior):
+        return prior
+    (first, second), unit = prior.arguments, sem.units.of(row.effect, row)
+    if row.kind == "variance":
+        return replace(prior, arguments=(first, second / unit))
+    if row.op in ("=~", "~"):
+        return replace(prior, arguments=(first, second * unit / sem.units.of(row.cause, row)))
+    return replace(prior, arguments=(value, second * unit))
+
+
+def approximate_log_factor(kind: str, prior: Prior | OwnPrior, profile: Profile) -> float:
+    """The likelihood ratio averaged over the prior, on nodes that follow both. NaN for a prior from PyMC."""
+    if not isinstance(prior, Prior) or not profile.size > 0:
+        return np.nan
+    error, change = profile.curvature**-0.5, profile.slope / profile.curvature
+    lower, upper, mass, quantiles = _prior_nodes(prior, kind)
+    nodes = np.append((profile.value + change + error * _NODES) / profile.size, quantiles)
+    nodes = np.unique(nodes[(nodes > lower) & (nodes < upper)])
+    moves = nodes * profile.size - profile.value
+    terms = moves * (profile.slope - profile.curvature * moves / 2) + prior.log_density(nodes)
+    return float(terms.max() + np.log(np.trapezoid(np.exp(terms - terms.max()), nodes) / mass))
+
+
+@lru_cache(maxsize=256)
+def _prior_nodes(prior: Prior, kind: str) -> tuple[float, float, float, Array]:
+    """The range of a prior, its mass there, and quantiles that reach far into its tails."""
+    natural, support = NATURAL_RANGES.get(kind, (-np.inf, np.inf)), prior.support(positive=kind == "variance")
+    lower, upper = max(natural[0], support[0]), min(natural[1], support[1])
+    return lower, upper, float(prior.mass(lower, upper)), prior.quantile(1 / (1 + np.exp(3 * _NODES)), lower, upper)
+
+
+def refitted_evidence(sem: Sem, candidate: Row, rng: np.random.Generator) -> tuple[float, float]:
+    """The log evidence, with its standard error, of the model with this one more parameter and nothing else changed."""
+    table = _without_equality(with_freed(sem.table, [candidate]), candidate)
+    larger = with_table(sem, replace(sem.call, priors=_priors_for(sem, candidate)), table)
+    if len(larger.coordinates.items) != len(sem.coordinates.items) + 1:
+        raise SemError("Its constraints do not let it be freed alone.")
+    idata = fit_inla_sem(_REFIT_DRAWS, model=build_apart(larger), random_seed=rng, quiet=True)
+    overall = read_record(result_groups(idata) or {}, "overall")
+    return overall["log_evidence"], overall["log_evidence_se"]
+
+
+def _without_equality(table: Table, candidate: Row) -> Table:
+    """Less any `==` line that ties the candidate by a label of its own."""
+    label = table.rows[table.positions[candidate.key]].label
+    kept = [
+        constraint
+        for constraint in table.constraints
+        if not (candidate.free and constraint.op == "==")
+        or label not in {name.value for side in (constraint.left, constraint.right) for name in side.names()}
+    ]
+    return replace(table, constraints=tuple(kept))
+
+
+def _priors_for(sem: Sem, candidate: Row) -> dict[str, object]:
+    """A released row takes its own prior along. On a lone pair `lkj()` is a beta, which needs no full block."""
+    table, items, priors = sem.table, sem.coordinates.items, dict(sem.call.priors)
+    (prior,) = candidate_priors(sem, [candidate], np.zeros(1))
+    if candidate.free and _coordinate(sem, candidate).origin == "single":
+        priors |= {row.name: prior.text for row in table.rows if row.free == candidate.free}
+    in_vines = {index for vine in sem.vines for index in vine.members}
+    lone = {
+        table.rows[item.row].name: item.prior
+        for i, item in enumerate(items)
+        if item.origin == "class" and i not in in_vines
+    }
+    for name, stated in (lone if candidate.free else lone | {candidate.name: prior}).items():
+        if isinstance(stated, Prior) and stated.family == "lkj":
+            priors[name] = "beta({0!r},{0!r})".format(*stated.arguments)
+    return priors
+
+
+def _coordinate(sem: Sem, row: Row) -> Coordinate:
+    return sem.coordinates.items[min(sem.coordinates.forms[sem.table.positions[row.key]].weights)]

@@ -1,0 +1,159 @@
+"""`modification_indices`: which single change would improve a model most, and whether the evidence supports it."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures
+from pymc_inla_sem.analysis.estimates.standardization import row_scales
+from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.analysis.modification.candidates import find_candidates
+from pymc_inla_sem.analysis.modification.larger_models import (
+    Profile,
+    approximate_log_factor,
+    candidate_priors,
+    refitted_evidence,
+)
+from pymc_inla_sem.analysis.modification.score_test import ScoreTests, find_anchor
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.compat.stacks import InferenceResult
+from pymc_inla_sem.errors import SemError, collected_warnings, listing, warn
+from pymc_inla_sem.fit.keywords import generator
+from pymc_inla_sem.model.inspection import KEY_COLUMNS
+from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
+from pymc_inla_sem.runtime.threads import single_threaded_blas
+from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.table.rows import Row
+
+_ROUGH_EVIDENCE = 0.3
+_ROBUST_NOTE = "mi is lavaan's, and assumes normal, independent rows. This fit is robust, so judge by mi_robust."
+
+
+def modification_indices(
+    idata: InferenceResult, *, top: int | None = 10, refit: int = 0, random_seed: Any = 0, model: Any = None
+) -> pd.DataFrame:
+    """List the single changes that would improve the fit most.
+
+    The candidates are cross-loadings, residual covariances, paths, fixed parameters, and equalities across groups.
+    Those that would not be identified are left out.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        Draws from `fit_inla_sem` or `pm.sample`.
+    top : int or None, default 10
+        How many to list; None lists all.
+    refit : int, default 0
+        Fit the larger model for this many of the first, which makes their Bayes factors exact.
+    random_seed : int or numpy.random.Generator, default 0
+        For the refits.
+    model : pymc.Model, optional
+        Needed for draws from `pm.sample`, unless it is in context.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns `lhs op rhs group level mi epc epc_std log_bayes_factor refitted`, largest `mi` first. `mi` is the
+        expected drop in chi-square, and `epc` the expected change of the parameter, as in lavaan; `epc_std` is that
+        standardised. A parameter that the model already estimates stands for its release from the other groups, and
+        its `epc` is the expected difference from them. A `log_bayes_factor` above 0 favours the change. A robust fit
+        has `mi_robust` as well. `attrs["notes"]` says why a figure is NaN or was not refitted.
+
+    Raises
+    ------
+    SemError
+        If `refit` is asked of a PyMC model that has parts of your own.
+    """
+    _check_counts(top, refit)
+    fitted, rng = require_fitted(idata, model), generator(random_seed)
+    sem, invalid = fitted.sem, pseudo_likelihood_reason(fitted.sem)
+    if refit and not fitted.embedded.is_pure:
+        raise SemError(
+            "refit= cannot rebuild a PyMC model that has parts of your own. Leave it out; or add the line to your "
+            "syntax, fit that model, and pass both fits to compare()."
+        )
+    with single_threaded_blas():
+        frame, rows = _tested(sem, fitted.model_points, top, with_factors=not invalid)
+    notes = [invalid] if invalid else _prior_notes(fitted, frame, rows)
+    if refit and invalid:
+        warn(f"Nothing was refitted. {invalid}")
+    elif refit:
+        notes += _refit(fitted, frame, rows[:refit], rng)
+    frame.attrs["notes"] = notes + [_ROBUST_NOTE] * sem.call.options.robust
+    return frame
+
+
+def _check_counts(top: Any, refit: Any) -> None:
+    def is_count(value: Any, least: int) -> bool:
+        return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+    if not (top is None or is_count(top, 1)):
+        raise SemError(f"top must be a whole number from 1, or None for every candidate, not {top!r}.")
+    if not is_count(refit, 0):
+        raise SemError(f"refit must be the number of candidates to refit, such as 3, not {refit!r}.")
+    if top is not None and refit > top:
+        raise SemError(f"refit={refit} is more than the top={top} candidates that are listed. Raise top as well.")
+
+
+def _tested(sem: Sem, points: Array, top: int | None, with_factors: bool) -> tuple[pd.DataFrame, list[Row]]:
+    table, anchor, candidates = sem.table, find_anchor(sem, points), find_candidates(sem)
+    tests = ScoreTests(sem, anchor, candidates)
+    index = tests.slope**2 / tests.curvature
+    identified = np.flatnonzero(~np.isnan(index))
+    # Equivalent changes have one index. Rounding keeps them in the order of the candidates on every machine.
+    chosen = identified[np.argsort(-index[identified].astype(np.float32), kind="stable")][:top]
+    rows, slope, curvature = [candidates[i] for i in chosen], tests.slope[chosen], tests.curvature[chosen]
+    values = np.array([anchor.values[table.positions[row.key]] if row.free else row.value for row in rows])
+    scales = row_scales(sem.likelihood, anchor.values[None], "all", rows)[0]
+
+    frame = pd.DataFrame([(row.lhs, row.op, row.rhs, row.group, row.level) for row in rows], columns=KEY_COLUMNS)
+    frame, change = frame.astype({"group": int, "level": int}), slope / curvature
+    frame = frame.assign(mi=index[chosen], epc=change, epc_std=np.where(scales > 0, change * scales, np.nan))
+    frame = frame.assign(log_bayes_factor=np.nan, refitted=False)
+    if with_factors:
+        sizes = [
+            1 / scale if row.kind == "covariance" and scale else 1.0 for row, scale in zip(rows, scales, strict=True)
+        ]
+        profiles, priors = map(Profile, values, slope, curvature, sizes), candidate_priors(sem, rows, values)
+        frame["log_bayes_factor"] = np.array(
+            [*map(approximate_log_factor, [row.kind for row in rows], priors, profiles)]
+        )
+    if sem.call.options.robust:
+        frame["mi_robust"] = slope**2 / tests.slope_variances(chosen)
+    return frame, rows
+
+
+def _prior_notes(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row]) -> list[str]:
+    notes = []
+    if unknown := [row.name for row, value in zip(rows, frame.log_bayes_factor, strict=True) if np.isnan(value)]:
+        notes.append(f"The Bayes factor of {listing(unknown)} is NaN, because its prior would come from PyMC.")
+    if not fitted.embedded.is_pure:
+        notes.append("The indices come from the SEM's likelihood, and leave out your own parts of the PyMC model.")
+    return notes
+
+
+def _refit(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row], rng: np.random.Generator) -> list[str]:
+    """Put the exact Bayes factors in `frame`, and tell of those that could not be had or may be off."""
+    if np.isnan(own := evidence_figures(fitted, rng)["log_evidence"]):
+        raise SemError("refit= needs the evidence of this fit, which has too few draws for it. Take 1000 or more.")
+    warnings, notes = [], []
+    for position, row in enumerate(rows):
+        try:
+            with collected_warnings() as cautions:
+                evidence, error = refitted_evidence(fitted.sem, row, rng)
+        except SemError as fault:
+            warnings.append(f"{row.name} could not be refitted, so its Bayes factor is the approximate one. {fault}")
+            continue
+        frame.loc[position, "log_bayes_factor"], frame.loc[position, "refitted"] = evidence - own, True
+        notes += [f"The refit with {row.name} warned: {caution}" for caution in cautions]
+        if not error < _ROUGH_EVIDENCE:
+            warnings.append(
+                f"The refit with {row.name} has a hard posterior, so its log Bayes factor has a standard error of "
+                f"{error:.1f}. Add it to the syntax, fit with refine=True, and use compare()."
+            )
+    for warning in warnings:
+        warn(warning)
+    return warnings + notes

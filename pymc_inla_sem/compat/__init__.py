@@ -1,0 +1,1 @@
+"""What differs between the two PyMC stacks, and what we take from PyMC beyond its documented interface."""

@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo that moves the approximation's draws to the real posterior."""

@@ -1,0 +1,91 @@
+"""Hamiltonian Monte Carlo on many chains in lockstep: each leapfrog step is one batch of gradients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.inference.approximation import Draws
+from pymc_inla_sem.inference.correction.leapfrog import Geometry, Landing, leapfrog
+from pymc_inla_sem.inference.target import LogDensity
+from pymc_inla_sem.numerics.noise import normals
+
+_MOST_LEAPS, _ACCEPTANCE = 24, 0.8
+# Shorter steps do not keep a trajectory from a wall, but a shorter path does. So where many end with no density,
+# the number of leaps is held down, and none is retraced. The lengths vary widely too, since a full path from the far
+# tail always swings into the wall.
+_WALLED_SHARE, _WALLED_LEAPS, _WALLED_SHORTEST = 0.1, 4, 0.3
+_SHORT_SHARE = 0.03  # of the chains take far shorter steps, so that none is stuck for good
+_FAILURE, _FINER = 1.5, 4  # a trajectory whose energy errs by so much is retraced in so many times the steps
+
+
+@dataclass(frozen=True)
+class Gait:
+    """`path` is a trajectory's length, as an angle: a normal forgets its start in a quarter turn.
+
+    `retraces` lets chains into the narrow neck of a funnel and out again, at the cost of many small batches.
+    """
+
+    path: float
+    retraces: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """The warped state of all chains, about the step to use next, and the mean gradients that a chain has cost."""
+
+    draws: Draws
+    step: float
+    gradients: float = 0.0
+    acceptance: float = 1.0  # in the last trajectory
+    is_walled: bool = False
+
+
+def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait, rng: np.random.Generator) -> Chains:
+    """One Metropolis-corrected trajectory for every chain."""
+    old, count = chains.draws, len(chains.draws.points)
+    leaps = int(np.clip(np.round(gait.path / chains.step), 1, _WALLED_LEAPS if chains.is_walled else _MOST_LEAPS))
+    step = min(gait.path / leaps, 1.15 * chains.step if leaps > 1 else np.inf)
+    is_short, shortest = rng.uniform(size=count) < _SHORT_SHARE, _WALLED_SHORTEST if chains.is_walled else 0.85
+    angles = np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(shortest, 1.15, count)) * step
+    thresholds, momenta = np.log(rng.uniform(size=count)), normals(rng, *old.points.shape)
+    landing = leapfrog(density, geometry, old, momenta, angles, leaps)
+    new, accepted, cost = landing.draws, thresholds < landing.gains, 1.0
+    next_step = _tuned(step, leaps, accepted[~is_short].mean())
+    is_walled = bool(np.isneginf(new.values).mean() > _WALLED_SHARE)
+    if gait.retraces and not chains.is_walled and len(failed := np.flatnonzero(_has_failed(landing))):
+        finer = _retraced(density, geometry, old[failed], momenta[failed], angles[failed], leaps)
+        accepted[failed] = thresholds[failed] < finer.gains
+        _overwrite(new, failed, finer.draws)
+        cost += (_FINER + 1) * len(failed) / count
+    rejected = np.flatnonzero(~accepted)
+    _overwrite(new, rejected, old[rejected])
+    return Chains(new, next_step, chains.gradients + cost * leaps, float(accepted.mean()), is_walled)
+
+
+def _tuned(step: float, leaps: int, acceptance: float) -> float:
+    """Where nearly all is accepted the posterior is all but normal, and one leap will do for a whole trajectory.
+
+    But one leap is rejected ten or twenty times as often as two, so it is tried late and given up soon.
+    """
+    if leaps == 1 and acceptance < _ACCEPTANCE - 0.05:
+        return step / 2
+    is_easy = acceptance > (0.99 if leaps == 2 else 0.94)
+    return float(step * np.exp(1.5 * (acceptance - _ACCEPTANCE)) * (1.2 if is_easy else 1.0))
+
+
+def _has_failed(landing: Landing) -> Array:
+    return ~(np.abs(landing.gains) < _FAILURE)
+
+
+def _retraced(
+    density: LogDensity, geometry: Geometry, starts: Draws, momenta: Array, angles: Array, leaps: int
+) -> Landing:
+    """The same paths in finer steps. To keep the move reversible, the coarse way back must fail as well."""
+    finer = leapfrog(density, geometry, starts, momenta, angles / _FINER, leaps * _FINER)
+    back = leapfrog(density, geometry, finer.draws, -finer.momenta, angles, leaps)
+    return Landing(finer.draws, finer.momenta, np.where(_has_failed(back), finer.gains, -np.inf))
+
+
+def _overwrite(draws: Draws, places: Array, others: Draws) -> None:
+    draws.points[places], draws.values[places], draws.gradients[places] = others.points, others.values, others.gradients

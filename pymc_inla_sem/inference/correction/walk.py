@@ -1,0 +1,86 @@
+"""An endless run of lockstep chains that tune themselves as they go."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.inference.approximation import Draws
+from pymc_inla_sem.inference.copula import Copula
+from pymc_inla_sem.inference.correction.hmc import Chains, Gait, advance
+from pymc_inla_sem.inference.correction.leapfrog import Geometry
+from pymc_inla_sem.inference.correction.warp import SCORES, fit_warp, straightening
+from pymc_inla_sem.inference.correction.whitening import whitening
+from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.inference.target import LogDensity
+
+# A run that goes on is on a hard posterior, whose tails need more care.
+_BRISK, _CAREFUL, _BRISK_TRAJECTORIES = Gait(1.6, retraces=False), Gait(2.1, retraces=True), 12
+_FIRST_STEP, _FIRST_REFIT = 0.8, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`report` gives the quantities that users read.
+
+    `orient` gives the signs that fold mirror modes into one, or None if all are positive.
+    """
+
+    density: LogDensity
+    laplace: Laplace
+    report: Callable[[Array], Array]
+    orient: Callable[[Array], Array | None] | None = None
+    flops: float = 0.0  # of one gradient, if that is known
+
+    @property
+    def step_flops(self) -> float:
+        return self.flops + 2 * len(self.laplace.mode) ** 2
+
+    def oriented_points(self, points: Array) -> Array:
+        signs = None if self.orient is None else self.orient(points)
+        return points if signs is None else points * signs
+
+    def oriented(self, draws: Draws) -> Draws:
+        if self.orient is None or (signs := self.orient(draws.points)) is None:
+            return draws
+        return Draws(draws.points * signs, draws.values, draws.gradients * signs)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Where the chains stand after a trajectory. Plain values are worked out only on demand, and are not oriented."""
+
+    problem: Problem
+    geometry: Geometry
+    chains: Chains
+
+    @cached_property
+    def points(self) -> Array:
+        """Good enough to judge and to tune by."""
+        return self.geometry.warp.rough_points(self.chains.draws.points)
+
+    @property
+    def draws(self) -> Draws:
+        return self.geometry.warp.undo(self.chains.draws)
+
+
+def walk(problem: Problem, copula: Copula, starts: Draws, rng: np.random.Generator) -> Iterator[State]:
+    """The state after each trajectory. The geometry is fitted afresh at ever longer intervals."""
+    warp = straightening(copula.table(np.tile(SCORES, (len(copula.correlation), 1)))[0])
+    chains = Chains(warp.apply(starts), _FIRST_STEP)
+    geometry = Geometry(warp, whitening(chains.draws, problem.laplace))
+    recent: deque[State] = deque(maxlen=4)
+    refit_at = _FIRST_REFIT
+    for number in count(1):
+        chains = advance(problem.density, chains, geometry, _BRISK if number <= _BRISK_TRAJECTORIES else _CAREFUL, rng)
+        recent.append(state := State(problem, geometry, chains))
+        yield state
+        if number == refit_at:
+            refit_at = 2 * number
+            warp = fit_warp(problem.oriented_points(np.vstack([earlier.points for earlier in recent])))
+            chains = replace(chains, draws=warp.apply(problem.oriented(state.draws)))
+            geometry = Geometry(warp, whitening(chains.draws, problem.laplace))

@@ -1,0 +1,1 @@
+"""What all Numba kernels share: lanes, matrices, plans, and compiling once per installation."""

@@ -1,0 +1,89 @@
+"""The figures that a results section needs, from one pass over the draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_inla_sem.analysis.estimates.moments import explained_shares
+from pymc_inla_sem.analysis.estimates.product_terms import fit_cautions
+from pymc_inla_sem.analysis.estimates.table import summarize
+from pymc_inla_sem.analysis.fit_indices.deviance import fit_deviance
+from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
+from pymc_inla_sem.analysis.fit_indices.levels import level_notes
+from pymc_inla_sem.analysis.fit_indices.measures import deviance_figures, without_ppp
+from pymc_inla_sem.analysis.fit_indices.srmr import srmr_draws
+from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
+from pymc_inla_sem.runtime.threads import single_threaded_blas
+
+Key = TypeVar("Key")
+_SHOWN = ("brmsea", "bcfi", "btli", "bsrmr")
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A posterior mean with its interval, if it has one. `reason` says why the mean is NaN."""
+
+    mean: float
+    lower: float = np.nan
+    upper: float = np.nan
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Headline:
+    """`levels` is empty unless there are two. `r_squared` is by group, level and variable."""
+
+    indices: dict[str, Figure]
+    levels: dict[int, dict[str, Figure]]
+    ppp: Figure
+    dic: Figure
+    p_d: Figure
+    r_squared: dict[tuple[int, int, str], Figure]
+    notes: tuple[str, ...]
+
+
+def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
+    """The same figures as `fit_measures` and `r_squared` give by default. It gives no warning.
+
+    In a large model the interval of BSRMR, the dearest of them, comes from some of the draws.
+    """
+    table, likelihood, rng = fitted.table, fitted.sem.likelihood, np.random.default_rng(0)
+    with single_threaded_blas():
+        deviance, srmr = fit_deviance(fitted), srmr_draws(likelihood, fitted.points, thin=True)
+        overall = find_indices(fitted, rng, deviance=deviance, srmr=srmr)
+        absolute = deviance_figures(fitted, deviance, rng, progressbar=False)
+        levels = {
+            level: _shown(find_indices(fitted, np.random.default_rng(0), level, srmr=srmr), ci_prob)
+            for level in ((1, 2) if table.levels > 1 else ())
+        }
+        shares = {
+            (block.group, block.level, name): column
+            for block, (names, draws) in zip(table.blocks, explained_shares(fitted), strict=True)
+            for name, column in zip(names, draws.T, strict=True)
+        }
+    invalid = pseudo_likelihood_reason(fitted.sem) or ""
+    return Headline(
+        indices=_shown(overall, ci_prob),
+        levels=levels,
+        ppp=Figure(absolute["ppp"], reason=without_ppp(fitted) if np.isnan(absolute["ppp"]) else ""),
+        dic=Figure(absolute["dic"], reason=invalid),
+        p_d=Figure(absolute["p_d"], reason=invalid),
+        r_squared=_figures(shares, ci_prob),
+        notes=(*fit_cautions(fitted), *level_notes(fitted)),
+    )
+
+
+def _shown(found: Indices, ci_prob: float) -> dict[str, Figure]:
+    figures = {name: _figures({name: found.draws[name]}, ci_prob)[name] for name in _SHOWN}
+    return figures | {name: Figure(np.nan, reason=found.reasons[name]) for name in _SHOWN if name in found.reasons}
+
+
+def _figures(draws: Mapping[Key, Array], ci_prob: float) -> dict[Key, Figure]:
+    if not draws:
+        return {}
+    means, _, lowers, uppers = summarize(np.column_stack(list(draws.values())), ci_prob).tolist()
+    return dict(zip(draws, map(Figure, means, lowers, uppers), strict=True))

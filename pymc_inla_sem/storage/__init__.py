@@ -1,0 +1,1 @@
+"""What a fit keeps of its model and its method, and reading that back from any released format."""

@@ -1,0 +1,158 @@
+"""An SEM and its data as a group of the result, from which it is rebuilt without a model and without pickle."""
+
+import json
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_inla_sem.compat.stacks import InferenceResult, make_result
+from pymc_inla_sem.data.labels import plain_labels
+from pymc_inla_sem.errors import SemError, collected_warnings
+from pymc_inla_sem.model.observed import Binding, can_mirror, is_pure
+from pymc_inla_sem.sample.rows import Sample
+from pymc_inla_sem.sample.summaries import Summary
+from pymc_inla_sem.specification.description import Call, Sem, from_saved_rows, from_summaries
+from pymc_inla_sem.syntax.parser import parse
+from pymc_inla_sem.table.options import Options
+
+FORMAT_VERSION = 2
+_RECENT: OrderedDict[str, Sem] = OrderedDict()  # only saves the time of rebuilding
+_MOST_RECENT = 4
+# What format 1 does not hold. Options that it lacks take the defaults of `Options`.
+_SINCE_FORMAT_1: dict[str, Any] = {
+    "categories": {},
+    "value_labels": {},
+    "notes": [],
+    "warnings": [],
+    "chose_scaling": False,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Embedded:
+    """An SEM, and what analyses need to know of the PyMC model around it."""
+
+    sem: Sem
+    prefix: str
+    is_pure: bool
+    can_mirror: bool
+
+
+def embed(model: Any, binding: Binding) -> Embedded:
+    return Embedded(binding.sem, binding.prefix, is_pure(model, binding), can_mirror(model, binding))
+
+
+def finished(groups: Mapping[str, xr.Dataset]) -> InferenceResult:
+    result = make_result(groups)
+    result.attrs["format_version"] = FORMAT_VERSION
+    return result
+
+
+def check_format(group: xr.Dataset) -> None:
+    if (version := group.attrs.get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+        raise SemError(
+            f"This fit is saved in format {version}, but this release reads formats up to {FORMAT_VERSION}. "
+            "Upgrade pymc_inla_sem."
+        )
+
+
+def sem_group(embedded: Embedded) -> xr.Dataset:
+    sem, call = _remember(embedded.sem), embedded.sem.call
+    description = {
+        "function": call.function,
+        "syntax": call.syntax,
+        "options": asdict(call.options),
+        "priors": {str(key): prior if isinstance(prior, str) else None for key, prior in call.priors.items()},
+        "group_labels": sem.raw.group_labels,
+        "categories": dict(sem.raw.categories),
+        "value_labels": {name: dict(words) for name, words in sem.raw.value_labels.items()},
+        "notes": call.notes,
+        "warnings": call.warnings,
+        "chose_scaling": call.chose_scaling,
+        "index_names": [None if name is None else str(name) for name in sem.raw.index.names],
+        "has_means": sem.table.meanstructure,
+        "prefix": embedded.prefix,
+        "is_pure": embedded.is_pure,
+        "can_mirror": embedded.can_mirror,
+        "token": sem.token,
+    }
+    variables = _row_variables(sem.raw) if sem.has_rows else _summary_variables(sem)
+    attrs = {"format_version": FORMAT_VERSION, "description": json.dumps(description)}
+    return xr.Dataset(variables, {"input_variable": list(sem.raw.variables)}, attrs)
+
+
+def _row_variables(sample: Sample) -> dict[str, Any]:
+    variables: dict[str, Any] = {"input_values": (("input_row", "input_variable"), sample.values)}
+    by_row = {"group": sample.groups, "used": sample.used}
+    by_row |= {f"index_{i}": plain_labels(sample.index.get_level_values(i)) for i in range(sample.index.nlevels)}
+    design = {"weight": sample.weights, "design_cluster": sample.design_clusters}
+    by_row |= {name: values for name, values in design.items() if values is not None}
+    if sample.clusters is not None:
+        by_row["cluster"] = sample.clusters
+        variables["cluster_label"] = ("input_cluster", plain_labels(sample.cluster_labels))
+    return variables | {name: ("input_row", values) for name, values in by_row.items()}
+
+
+def _summary_variables(sem: Sem) -> dict[str, Any]:
+    return {
+        "moments": (("sample", "moment", "input_variable"), sem.likelihood.observed),
+        "rows": ("sample", [data.count for data in sem.likelihood.data]),
+    }
+
+
+def read_sem_group(group: xr.Dataset) -> Embedded:
+    check_format(group)
+    saved = _SINCE_FORMAT_1 | json.loads(group.attrs["description"])
+    if (sem := _RECENT.get(saved["token"])) is None:
+        with collected_warnings():  # they were given when the model was first built
+            sem = _remember(replace(_rebuild(saved, group), token=saved["token"]))
+    return Embedded(sem, saved["prefix"], saved["is_pure"], saved["can_mirror"])
+
+
+def _remember(sem: Sem) -> Sem:
+    _RECENT[sem.token] = sem
+    if len(_RECENT) > _MOST_RECENT:
+        _RECENT.popitem(last=False)
+    return sem
+
+
+def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
+    settings: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in saved["options"].items()}
+    options, labels = Options(**settings), tuple(saved["group_labels"])
+    notes, warnings = tuple(saved["notes"]), tuple(saved["warnings"])
+    call = Call(saved["function"], saved["syntax"], options, saved["priors"], notes, saved["chose_scaling"], warnings)
+    names = [str(name) for name in group["input_variable"].values]
+    if "moments" in group:
+        summaries = {
+            label: Summary(
+                int(count),
+                pd.DataFrame(part[1:], names, names),
+                pd.Series(part[0], names) if saved["has_means"] else None,
+            )
+            for label, count, part in zip(labels or ["1"], group["rows"].values, group["moments"].values, strict=True)
+        }
+        return from_summaries(call, parse(call.syntax), summaries)
+
+    levels = [pd.Index(group[f"index_{i}"].values, name=name) for i, name in enumerate(saved["index_names"])]
+    clustered = "cluster" in group
+    sample = Sample(
+        tuple(names),
+        group["input_values"].values,
+        levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels),
+        group["group"].values,
+        labels,
+        group["cluster"].values if clustered else None,
+        pd.Index(group["cluster_label"].values, name=call.options.cluster) if clustered else None,
+        np.asarray(group["used"].values, dtype=bool),
+        {name: tuple(categories) for name, categories in saved["categories"].items()},
+        group["weight"].values if "weight" in group else None,
+        group["design_cluster"].values if "design_cluster" in group else None,
+        saved["value_labels"],
+        options.group,
+    )
+    return from_saved_rows(call, sample, saved["has_means"])

@@ -1,0 +1,84 @@
+"""The approximation and its diagnostics as groups of the result, and back."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.inference.approximation import Approximation
+from pymc_inla_sem.inference.copula import Copula, restore_copula
+from pymc_inla_sem.inference.discrepancy import STATISTICS
+from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.inference.sampling import Sampled
+from pymc_inla_sem.inference.skew_normal import SkewNormal
+from pymc_inla_sem.storage.saved import FORMAT_VERSION, check_format
+
+
+def approximation_groups(found: Approximation, names: list[str]) -> dict[str, xr.Dataset]:
+    """`fit` has pymc-extras' names. Both groups are on the unconstrained scale."""
+    laplace, marginals, square = found.laplace, found.copula.marginals, ("rows", "columns")
+    fit = xr.Dataset(
+        {
+            "mean_vector": ("rows", laplace.mode),
+            "covariance_matrix": (square, laplace.covariance),
+            "gradient": ("rows", laplace.gradient),
+            "vb_shift": ("rows", found.shift.delta),
+            "copula_correlation": (square, found.copula.correlation),
+        },
+        {"rows": names, "columns": names},
+        {"format_version": FORMAT_VERSION, "log_density": laplace.value, "method": json.dumps(asdict(found.method))},
+    )
+    each = {**vars(marginals), "nmad": found.nmad, "tilt": found.tilts}
+    scans = {name: ("parameter", values) for name, values in each.items()}
+    coords = {"parameter": names, "scan": found.method.grid}
+    return {"fit": fit, "marginals": xr.Dataset({**scans, "profile": (tuple(coords), found.profiles)}, coords)}
+
+
+def diagnostics_group(sampled: Sampled, names: list[str], records: Mapping[str, Any]) -> xr.Dataset:
+    """`records` are kept as JSON, since netCDF attributes cannot nest."""
+    shape, dims = (len(STATISTICS), len(names)), ("statistic", "quantity")
+    unknown = np.full(shape, np.nan)
+    gaps, errors = (unknown, unknown) if sampled.errors is None else (sampled.errors.gaps, sampled.errors.errors)
+    return xr.Dataset(
+        {
+            "moved": (dims, np.zeros(shape) if sampled.moved is None else -sampled.moved.gaps),
+            "error": (dims, gaps),
+            "error_se": (dims, errors),
+            "flagged": ("quantity", np.isin(np.arange(len(names)), sampled.suspects)),
+        },
+        {"statistic": list(STATISTICS), "quantity": names},
+        {name: json.dumps(record) for name, record in records.items()},
+    )
+
+
+def require_approximation(groups: Mapping[str, xr.Dataset], purpose: str) -> None:
+    if not {"fit", "marginals", "diagnostics"} <= groups.keys():
+        raise SemError(f"{purpose} needs a result of fit_inla_sem(), which holds the approximation; this one does not.")
+    check_format(groups["fit"])
+
+
+def read_record(groups: Mapping[str, xr.Dataset], name: str) -> Any:
+    """The record `overall`, `seconds` or `warnings`; None for draws from another sampler."""
+    if "diagnostics" not in groups or name not in groups["diagnostics"].attrs:
+        return None
+    return json.loads(groups["diagnostics"].attrs[name])
+
+
+def read_marginals(groups: Mapping[str, xr.Dataset]) -> SkewNormal:
+    return SkewNormal(*(groups["marginals"][name].values for name in ("location", "scale", "shape")))
+
+
+def read_copula(groups: Mapping[str, xr.Dataset]) -> tuple[Laplace, Copula]:
+    fit, overall = groups["fit"], read_record(groups, "overall")
+    precision = np.linalg.inv(fit["covariance_matrix"].values)
+    found = fit["mean_vector"].values, float(fit.attrs["log_density"]), fit["gradient"].values, precision
+    laplace = Laplace(*found, overall["iterations"], overall["converged"])
+    return laplace, restore_copula(read_marginals(groups), fit["copula_correlation"].values)
+
+
+def with_records(diagnostics: xr.Dataset, **records: Any) -> xr.Dataset:
+    return diagnostics.assign_attrs({name: json.dumps(record) for name, record in records.items()})

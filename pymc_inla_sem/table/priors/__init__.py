@@ -1,0 +1,1 @@
+"""Prior strings, and which parameter gets which."""
