@@ -1,15 +1,7 @@
 """What the package raises and warns, and helpers for wording it."""
 
 import difflib
-import sys
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from pathlib import Path
-
-_PACKAGE = str(Path(__file__).parent)
-_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+from collections.abc import Iterable
 
 
 class SemError(ValueError):
@@ -17,29 +9,11 @@ class SemError(ValueError):
 
 
 class SemWarning(UserWarning):
-    """A result that may mislead. The message gives the cause and the remedy."""
+    """A result that may mislead. The message gives the cause and the remedy, and `code` is a stable name for it."""
 
-
-def warn(message: str) -> None:
-    """Give a `SemWarning` that points at the caller's own line."""
-    if (collector := _collector.get()) is not None:
-        collector.append(message)
-        return
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SemWarning, stacklevel=level)
-
-
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Gather our warnings in a list instead of giving them. Unlike `catch_warnings`, this is safe with threads."""
-    messages: list[str] = []
-    token = _collector.set(messages)
-    try:
-        yield messages
-    finally:
-        _collector.reset(token)
+    def __init__(self, *args: object, code: str = "") -> None:
+        super().__init__(*args)
+        self.code = code
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

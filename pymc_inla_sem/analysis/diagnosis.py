@@ -1,6 +1,6 @@
 """`diagnostics`: how far to trust a fit."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,9 @@ import pandas as pd
 
 from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
 from pymc_inla_sem.compat.stacks import InferenceResult
+from pymc_inla_sem.findings import texts
 from pymc_inla_sem.robust.notes import robust_advice
-from pymc_inla_sem.storage.stored_method import read_record, require_approximation
+from pymc_inla_sem.storage.stored_method import read_findings, read_record, require_approximation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,13 +22,14 @@ class Diagnostics:
     timing: pd.Series
     warnings: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    findings: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         overall = self.overall.map(lambda value: f"{value:.6g}" if isinstance(value, float) else str(value))
         parts = {"Overall": overall, "Parameters": self.parameters.round(3), "Seconds": self.timing.round(3)}
-        texts = [f"{title}\n{part.to_string(max_rows=60)}" for title, part in parts.items()]
+        tables = [f"{title}\n{part.to_string(max_rows=60)}" for title, part in parts.items()]
         return "\n\n".join(
-            [*texts, *(f"Note: {note}" for note in self.notes), *(f"Warning: {message}" for message in self.warnings)]
+            [*tables, *(f"Note: {note}" for note in self.notes), *(f"Warning: {message}" for message in self.warnings)]
         )
 
 
@@ -60,15 +62,22 @@ def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
         - `timing`, a Series of seconds by stage. By default `check` is 0, since `refine` includes it.
         - `warnings`, those that the fit gave.
         - `notes`, advice that is no fault of the fit, such as that robust intervals would be wider.
+        - `findings`, a DataFrame with `code severity text`: these warnings and notes, after those from building the
+          model. The codes do not change between releases.
     """
     groups = read_groups(idata)
     require_approximation(groups, "diagnostics()")
-    if model is not None:
-        find_fitted(idata, model)
-    overall, seconds, warnings = (read_record(groups, name) for name in ("overall", "seconds", "warnings"))
-    notes = tuple(filter(None, [robust_advice(overall)]))
+    fitted = find_fitted(idata, model) if "sem" in groups or model is not None else None
+    overall, seconds = read_record(groups, "overall"), read_record(groups, "seconds")
+    own = (*read_findings(groups), *robust_advice(overall))
+    every = [astuple(finding) for finding in (*(fitted.sem.findings if fitted else ()), *own)]
     return Diagnostics(
-        pd.Series(overall, dtype=object), parameter_diagnostics(groups), pd.Series(seconds), tuple(warnings), notes
+        pd.Series(overall, dtype=object),
+        parameter_diagnostics(groups),
+        pd.Series(seconds),
+        tuple(texts(own, "warning")),
+        tuple(texts(own, "note")),
+        pd.DataFrame(every, columns=["code", "severity", "text"]),
     )
 
 

@@ -17,11 +17,13 @@ from pymc_inla_sem.analysis.provenance import (
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult, result_groups
 from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.model.observed import find_binding, require_binding
 from pymc_inla_sem.robust.robustness import spread_and_model_points
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.storage.saved import Embedded, embed, read_sem_group
+from pymc_inla_sem.storage.stored_method import read_findings
 from pymc_inla_sem.table.coordinates.mirrors import orientation_signs
 from pymc_inla_sem.table.rows import Table
 
@@ -44,6 +46,11 @@ class Fitted:
     @property
     def table(self) -> Table:
         return self.sem.table
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Those of the model, and then those of the fit."""
+        return (*self.sem.findings, *read_findings(self.groups))
 
     @cached_property
     def _unoriented(self) -> tuple[Array, Array]:

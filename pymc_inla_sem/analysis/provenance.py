@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.posterior.subject import Subject
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.storage.saved import Embedded
@@ -68,8 +69,9 @@ def check_observations(groups: Mapping[str, xr.Dataset], embedded: Embedded, mod
         raise SemError(f"These draws were made from other data than the model's. {_REMEDY}")
     if unshared := set(map(str, observed.data_vars)) ^ {rv.name for rv in model.root.observed_RVs}:
         warn(
+            "different_models",
             f"Only one of the draws and the model observes {listing(sorted(unshared))}, so their posteriors differ. "
-            + _REMEDY
+            + _REMEDY,
         )
 
 
@@ -81,8 +83,9 @@ def check_sampled(groups: Mapping[str, xr.Dataset], embedded: Embedded, model: A
         raise SemError(f"These draws have parameters that the model lacks, in {listing(extra)}. {_REMEDY}")
     if model is not None and embedded.is_pure and model.root is model and not _has_its_density(groups, model):
         warn(
+            "different_models",
             "The log density that the sampler recorded is not this model's, so the draws seem to be of another: one "
-            f"with other priors, fixed values, covariates, groups or clusters. {_REMEDY}"
+            f"with other priors, fixed values, covariates, groups or clusters. {_REMEDY}",
         )
 
 

@@ -7,7 +7,8 @@ import pymc as pm
 
 from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import as_records, raise_warnings, warn
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.fitting import seeded_generator
 from pymc_inla_sem.fit.outcome import find_outcome
@@ -19,6 +20,7 @@ from pymc_inla_sem.storage.saved import finished
 from pymc_inla_sem.storage.stored_method import (
     diagnostics_group,
     read_copula,
+    read_findings,
     read_record,
     require_approximation,
     with_records,
@@ -70,11 +72,12 @@ def resample(
     with staged(2, progressbar and overall["refined"]) as stage:
         sampled = sample(subject.problem(laplace), copula, count, treatment, rng, stage)
         outcome = find_outcome(subject, laplace, sampled, chains, _output_like(groups), False, rng)
-    for message in outcome.cautions:
-        warn(message)
+    raise_warnings(outcome.cautions)
     fresh = outcome.groups
     if lost := [str(name) for name in groups["posterior"] if name not in fresh["posterior"]]:
-        warn(f"The new draws lack {listing(lost)}. If your PyMC model defines them, pass it as model=.")
+        warn(
+            "variables_lost", f"The new draws lack {listing(lost)}. If your PyMC model defines them, pass it as model=."
+        )
     fresh["posterior"].attrs = {**groups["posterior"].attrs, **fresh["posterior"].attrs}
     figures = overall | outcome.figures | {"resample_seed": seed}
     figures |= outcome.robust_figures if overall.get("robust") else {}
@@ -83,9 +86,9 @@ def resample(
         checked = diagnostics_group(outcome.sampled, outcome.names, {}).assign_attrs(checked.attrs)
     else:  # new draws from the same copula have the errors that its check found
         figures["error_max"] = overall["error_max"]
-    cautions = list(dict.fromkeys([*read_record(groups, "warnings"), *outcome.cautions]))
+    records = as_records([*read_findings(groups), *outcome.cautions])
     kept = {name: group for name, group in groups.items() if name in {"fit", "marginals", "sem"}}
-    return finished({**fresh, **kept, "diagnostics": with_records(checked, overall=figures, warnings=cautions)})
+    return finished({**fresh, **kept, "diagnostics": with_records(checked, overall=figures, **records)})
 
 
 def _subject(idata: InferenceResult, model: Any, laplace: Laplace) -> Subject:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.coordinates.affine import Affine
@@ -21,7 +22,7 @@ _NOTABLE = -3.0  # log of the mass out there over that at the mode: about 5%
 _INFLATED = 0.9  # posterior SDs between the mode and the mean of a factor's typical loading
 
 
-def marker_messages(sem: Sem, mode: Array, draws: Array) -> Iterator[str]:
+def marker_messages(sem: Sem, mode: Array, draws: Array) -> Iterator[Finding]:
     """`mode` holds the value of every row at the posterior mode, and `draws` at some draws."""
     if not (markers := list(_markers(sem))):
         return
@@ -41,7 +42,7 @@ def marker_messages(sem: Sem, mode: Array, draws: Array) -> Iterator[str]:
         elif (effect := _inflation(sem, others, mode, draws)) is None:
             continue
         told.add(numbers)
-        yield _message(sem, block, marker, effect)
+        yield warning("weak_marker", _message(sem, block, marker, effect))
 
 
 def _markers(sem: Sem) -> Iterator[tuple[Block, Row, list[int]]]:

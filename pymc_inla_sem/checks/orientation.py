@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.coordinates.mirrors import Mirror
 
 _NOTABLE_SHARE, _LEAST_DRAWS = 0.05, 100
 
 
-def orientation_messages(sem: Sem, folded: Sequence[Mirror], mode: Array, draws: Array) -> Iterator[str]:
+def orientation_messages(sem: Sem, folded: Sequence[Mirror], mode: Array, draws: Array) -> Iterator[Finding]:
     """`mode` holds the value of every row at the posterior mode, and `draws` at some draws."""
     settled = {row for mirror in folded for row in mirror.rows.tolist()}
     for block in sem.table.blocks if len(draws) >= _LEAST_DRAWS else ():
@@ -22,8 +23,9 @@ def orientation_messages(sem: Sem, folded: Sequence[Mirror], mode: Array, draws:
                 continue
             share = np.mean(draws[:, rows] @ (mode[rows] / sem.units.rows[rows] ** 2) < 0)
             if share > _NOTABLE_SHARE:
-                yield (
+                yield warning(
+                    "mixed_orientation",
                     f"The factor {factor!r}{sem.sample.in_group(block.group)} points the other way in {share:.0%} of "
                     "the draws, which pulls the means of its loadings and paths towards zero. Keep one strong "
-                    "loading positive: label it a and add the line a > 0, or give it a prior such as pm.HalfNormal."
+                    "loading positive: label it a and add the line a > 0, or give it a prior such as pm.HalfNormal.",
                 )

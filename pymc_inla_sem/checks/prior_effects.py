@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
 from pymc_inla_sem.model.prior_laws import stacked
 from pymc_inla_sem.posterior.subject import Subject
@@ -102,7 +103,7 @@ def _by_family(priors: Sequence[Prior]) -> Iterator[tuple[list[int], Prior]]:
         yield columns, stacked([priors[i] for i in columns])
 
 
-def prior_messages(subject: Subject, laplace: Laplace, release: Release) -> Iterator[str]:
+def prior_messages(subject: Subject, laplace: Laplace, release: Release) -> Iterator[Finding]:
     assert subject.binding is not None
     sem, places = subject.binding.sem, subject.separate_elements
     sizes = {index: abs(release.shifts[element]) for index, element in places.items()}
@@ -115,9 +116,10 @@ def prior_messages(subject: Subject, laplace: Laplace, release: Release) -> Iter
     row = sem.coordinates.items[moved[0]].row
     before, after = subject.row_values(np.vstack([release.laplace.mode, laplace.mode]))[:, row]
     others = f", and also {listing(map(sem.coordinates.name, moved[1:]))}" if moved[1:] else ""
-    yield (
+    yield warning(
+        "priors_move_peak",
         f"The default priors have moved {sem.coordinates.name(moved[0])} by {sizes[moved[0]]:.1f} posterior SDs, from "
-        f"about {_from_to(before, after)}{others}. {_remedy(sem, release, odd)}"
+        f"about {_from_to(before, after)}{others}. {_remedy(sem, release, odd)}",
     )
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pymc_inla_sem.data.cells import cell_text, clean, is_float, is_number
 from pymc_inla_sem.data.request import Request
-from pymc_inla_sem.errors import listing, warn
+from pymc_inla_sem.errors import listing
+from pymc_inla_sem.findings import warn
 
 Labels = dict[Any, str]
 
@@ -85,7 +86,9 @@ def with_answers_coded(table: pd.DataFrame, request: Request) -> pd.DataFrame:
         if labels:
             value_labels[name] = labels
     if request.recodes and not changed:
-        warn("recode= changed nothing, since no column is made of those answers. Check their spelling.")
+        warn(
+            "recode_unused", "recode= changed nothing, since no column is made of those answers. Check their spelling."
+        )
     table.attrs = {"all_names": about["all_names"], "value_labels": value_labels}
     return table
 
@@ -122,8 +125,9 @@ def _recoded(
         if not is_own and counts[list(values)].sum() < counts.sum() / 2:
             return None
         warn(
+            "column_stays_text",
             f"Column {name!r} stays text, because recode= lacks {listing(map(repr, words), 5)}. "
-            "Give each answer a number, or None if it means missing."
+            "Give each answer a number, or None if it means missing.",
         )
         return column, labels
     result = column.astype(object).map({answer: answer for answer in others} | values)
@@ -143,15 +147,17 @@ def _warn_of_slips(name: str, counts: pd.Series, is_label: bool) -> None:
         stray = [text for text in counts.index if not is_number(text) and not re.fullmatch(r"\d+([,;] ?\d+)+", text)]
         if 0 < counts[stray].sum() <= counts.sum() / 4:
             warn(
+                "column_stays_text",
                 f"Column {name!r} is mostly numbers but stays text because of {listing(map(repr, stray), 3)}. Give "
-                "answers their numbers with recode=, and list in missing_values= only what stands for no answer."
+                "answers their numbers with recode=, and list in missing_values= only what stands for no answer.",
             )
     seen: dict[str, str] = {}
     for label in counts.index if len(counts) <= min(_MOST_GROUP_LABELS, counts.sum() / 5) else ():
         other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
         if other != label:
             warn(
+                "labels_alike",
                 f"Column {name!r} has both {other!r} and {label!r}, which stay different labels. "
-                "If they mean the same, spell them alike."
+                "If they mean the same, spell them alike.",
             )
             return

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.data.request import Request
-from pymc_inla_sem.errors import SemError, warn
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.findings import warn
 
 # "None" is left out: it is a common group label.
 USUAL_MISSING = frozenset(
@@ -112,8 +113,9 @@ def _distinct(name: str, column: pd.Series, request: Request, marks_na: bool) ->
         elif others and all(re.fullmatch("[A-Z]{2}", text) for text in others):
             missing -= {"NA"}
             warn(
+                "na_as_name",
                 f"'NA' in column {name!r} is read as a name, like {min(others)!r}. If it means missing, "
-                f"read the file with read_data(path, missing_values={{{name!r}: 'NA'}})."
+                f"read the file with read_data(path, missing_values={{{name!r}: 'NA'}}).",
             )
     return codes, [None if text in missing else text for text in texts]
 

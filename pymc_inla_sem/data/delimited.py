@@ -33,7 +33,8 @@ from pymc_inla_sem.data.headers import (
 )
 from pymc_inla_sem.data.records import WHITESPACE, detect_separator, mender, rows_of, split_separator_line
 from pymc_inla_sem.data.request import Request
-from pymc_inla_sem.errors import SemError, warn
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.findings import warn
 
 _BLOCK_BYTES = 1 << 18
 _PIECE_ROWS = 50_000
@@ -94,7 +95,10 @@ def _check_row_names(values: pd.Series, header: Row, separator: str, quoted: boo
     if values.dtype.kind == "f" or not values.is_unique:
         raise SemError(f"{cause}, and the first is not a row name. Add the missing name, or pass separator=.")
     if not quoted and not (separator.isspace() and counts_rows(values)):
-        warn(f"{cause}, so the first is taken as the row's name, as R does. If a name is missing, add it.")
+        warn(
+            "row_names_assumed",
+            f"{cause}, so the first is taken as the row's name, as R does. If a name is missing, add it.",
+        )
 
 
 def _regular_body(content: bytes, separator: str, width: int) -> bytes | None:
@@ -139,7 +143,7 @@ def _rewritten_body(
             )
         writer.writerow(cells[:width])
     if footnote:
-        warn(f"Left out as a note under the data: all from line {footnote}.")
+        warn("rows_left_out", f"Left out as a note under the data: all from line {footnote}.")
     return text.getvalue().encode()
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.cells import cell_text, clean, is_float, is_number, missing_texts
 from pymc_inla_sem.data.request import Request
-from pymc_inla_sem.errors import listing, warn
+from pymc_inla_sem.errors import listing
+from pymc_inla_sem.findings import warn
 
 _MOST_ROWS = 20
 _FEWEST_OBSERVATIONS = 5
@@ -52,8 +53,9 @@ def rows_above_footer(table: pd.DataFrame, request: Request) -> int:
     if count < len(table):
         labels = listing(repr(next(iter(tail[row].values()), "")[:30]) for row in range(count, len(table)))
         warn(
+            "rows_left_out",
             f"Left out as statistics or notes under the data: the last {len(table) - count} of {len(table)} rows, "
-            f"which start with {labels}. If they are observations, move them up in the file."
+            f"which start with {labels}. If they are observations, move them up in the file.",
         )
     _warn_of_subtotals(table.iloc[:count, 0])
     return count
@@ -65,8 +67,9 @@ def _warn_of_subtotals(ids: pd.Series) -> None:
         found = [text for text in ids.tolist() if isinstance(text, str) and _SUMMARY.fullmatch(text.strip(":. "))]
         if found:
             warn(
+                "rows_like_statistics",
                 f"Some rows start with {listing(map(repr, dict.fromkeys(found)))}, but are read as observations. "
-                "If they are statistics of the other rows, delete them."
+                "If they are statistics of the other rows, delete them.",
             )
 
 

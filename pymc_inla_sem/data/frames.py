@@ -14,7 +14,8 @@ from pymc_inla_sem.data.cells import is_number
 from pymc_inla_sem.data.codes import fractional_rows, missing_codes, shared_ranges
 from pymc_inla_sem.data.files import read_file
 from pymc_inla_sem.data.request import Request
-from pymc_inla_sem.errors import SemError, listing, suggestion, warn
+from pymc_inla_sem.errors import SemError, listing, suggestion
+from pymc_inla_sem.findings import warn
 
 
 def as_frame(data: Any, columns: Iterable[str] | None = None, labels: Iterable[str | None] = ()) -> pd.DataFrame:
@@ -162,11 +163,13 @@ def warn_of_missing_codes(names: tuple[str, ...], values: Array, frame: pd.DataF
             example = example or {name: labels[code] if is_word else int(code) if code.is_integer() else code}
     if found:
         warn(
+            "missing_codes",
             f"Some values look like codes for missing data, but are used as numbers: {listing(found, 30)}. If they "
-            f"are codes, replace them with NaN, or read the file with read_data(path, missing_values={example})."
+            f"are codes, replace them with NaN, or read the file with read_data(path, missing_values={example}).",
         )
     if len(rows := fractional_rows(values)):
         warn(
+            "rows_like_statistics",
             f"Row {listing(frame.index[rows])} holds fractions where the others hold whole "
-            "numbers. If these are means or other statistics, and not observations, delete them."
+            "numbers. If these are means or other statistics, and not observations, delete them.",
         )

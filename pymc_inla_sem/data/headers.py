@@ -12,7 +12,8 @@ import pandas as pd
 from pymc_inla_sem.data.answers import is_answer
 from pymc_inla_sem.data.cells import is_number, missing_texts
 from pymc_inla_sem.data.request import Request
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 
 # The layout is judged from this many rows at the top.
 SAMPLE_ROWS = 200
@@ -54,7 +55,7 @@ def split_header(rows: list[Row], request: Request) -> tuple[Row, list[Row]]:
     elif not skipped and request.header_row is None and not request.matches(header.cells):
         _require_certain(header, notes, numeric, is_first=header is rows[0])
     if notes and not skipped:
-        warn(f"Skipped as words between the names and the numbers: row {listing(notes)}.")
+        warn("rows_left_out", f"Skipped as words between the names and the numbers: row {listing(notes)}.")
     return header, data[skipped or len(notes) :]
 
 

@@ -9,7 +9,8 @@ import xarray as xr
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.pymc_internals import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc_inla_sem.compat.stacks import make_dataset, observed_array, observed_variables
-from pymc_inla_sem.errors import require_choice, warn
+from pymc_inla_sem.errors import require_choice
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.fit.keywords import Output
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.model.observed import potential_names, sem_variables
@@ -74,8 +75,9 @@ def _log_likelihood(subject: Subject, observed: list[Any], points: Array) -> tup
         binding = rv.owner.op.law
         if binding.sem.call.options.robust:
             warn(
+                "robust_log_likelihood",
                 "az.loo and az.waic assume draws without sandwich spread, and are too pessimistic for a robust fit. "
-                "Use compare()."
+                "Use compare().",
             )
         vectors = [subject.model.root.named_vars[binding.prefix + kind] for kind in binding.sem.table.free_by_kind]
         values = np.hstack([points[:, :0], *subject.posterior.evaluator(vectors)(points).values()])

@@ -12,7 +12,8 @@ import xarray as xr
 
 from pymc_inla_sem.checks.cautions import factor_cautions, mode_cautions, model_cautions
 from pymc_inla_sem.compat.stacks import InferenceResult, compile_keywords
-from pymc_inla_sem.errors import SemError, warn
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.findings import Finding, as_records, raise_warnings
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.figures import mode_figures, versions
 from pymc_inla_sem.fit.outcome import find_outcome
@@ -162,13 +163,11 @@ def model_in_use(model: Any) -> Any:
 
 def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -> dict[str, xr.Dataset]:
     rng, seed = seeded_generator(random_seed)
-    cautions: list[str] = []
+    cautions: list[Finding] = []
 
     def caution(messages: Any) -> None:
         """At once, so that a cause is seen even if a later stage fails of it."""
-        for message in messages if request.check else ():
-            cautions.append(message)
-            warn(message)
+        cautions.extend(raise_warnings(messages) if request.check else ())
 
     with stage("compile"), paused_collection():
         if request.output.log_likelihood and subject.binding:
@@ -192,7 +191,7 @@ def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -
         if subject.binding is not None:
             groups["sem"] = sem_group(embed(subject.model, subject.binding))
     overall |= {"random_seed": seed, "versions": versions()}
-    records = {"overall": overall, "seconds": _seconds(stage, request.treatment), "warnings": cautions}
+    records = {"overall": overall, "seconds": _seconds(stage, request.treatment), **as_records(cautions)}
     groups["posterior"].attrs |= {"sampling_time": sum(stage.seconds.values()), "tuning_steps": 0}
     return {**groups, "diagnostics": diagnostics_group(outcome.sampled, outcome.names, records)}
 

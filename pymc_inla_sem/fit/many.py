@@ -12,7 +12,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pymc_inla_sem.errors import SemError, collected_warnings, listing, require_choice, warn
+from pymc_inla_sem.errors import SemError, listing, require_choice
+from pymc_inla_sem.findings import collected_warnings, texts, warn
 from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.fit.keywords import check_sampler_keywords, checked_refine, generator, whole_number
 from pymc_inla_sem.fit.processes import LocalProcesses
@@ -143,9 +144,9 @@ def _run(payload: bytes) -> bytes:
     with collected_warnings() as caught, serial():
         try:
             fit = fit_inla_sem(model=_model(job, seed), random_seed=seed, **{**fit_keywords, "quiet": True})
-            result = JobResult(fit if reduce is None else reduce(fit), None, tuple(dict.fromkeys(caught)), seed)
+            result = JobResult(fit if reduce is None else reduce(fit), None, tuple(texts(caught)), seed)
         except Exception as error:
-            result = _failure(error, seed, tuple(caught))
+            result = _failure(error, seed, tuple(texts(caught)))
     return bytes(cloudpickle.dumps(result))
 
 
@@ -164,4 +165,4 @@ def _report(results: list[JobResult]) -> None:
     parts = [f"{len(failed)} failed (jobs {listing(failed)}), the first with {cause}"] if failed else []
     parts += [f"{len(warned)} gave warnings (jobs {listing(warned)})"] if warned else []
     if parts:
-        warn(f"Of {len(results)} fits, {'; '.join(parts)}. Read each result's error and warnings.")
+        warn("jobs_in_trouble", f"Of {len(results)} fits, {'; '.join(parts)}. Read each result's error and warnings.")

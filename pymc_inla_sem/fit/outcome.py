@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.checks.cautions import draw_cautions
+from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.draw_groups import draw_groups
 from pymc_inla_sem.fit.figures import draw_figures
@@ -25,7 +26,7 @@ class Outcome:
     groups: dict[str, xr.Dataset]
     figures: dict[str, Any]
     robust_figures: dict[str, Any]
-    cautions: list[str]
+    cautions: list[Finding]
 
 
 def find_outcome(

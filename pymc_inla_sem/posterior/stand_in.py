@@ -11,6 +11,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.density.posterior import Posterior
+from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.evidence import Evidence
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
@@ -48,20 +49,22 @@ class Audit:
         return figures
 
     @property
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[Finding]:
         if not self.integration_error <= _MOST_ERROR:
-            yield (
+            yield warning(
+                "inaccurate_integral",
                 f"The likelihood of the ordinal variables is an integral, which is only accurate to about "
                 f"{self.integration_error:.1f} here. So are the evidence, DIC and LOO: do not compare models by small "
                 "differences in them. The cause is many factors and residual covariances, or items that are almost "
-                "copies of each other. Simplify the model, or drop or combine such items."
+                "copies of each other. Simplify the model, or drop or combine such items.",
             )
         if self.effective_share < _LEAST_EFFECTIVE_SHARE:
-            yield (
+            yield warning(
+                "poor_stand_in",
                 "The quick form of the ordinal likelihood was far from the accurate one. The draws were weighed to "
                 f"mend that, but only {self.effective_share:.0%} of them count, so the intervals cannot be trusted. "
                 "The cause is lopsided items with very large loadings. Give the loadings a tighter prior, simplify "
-                "the model, or run pm.sample(), which uses the accurate form throughout."
+                "the model, or run pm.sample(), which uses the accurate form throughout.",
             )
 
 

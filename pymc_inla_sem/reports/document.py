@@ -9,7 +9,8 @@ from typing import Any
 
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, collected_warnings
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.findings import collected_warnings
 from pymc_inla_sem.fit.figures import versions as software_versions
 from pymc_inla_sem.reports.diagram.plot import MOST_PANELS, Style, find_panels
 from pymc_inla_sem.reports.inputs import option_sections, prior_sections, variable_sections
@@ -99,13 +100,13 @@ def _chapters(fitted: Fitted, kind: str | None, ci_prob: float) -> dict[str, str
     methods = methods_paragraph(overview, versions.get("pymc_inla_sem", __version__))
     syntax = "\n".join(line.strip() for line in sem.call.syntax.strip().splitlines())
     return {
-        "Warnings": _html([Paragraph(text) for text in dict.fromkeys(overview.warnings() + cautions)]),
+        "Warnings": _html([Paragraph(text) for text in overview.warnings(cautions)]),
         "Model": f"<pre>{escape(syntax)}</pre>{_html(option_sections(sem))}",
         "Sample": _html([Facts("", sample_facts(sem)), *variable_sections(sem)]),
         "Diagram": diagram,
         "Model fit": _html(overview.model_fit()),
         "Estimates": _html([Paragraph(LEGEND), *estimate_sections(overview, columns)]),
-        "Notes": _html([Paragraph(text) for text in overview.notes()]),
+        "Notes": _html([Paragraph(text) for text in overview.notes(cautions)]),
         "Priors": _html(prior_sections(sem)),
         "Methods": _html([Paragraph(methods)]),
         "References": _html([Paragraph(text) for text in references(methods)]),

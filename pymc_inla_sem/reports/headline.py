@@ -12,11 +12,11 @@ from pymc_inla_sem.analysis.estimates.table import summarize
 from pymc_inla_sem.analysis.fit_indices.deviance import fit_deviance
 from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
 from pymc_inla_sem.analysis.fit_indices.levels import level_notes
-from pymc_inla_sem.analysis.fit_indices.measures import deviance_figures, without_ppp
+from pymc_inla_sem.analysis.fit_indices.measures import deviance_figures, ppp_notes
 from pymc_inla_sem.analysis.fit_indices.srmr import srmr_draws
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
+from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 
 Key = TypeVar("Key")
@@ -25,12 +25,11 @@ _SHOWN = ("brmsea", "bcfi", "btli", "bsrmr")
 
 @dataclass(frozen=True)
 class Figure:
-    """A posterior mean with its interval, if it has one. `reason` says why the mean is NaN."""
+    """A posterior mean with its interval, if it has one."""
 
     mean: float
     lower: float = np.nan
     upper: float = np.nan
-    reason: str = ""
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Headline:
     dic: Figure
     p_d: Figure
     r_squared: dict[tuple[int, int, str], Figure]
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
 
 
 def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
@@ -57,7 +56,7 @@ def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
         overall = find_indices(fitted, rng, deviance=deviance, srmr=srmr)
         absolute = deviance_figures(fitted, deviance, rng, progressbar=False)
         levels = {
-            level: _shown(find_indices(fitted, np.random.default_rng(0), level, srmr=srmr), ci_prob)
+            level: find_indices(fitted, np.random.default_rng(0), level, srmr=srmr)
             for level in ((1, 2) if table.levels > 1 else ())
         }
         shares = {
@@ -65,21 +64,21 @@ def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
             for block, (names, draws) in zip(table.blocks, explained_shares(fitted), strict=True)
             for name, column in zip(names, draws.T, strict=True)
         }
-    invalid = pseudo_likelihood_reason(fitted.sem) or ""
+    reasons = [found.reasons[name] for found in (overall, *levels.values()) for name in _SHOWN if name in found.reasons]
     return Headline(
         indices=_shown(overall, ci_prob),
-        levels=levels,
-        ppp=Figure(absolute["ppp"], reason=without_ppp(fitted) if np.isnan(absolute["ppp"]) else ""),
-        dic=Figure(absolute["dic"], reason=invalid),
-        p_d=Figure(absolute["p_d"], reason=invalid),
+        levels={level: _shown(found, ci_prob) for level, found in levels.items()},
+        ppp=Figure(absolute["ppp"]),
+        dic=Figure(absolute["dic"]),
+        p_d=Figure(absolute["p_d"]),
         r_squared=_figures(shares, ci_prob),
-        notes=(*fit_cautions(fitted), *level_notes(fitted)),
+        findings=(*fit_cautions(fitted), *level_notes(fitted), *ppp_notes(fitted, absolute["ppp"]), *reasons),
     )
 
 
 def _shown(found: Indices, ci_prob: float) -> dict[str, Figure]:
-    figures = {name: _figures({name: found.draws[name]}, ci_prob)[name] for name in _SHOWN}
-    return figures | {name: Figure(np.nan, reason=found.reasons[name]) for name in _SHOWN if name in found.reasons}
+    figures = _figures({name: found.draws[name] for name in _SHOWN}, ci_prob)
+    return figures | {name: Figure(np.nan) for name in _SHOWN if name in found.reasons}
 
 
 def _figures(draws: Mapping[Key, Array], ci_prob: float) -> dict[Key, Figure]:

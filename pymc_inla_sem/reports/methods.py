@@ -1,5 +1,6 @@
 """The methods paragraph: what was done in this fit, with the works to cite."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -144,8 +145,8 @@ def _reported(overview: Overview) -> Iterator[str]:
         f"We report posterior means, standard deviations and {100 * overview.ci_prob:.4g}% equal-tailed credible "
         f"intervals from {len(overview.fitted.values):,} draws."
     )
-    names = [name[1:].upper() for name, figure in figures.indices.items() if not figure.reason]
-    measures = ["the posterior predictive p-value (PPP)"] * (not figures.ppp.reason)
+    names = [name[1:].upper() for name, figure in figures.indices.items() if not math.isnan(figure.mean)]
+    measures = ["the posterior predictive p-value (PPP)"] * (not math.isnan(figures.ppp.mean))
     if names:
         source = " (Garnier-Villarreal & Jorgensen, 2020)" * (names != ["SRMR"])
         measures.append(f"the posterior distribution{'s' * (len(names) > 1)} of {_in_words(names)}{source}")

@@ -1,18 +1,20 @@
 """The parts of a report that speak of the fit as a whole: the sample, model fit, the approximation, and notes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymc_inla_sem.analysis.comparison.marginal_likelihood import truncation_loss, truncation_message
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import truncation_loss, truncation_notes
 from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.findings import Finding, note, texts
 from pymc_inla_sem.reports import verdicts
 from pymc_inla_sem.reports.headline import Figure, Headline, headline
 from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, Section, as_text
 from pymc_inla_sem.reports.wording import interval_titles
-from pymc_inla_sem.robust.notes import robust_sentences
+from pymc_inla_sem.robust.notes import robust_notes
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.storage.stored_method import read_record
 
@@ -56,7 +58,7 @@ class Overview:
         )
         p_d = figures.p_d.mean
         criteria = [
-            Fact("Deviance (DIC)", figures.dic.mean, verdicts.UNAVAILABLE * bool(figures.dic.reason)),
+            Fact("Deviance (DIC)", figures.dic.mean, verdicts.UNAVAILABLE * math.isnan(figures.dic.mean)),
             Fact("Effective parameters (pD)", p_d, verdicts.p_d_verdict(p_d, self.parameter_count)),
         ]
         return [Facts("Model Test (User Model):", test), *self._indices(), Facts("Information Criteria:", criteria)]
@@ -85,27 +87,26 @@ class Overview:
         )
         return [Facts("Approximation:", facts)]
 
-    def warnings(self) -> list[str]:
-        """Those given while the model was built, and then those of the fit."""
-        return [*self.fitted.sem.warnings, *(read_record(self.fitted.groups, "warnings") or ())]
+    def warnings(self, others: Sequence[Finding]) -> list[str]:
+        """Those of the model, of the fit, and the `others` that came up in making the report."""
+        return texts([*self.fitted.findings, *others], "warning")
 
-    def notes(self) -> list[str]:
+    def notes(self, others: Sequence[Finding]) -> list[str]:
+        """All else that a reader should know. That includes the caveats on the fit indices."""
         sem, figures = self.fitted.sem, self.figures
-        every = [
-            figures.ppp,
-            figures.dic,
-            *(f for some in (figures.indices, *figures.levels.values()) for f in some.values()),
-        ]
-        texts = [*sem.notes, *robust_sentences(sem, self.overall or None)]
-        texts += [*figures.notes, *(figure.reason for figure in every)]
+        found = [*self.fitted.findings, *robust_notes(sem, self.overall or None), *figures.findings]
         if self.overall:
-            texts.append(truncation_message(truncation_loss(sem)) or "")
+            found += truncation_notes(truncation_loss(sem))
             if (modes := self.overall["mirror_modes"]) > 1:
-                texts.append(
-                    f"Changing the signs of factors gives {modes} mirror modes, which fit equally well. The draws and "
-                    f"the evidence cover one; add {np.log(float(modes)):.2f} to the log evidence to count all."
+                found.append(
+                    note(
+                        "mirror_modes",
+                        f"Changing the signs of factors gives {modes} mirror modes, which fit equally well. The draws "
+                        f"and the evidence cover one; add {np.log(float(modes)):.2f} to the log evidence to count all.",
+                    )
                 )
-        return [text for text in dict.fromkeys(texts) if text]
+        warnings = self.warnings(others)
+        return [text for text in texts(found) if text not in warnings]
 
 
 def find_overview(fitted: Fitted, ci_prob: float) -> Overview:
@@ -118,7 +119,7 @@ def figure_cells(figure: Figure) -> list[str]:
 
 def _lacks_freedom(indices: dict[str, Figure]) -> bool:
     """Of the two, only BRMSEA divides by the degrees of freedom."""
-    return bool(indices["brmsea"].reason and not indices["bcfi"].reason)
+    return math.isnan(indices["brmsea"].mean) and not math.isnan(indices["bcfi"].mean)
 
 
 def _index_lines(indices: dict[str, Figure], place: str) -> list[Line]:

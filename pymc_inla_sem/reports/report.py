@@ -4,7 +4,7 @@ from typing import Any
 
 from pymc_inla_sem.analysis.fitted import require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import collected_warnings, warn
+from pymc_inla_sem.findings import collected_warnings
 from pymc_inla_sem.fit.account import method_sentences
 from pymc_inla_sem.reports.layout import Facts, Paragraph, Report, Section
 from pymc_inla_sem.reports.listings import estimate_columns, estimate_sections, nmad_column, prior_column
@@ -37,12 +37,10 @@ def summary(
     """
     fitted, kind = require_fitted(idata, model), standardization(standardized)
     in_place = kind if isinstance(standardized, str) else None
-    with collected_warnings() as cautions:
+    with collected_warnings(raised=True) as cautions:
         columns = [estimate_columns(fitted, in_place, ci_prob)]
         if kind and not in_place:
             columns.append(estimate_columns(fitted, kind, ci_prob).only(0))
-    for message in dict.fromkeys(cautions):
-        warn(message)
     overview = find_overview(fitted, ci_prob)
     has_nmad = bool(overview.overall) and not kind
     columns += [nmad_column(fitted), prior_column(fitted)] if has_nmad else [prior_column(fitted)]
@@ -53,8 +51,8 @@ def summary(
         *([Paragraph(" ".join(method_sentences(overview.overall)))] if overview.overall else []),
         Paragraph(_legend(overview, has_nmad)),
         *estimate_sections(overview, columns),
-        *(Paragraph(f"Warning: {text}") for text in dict.fromkeys(overview.warnings() + cautions)),
-        *(Paragraph(f"Note: {text}") for text in overview.notes()),
+        *(Paragraph(f"Warning: {text}") for text in overview.warnings(cautions)),
+        *(Paragraph(f"Note: {text}") for text in overview.notes(cautions)),
     ]
     return Report(sections)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.errors import listing
+from pymc_inla_sem.findings import Finding, note, warning
 from pymc_inla_sem.robust.sandwich import Excess
 from pymc_inla_sem.sample.design import Design, find_design
 from pymc_inla_sem.specification.description import Sem
@@ -14,7 +15,7 @@ _ENOUGH_UNITS = 30
 _NOTABLY_WIDER = 1.25
 
 
-def pseudo_likelihood_reason(sem: Sem) -> str | None:
+def pseudo_likelihood_reason(sem: Sem) -> Finding | None:
     """Why the evidence and the criteria of prediction mean nothing for this model; None if they are valid."""
     options, causes = sem.call.options, []
     if sem.sample.weights is not None:
@@ -24,14 +25,15 @@ def pseudo_likelihood_reason(sem: Sem) -> str | None:
     if not causes:
         return None
     indices = "BSRMR" if sem.sample.categories else "the corrected fit indices"
-    return (
+    return note(
+        "pseudo_likelihood",
         f"The evidence, Bayes factors, DIC, LOO and WAIC are NaN: the likelihood {' and '.join(causes)}, so it is "
         f"not the probability of the data. Compare models by {indices}, or by the interval of the parameter in which "
-        "they differ."
+        "they differ.",
     )
 
 
-def design_cautions(sem: Sem, design: Design) -> Iterator[str]:
+def design_cautions(sem: Sem, design: Design) -> Iterator[Finding]:
     """Too few units to estimate J, and groups whose weights leave the answer to the priors."""
     least, parameters = int(np.argmin(design.effective)), len(sem.coordinates.items)
     count, effective = int(design.by_group[least]), design.effective[least]
@@ -42,20 +44,23 @@ def design_cautions(sem: Sem, design: Design) -> Iterator[str]:
         remedy += " A fit with estimator='ML' does not have this fault, but assumes normal data."
     if round(effective) < _ENOUGH_UNITS:
         uneven = f", so uneven that they count as {effective:.0f}" if count >= _ENOUGH_UNITS else ""
-        yield (
+        yield warning(
+            "few_clusters",
             f"There are too few {design.noun} for a robust posterior{sem.sample.in_group(least + 1)}: "
-            f"{count}{uneven}, where it needs {_ENOUGH_UNITS} or more. {remedy}"
+            f"{count}{uneven}, where it needs {_ENOUGH_UNITS} or more. {remedy}",
         )
     elif design.units <= parameters:
-        yield (
+        yield warning(
+            "few_clusters",
             f"There are too few {design.noun} for a robust posterior: {design.units}, for {parameters} parameters. "
-            f"The intervals of single parameters suffer least, those that combine many most. {remedy}"
+            f"The intervals of single parameters suffer least, those that combine many most. {remedy}",
         )
     for group, data in enumerate(sem.likelihood.data, start=1):
         if data.weight < min(_ENOUGH_UNITS, data.count / 2):
-            yield (
+            yield warning(
+                "light_group",
                 f"The {data.count} rows{sem.sample.in_group(group)} weigh only {data.weight:.1f} in all, so the "
-                "priors outweigh them. Pass sampling_weights_normalization='group'."
+                "priors outweigh them. Pass sampling_weights_normalization='group'.",
             )
 
 
@@ -71,11 +76,11 @@ def widened_rows(sem: Sem, excess: Excess) -> list[str]:
     return [sem.table.rows[i].name for i in sem.table.free_rows[chosen[np.argsort(-ratios[chosen])]]]
 
 
-def robust_sentences(sem: Sem, overall: Mapping[str, Any] | None) -> list[str]:
+def robust_notes(sem: Sem, overall: Mapping[str, Any] | None) -> list[Finding]:
     """For the report. `overall` is the fit's record, or None for draws from another sampler."""
     overall, options = overall or {}, sem.call.options
     if not options.robust:
-        return [advice] if (advice := robust_advice(overall)) else []
+        return list(robust_advice(overall))
     design = find_design(sem.sample)
     units = f"{design.units} {design.noun}" + (f" of {options.cluster!r}" if options.cluster else "")
     weights = f", with the rows weighted by {options.sampling_weights!r}" if options.sampling_weights else ""
@@ -89,17 +94,18 @@ def robust_sentences(sem: Sem, overall: Mapping[str, Any] | None) -> list[str]:
         text += " It was added for this report: ArviZ's summaries of the sampler's own draws are not robust."
     if not sem.sample.categories:
         text += " RMSEA, CFI and TLI, where they are given, have the matching correction."
-    return [text, *filter(None, [pseudo_likelihood_reason(sem)])]
+    return [note("robust_spread", text), *filter(None, [pseudo_likelihood_reason(sem)])]
 
 
-def robust_advice(overall: Mapping[str, Any]) -> str | None:
+def robust_advice(overall: Mapping[str, Any]) -> Iterator[Finding]:
     """For an ordinary fit whose intervals are too narrow."""
     if overall.get("robust") or not overall.get("robust_wider"):
-        return None
-    return (
+        return
+    yield note(
+        "robust_wider",
         f"Robust intervals would be up to {overall['robust_ratio_max']:.2f} times as wide as these, notably for "
         f"{overall['robust_wider']}: the data are far from normal, or the model misfits. Build the model with "
-        "estimator='MLR' to get them."
+        "estimator='MLR' to get them.",
     )
 
 

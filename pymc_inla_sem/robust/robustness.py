@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import Finding, raise_warnings, warn
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.posterior.subject import Subject
@@ -28,7 +29,7 @@ class Robustness:
     draws: Draws
     model_points: dict[str, Array]
     figures: dict[str, Any]
-    cautions: list[str]
+    cautions: list[Finding]
 
     def recorded(self, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         """The groups that were made of `draws`, with the model-based draws beside them."""
@@ -77,14 +78,18 @@ def spread_and_model_points(
             return points, kept.transpose("chain", "draw", ...).values.reshape(points.shape)
     if _MARK in posterior.attrs:
         warn(
+            "model_based_draws_lost",
             f"This robust fit has lost its group {_GROUP!r}, so its DIC, PPP, LOO and fit indices are too "
-            "pessimistic. Its estimates are right. Pass the whole result of fit_inla_sem()."
+            "pessimistic. Its estimates are right. Pass the whole result of fit_inla_sem().",
         )
     elif sem.call.options.robust:
         try:
             return _spread_of_sampled(posterior, sem, model)
         except SemError as error:
-            warn(f"These draws could not be given sandwich spread, so their intervals are not robust. {error}")
+            warn(
+                "spread_not_applied",
+                f"These draws could not be given sandwich spread, so their intervals are not robust. {error}",
+            )
     return points, points
 
 
@@ -100,7 +105,6 @@ def _spread_of_sampled(posterior: xr.Dataset, sem: Sem, model: Any) -> tuple[Arr
         laplace = subject.find_laplace({})
         draws = subject.problem(laplace).oriented(Draws(points, *subject.posterior(points)))
         found = find_robustness(subject, laplace, draws, check=False)
-    for message in found.cautions:
-        warn(message)
+    raise_warnings(found.cautions)
     part = next(part for part in sem_parts(subject) if part.binding.sem.token == sem.token)
     return part.free_rows(found.draws.points), found.model_points[part.binding.prefix]

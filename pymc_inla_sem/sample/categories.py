@@ -9,7 +9,8 @@ import pandas as pd
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.frames import column, numeric_column
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.runtime import limits
 
 
@@ -78,7 +79,8 @@ def _check_categories(name: str, categories: Sequence[Any]) -> None:
     wholes = [value for value in categories if isinstance(value, int)]
     if fractions and len(wholes) > 1 and np.ptp(np.diff(categories)) > 0.02:
         warn(
+            "fractional_categories",
             f"The ordinal variable {name!r} holds {listing(f'{value:.4g}' for value in fractions)} among whole "
             "numbers, and each counts as a category. If they were filled in for missing answers, make them "
-            "missing again and pass missing='ml'."
+            "missing again and pass missing='ml'.",
         )

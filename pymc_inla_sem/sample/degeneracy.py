@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.sample.descriptives import Descriptives, exceeds
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample
@@ -28,7 +29,9 @@ def check_data(table: Table, sample: Sample, groups: Sequence[GroupData]) -> Non
                 raise _flat_error(name, block, data, where)
         if constant := [name for name in flat[block.group, block.level] if name in block.fixed]:
             warn(
-                f"The covariate {listing(constant)} is constant{where}, so the data say nothing of its effect. Drop it."
+                "constant_covariate",
+                f"The covariate {listing(constant)} is constant{where}, so the data say nothing of its effect. "
+                "Drop it.",
             )
         _warn_of_unseen_pairs(table, block, data.descriptives[block.level - 1], where)
         if block.level == 1:
@@ -60,8 +63,9 @@ def _warn_of_unseen_pairs(table: Table, block: Block, found: Descriptives, where
     direct = [row for row in free if row.lhs in place and row.rhs in place]
     if unseen := [row for row in direct if not found.pair_counts[place[row.lhs], place[row.rhs]]]:
         warn(
+            "never_observed_together",
             f"{unseen[0].lhs!r} and {unseen[0].rhs!r} are never observed together{where}, so the data do not "
-            f"identify {listing(row.name for row in unseen)}. Fix it, or give it an informative prior."
+            f"identify {listing(row.name for row in unseen)}. Fix it, or give it an informative prior.",
         )
 
 
@@ -82,8 +86,9 @@ def _check_collinearity(table: Table, block: Block, data: GroupData, where: str,
         tolerated += [] if by_chance else names
     if tolerated:
         warn(
+            "collinear_columns",
             f"The columns {listing(map(repr, dict.fromkeys(tolerated)))} are exactly collinear{where}, so the "
-            "estimates that involve them will mislead. Drop one of them."
+            "estimates that involve them will mislead. Drop one of them.",
         )
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.frames import numeric_column
-from pymc_inla_sem.errors import SemError, warn
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.sample.categories import category_codes
 from pymc_inla_sem.sample.labels import factorized, label_words
 from pymc_inla_sem.table.options import Options, label_text
@@ -168,8 +169,9 @@ def _clusters_within_groups(
     if len(set(code_of)) == len(pairs):
         return clusters, labels[code_of]
     warn(
+        "clusters_across_groups",
         f"Some labels of {name!r} occur in more than one group. As in lavaan, each group's rows form a cluster "
-        "of their own. If a cluster really spans groups, use the group as a level-1 covariate instead."
+        "of their own. If a cluster really spans groups, use the group as a level-1 covariate instead.",
     )
     texts = [f"{group_labels[g]}:{label_text(labels[c])}" for g, c in zip(group_of, code_of, strict=True)]
     return clusters, pd.Index(texts, name=name)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.frames import column, numeric_column
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.sample.categories import occurring
 from pymc_inla_sem.sample.labels import factorized
 from pymc_inla_sem.sample.rows import Sample
@@ -45,8 +46,9 @@ def _warn_of_codes(name: str, cells: pd.Series) -> None:
     codes += [values[-1]] if values[-1] in _HIGH_CODES and values[-1] > _FAR_ABOVE * values[-2] else []
     if codes:
         warn(
+            "missing_codes",
             f"The column {name!r} holds {listing(f'{code:g}' for code in codes)}, which looks like a code for missing "
-            "data but is used as it stands. If it is one, fill in the real values or drop those rows."
+            "data but is used as it stands. If it is one, fill in the real values or drop those rows.",
         )
 
 
@@ -113,7 +115,7 @@ def _report_losses(sample: Sample, has_data: Array, is_complete: Array, used: Ar
     if len(found) > 1:
         detail = "were dropped: " + ", ".join(f"{count} {fault}" for count, fault, _ in found)
     remedies = (remedy for _, _, remedy in found if remedy)
-    warn(" ".join([f"{np.count_nonzero(~used)} of {len(used)} rows {detail}.", *remedies]))
+    warn("rows_dropped", " ".join([f"{np.count_nonzero(~used)} of {len(used)} rows {detail}.", *remedies]))
 
 
 def _with_occurring_categories(sample: Sample) -> Sample:

@@ -11,7 +11,8 @@ from typing import Any
 import pandas as pd
 
 from pymc_inla_sem.data.frames import as_frame, column, known_names, warn_of_missing_codes
-from pymc_inla_sem.errors import SemError, collected_warnings, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import collected_warnings
 from pymc_inla_sem.sample.categories import find_categories, ordered_columns
 from pymc_inla_sem.sample.labels import find_group_labels, small_groups_hint
 from pymc_inla_sem.sample.matrices import refuse_matrix_as_data
@@ -32,13 +33,9 @@ from pymc_inla_sem.table.r_options import sift_options
 
 def describe(function: str, syntax: Any, data: Any, priors: Any, given: Mapping[str, Any]) -> Sem:
     """Check a call to `sem` or one of its siblings, and work out the model."""
-    try:
-        with collected_warnings() as messages:
-            sem = _described(function, syntax, data, priors, given)
-    finally:
-        for message in messages:
-            warn(message)
-    return replace(sem, call=replace(sem.call, warnings=tuple(messages))) if messages else sem
+    with collected_warnings(raised=True) as warnings:
+        sem = _described(function, syntax, data, priors, given)
+    return replace(sem, call=replace(sem.call, findings=(*warnings, *sem.call.findings))) if warnings else sem
 
 
 def _described(function: str, syntax: Any, data: Any, priors: Any, given: Mapping[str, Any]) -> Sem:
@@ -92,7 +89,7 @@ def _hint_at_backticks(syntax: str, data: Any) -> Iterator[None]:
 
 def _settled(call: Call, options: Options, asked: Mapping[str, Any], facts: Facts) -> Call:
     options, notes = settle(options, asked, facts)
-    return replace(call, options=options, notes=(*notes, *call.notes))
+    return replace(call, options=options, findings=(*notes, *call.findings))
 
 
 def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], data: Any) -> Sem:
@@ -118,7 +115,7 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
     warn_of_tying_labels(outline, table)
     warn_of_missing_codes(sample.variables, sample.as_given(), frame)
     warn_of_remote_causes(table, sample)
-    call = replace(call, notes=(*call.notes, *skipped_category_notes(categories, sample)))
+    call = replace(call, findings=(*call.findings, *skipped_category_notes(categories, sample)))
     try:
         return from_sample(call, table, sample)
     except SemError as error:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.likelihood.choice import make_likelihood
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample, group_variables, standardized
 from pymc_inla_sem.sample.summaries import Summary
 from pymc_inla_sem.specification.names import check_names
-from pymc_inla_sem.specification.notes import few_categories_note, scaling_note
+from pymc_inla_sem.specification.notes import few_categories_notes, scaling_note
 from pymc_inla_sem.specification.starts import with_starts
 from pymc_inla_sem.specification.units import Units, find_units, odd_variables, with_scaled_priors
 from pymc_inla_sem.syntax.parser import parse
@@ -37,9 +38,8 @@ class Call:
     syntax: str
     options: Options
     priors: Mapping[str, Any]
-    notes: tuple[str, ...] = ()  # on options that were accepted, but from which the user could expect other numbers
+    findings: tuple[Finding, ...] = ()  # those made while the model was built
     chose_scaling: bool = False  # `options.scale_priors` was "auto", and holds the choice
-    warnings: tuple[str, ...] = ()  # those given while the model was built
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,15 +74,10 @@ class Sem:
         return self.likelihood.has_rows
 
     @cached_property
-    def notes(self) -> tuple[str, ...]:
-        """Whole sentences for the report, on choices that were made in building the model."""
-        is_scaled = self.call.chose_scaling and self.call.options.scale_priors
-        notes = (*self.call.notes, few_categories_note(self.likelihood), is_scaled and scaling_note(self.likelihood))
-        return tuple(note for note in notes if note)
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self.call.warnings
+    def findings(self) -> tuple[Finding, ...]:
+        """The warnings that were given in building the model, and notes on the choices that were made."""
+        scaled = [scaling_note(self.likelihood)] if self.call.chose_scaling and self.call.options.scale_priors else []
+        return (*self.call.findings, *few_categories_notes(self.likelihood), *scaled)
 
     def block_title(self, block: Block) -> str:
         """Such as "Group 2 [south], Level 1 [within]"; nothing if there is only one block."""

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pymc_inla_sem.errors import SemError, suggestion, warn
+from pymc_inla_sem.errors import SemError, suggestion
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.syntax.statements import Formula, Statements
 from pymc_inla_sem.syntax.tokens import Place, needs_backticks
 from pymc_inla_sem.table.build import Outline
@@ -63,7 +64,7 @@ def check_ranges(statements: Statements, columns: Sequence[Any]) -> None:
         message = f"{name} is the product of two columns, not a range. For a range, write out {meant}."
         if numbered and is_indicator:
             raise place.error(f"{message} If you do mean the product, add it to the data as a column.")
-        warn(f"{message} If you do mean the product, give its parts their own terms too.")
+        warn("product_not_range", f"{message} If you do mean the product, give its parts their own terms too.")
 
 
 def _numbered_range(first: str, last: str, columns: Sequence[Any]) -> list[str]:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.data.frames import as_frame
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.sample.rows import Sample, read_rows, standardized
 from pymc_inla_sem.specification.description import Sem
 
@@ -21,5 +22,8 @@ def read_new_rows(sem: Sem, newdata: Any) -> Sample:
     if labels and len(strangers := frame[options.group][sample.groups < 0].dropna()):
         raise SemError(f"newdata has the group {listing(strangers.unique())}, but the model has {listing(labels)}.")
     if not sample.used.all():
-        warn(f"{np.count_nonzero(~sample.used)} rows of newdata have no group or cluster, and are NaN. Give them one.")
+        warn(
+            "new_rows_unplaced",
+            f"{np.count_nonzero(~sample.used)} rows of newdata have no group or cluster, and are NaN. Give them one.",
+        )
     return standardized(sample, sem.table, like=sem.raw) if options.std_ov else sample

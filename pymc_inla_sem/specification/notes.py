@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import listing, warn
+from pymc_inla_sem.errors import listing
+from pymc_inla_sem.findings import Finding, note, warn
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.specification.units import odd_variables
@@ -14,23 +15,25 @@ from pymc_inla_sem.table.rows import Block, Table
 _FEW_CATEGORIES = 4
 
 
-def scaling_note(likelihood: Likelihood) -> str:
+def scaling_note(likelihood: Likelihood) -> Finding:
     """For a model whose priors were scaled without being asked."""
-    return (
+    return note(
+        "scaled_priors",
         f"The default priors follow the units of the data, because the spread or the mean of "
         f"{listing(dict.fromkeys(odd_variables(likelihood)))} is outside the range that the usual ones suit. "
-        "Pass scale_priors=False for those."
+        "Pass scale_priors=False for those.",
     )
 
 
-def skipped_category_notes(declared: Mapping[str, Sequence[object]], sample: Sample) -> Iterator[str]:
+def skipped_category_notes(declared: Mapping[str, Sequence[object]], sample: Sample) -> Iterator[Finding]:
     """On categories in words whose places are not the column's own codes, because an earlier one never occurs."""
     for name, kept in sample.categories.items():
         skipped = [word for word in declared[name][: declared[name].index(kept[-1])] if word not in kept]
         if skipped and any(isinstance(word, str) for word in kept):
-            yield (
+            yield note(
+                "unused_category",
                 f"No row that is used has {listing(map(repr, skipped))} in {name!r}. Predictions and reliability "
-                f"number its other categories from 0 to {len(kept) - 1}, which differs from the column's own codes."
+                f"number its other categories from 0 to {len(kept) - 1}, which differs from the column's own codes.",
             )
 
 
@@ -47,9 +50,10 @@ def warn_of_remote_causes(table: Table, sample: Sample) -> None:
         remote += [name] if len(values) and 0 < 1.5 * values.std() * np.sqrt(len(values)) < abs(values.mean()) else []
     if remote:
         warn(
+            "remote_covariate",
             f"The mean of {listing(remote)} is far from zero beside its spread. The intercepts or thresholds must "
             "make up for that, which makes the fit slow and less accurate, or stops it. Subtract the mean from the "
-            "column; that changes only intercepts and thresholds."
+            "column; that changes only intercepts and thresholds.",
         )
 
 
@@ -71,8 +75,8 @@ def _indirect_causes(table: Table, block: Block) -> set[str]:
     return {name for name, free in reached if free == 2}
 
 
-def few_categories_note(likelihood: Likelihood) -> str:
-    """On outcomes that look ordinal but are fitted as continuous; or nothing."""
+def few_categories_notes(likelihood: Likelihood) -> Iterator[Finding]:
+    """On outcomes that look ordinal but are fitted as continuous."""
     sample, blocks = likelihood.sample, likelihood.table.blocks
     outcomes = {name for block in blocks for name in block.observed if name not in block.covariates + block.ordinal}
     few = [
@@ -81,12 +85,13 @@ def few_categories_note(likelihood: Likelihood) -> str:
         if name in outcomes and ":" not in name and _has_few_values(values, sample.used)
     ]
     if not few:
-        return ""
+        return
     verb, them = ("has", "it") if len(few) == 1 else ("have", "them")
     remedy = "ordered= needs a model with one level" if blocks[-1].level > 1 else f"Name {them} in ordered= to avoid it"
-    return (
+    yield note(
+        "few_categories",
         f"{listing(few)} {verb} at most {_FEW_CATEGORIES} different values, and the model treats {them} as "
-        f"continuous. That can understate loadings and correlations. {remedy}."
+        f"continuous. That can understate loadings and correlations. {remedy}.",
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pymc_inla_sem.errors import SemError, require_choice
+from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.syntax.parser import DELTA_ADVICE
 from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.table.options import Options
@@ -53,12 +54,12 @@ def take_requests(given: dict[str, Any]) -> dict[str, Any]:
     return asked
 
 
-def settle(options: Options, asked: Mapping[str, Any], facts: Facts) -> tuple[Options, list[str]]:
+def settle(options: Options, asked: Mapping[str, Any], facts: Facts) -> tuple[Options, list[Finding]]:
     """The options that carry out the requests, and the notes for the report. `options.ordered` is complete."""
     notes: list[str] = []
     for step in (_estimator, _missing, _mimic, _ordinal_form, _invariance, _robustness):
         options = step(options, asked, facts, notes)
-    return options, notes
+    return options, [note("option_meaning", text) for text in notes]
 
 
 def _estimator(options: Options, asked: Mapping[str, Any], facts: Facts, notes: list[str]) -> Options:

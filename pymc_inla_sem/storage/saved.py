@@ -12,7 +12,8 @@ import xarray as xr
 
 from pymc_inla_sem.compat.stacks import InferenceResult, make_result
 from pymc_inla_sem.data.labels import plain_labels
-from pymc_inla_sem.errors import SemError, collected_warnings
+from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.findings import as_records, collected_warnings, from_records
 from pymc_inla_sem.model.observed import Binding, can_mirror, is_pure
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.sample.summaries import Summary
@@ -20,17 +21,11 @@ from pymc_inla_sem.specification.description import Call, Sem, from_saved_rows, 
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.table.options import Options
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _RECENT: OrderedDict[str, Sem] = OrderedDict()  # only saves the time of rebuilding
 _MOST_RECENT = 4
 # What format 1 does not hold. Options that it lacks take the defaults of `Options`.
-_SINCE_FORMAT_1: dict[str, Any] = {
-    "categories": {},
-    "value_labels": {},
-    "notes": [],
-    "warnings": [],
-    "chose_scaling": False,
-}
+_SINCE_FORMAT_1: dict[str, Any] = {"categories": {}, "value_labels": {}, "chose_scaling": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +66,7 @@ def sem_group(embedded: Embedded) -> xr.Dataset:
         "group_labels": sem.raw.group_labels,
         "categories": dict(sem.raw.categories),
         "value_labels": {name: dict(words) for name, words in sem.raw.value_labels.items()},
-        "notes": call.notes,
-        "warnings": call.warnings,
+        **as_records(call.findings),
         "chose_scaling": call.chose_scaling,
         "index_names": [None if name is None else str(name) for name in sem.raw.index.names],
         "has_means": sem.table.meanstructure,
@@ -124,8 +118,9 @@ def _remember(sem: Sem) -> Sem:
 def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
     settings: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in saved["options"].items()}
     options, labels = Options(**settings), tuple(saved["group_labels"])
-    notes, warnings = tuple(saved["notes"]), tuple(saved["warnings"])
-    call = Call(saved["function"], saved["syntax"], options, saved["priors"], notes, saved["chose_scaling"], warnings)
+    call = Call(
+        saved["function"], saved["syntax"], options, saved["priors"], from_records(saved), saved["chose_scaling"]
+    )
     names = [str(name) for name in group["input_variable"].values]
     if "moments" in group:
         summaries = {

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.errors import SemError
+from pymc_inla_sem.findings import Finding, as_records, from_records
 from pymc_inla_sem.inference.approximation import Approximation
 from pymc_inla_sem.inference.copula import Copula, restore_copula
 from pymc_inla_sem.inference.discrepancy import STATISTICS
@@ -62,10 +63,15 @@ def require_approximation(groups: Mapping[str, xr.Dataset], purpose: str) -> Non
 
 
 def read_record(groups: Mapping[str, xr.Dataset], name: str) -> Any:
-    """The record `overall`, `seconds` or `warnings`; None for draws from another sampler."""
+    """A record such as `overall` or `seconds`; None for draws from another sampler."""
     if "diagnostics" not in groups or name not in groups["diagnostics"].attrs:
         return None
     return json.loads(groups["diagnostics"].attrs[name])
+
+
+def read_findings(groups: Mapping[str, xr.Dataset]) -> tuple[Finding, ...]:
+    """Those of the fit itself; none for draws from another sampler."""
+    return from_records({name: read_record(groups, name) or () for name in as_records(())})
 
 
 def read_marginals(groups: Mapping[str, xr.Dataset]) -> SkewNormal:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.syntax.modifiers import Modifier
 from pymc_inla_sem.syntax.statements import Formula
 from pymc_inla_sem.table.rows import Row, RowKey
@@ -78,8 +79,9 @@ def _group_numbers(formulas: Sequence[Formula], labels: Sequence[str]) -> dict[s
     if sorted(blocks) == sorted(numbers):
         if sorted(labels) == sorted(numbers) and list(labels) != numbers:
             warn(
+                "group_numbers",
                 f"'group: 1' means the first group in the data, whose label is {labels[0]!r}, as in lavaan. "
-                f"Pass group_label={numbers} to match the blocks with the labels."
+                f"Pass group_label={numbers} to match the blocks with the labels.",
             )
         return {block: [int(block)] for block in blocks}
     if sorted(blocks) == sorted(labels):

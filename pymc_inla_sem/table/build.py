@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
-from pymc_inla_sem.errors import SemError, listing, suggestion, warn
+from pymc_inla_sem.errors import SemError, listing, suggestion
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.runtime import limits
 from pymc_inla_sem.syntax.modifiers import Modifier
 from pymc_inla_sem.syntax.statements import Definition, Statements
@@ -93,9 +94,10 @@ def warn_of_tying_labels(outline: Outline, table: Table) -> None:
         label, numbers = labels[0], range(1, min(table.groups, 4) + 1)
         more = ", ..." * (table.groups > 4)
         warn(
+            "label_ties_groups",
             f"A single label ({listing(labels)}) makes its parameter equal in all groups, as in lavaan. To let it "
             f"differ, write c({', '.join(f'{label}_{number}' for number in numbers)}{more}); to say that you mean it, "
-            f"c({', '.join(label for _ in numbers)}{more})."
+            f"c({', '.join(label for _ in numbers)}{more}).",
         )
 
 
@@ -130,7 +132,10 @@ def _conditions_on_covariates(roles: dict[tuple[int, int], Roles], options: Opti
     remedy = "Pass fixed_x=False, or give its cluster means and the deviations from them as two columns."
     if options.fixed_x:
         raise SemError(f"{cause} {remedy}")
-    warn(f"{cause} All covariates are treated as random, with free means and covariances. {remedy}")
+    warn(
+        "covariate_at_both_levels",
+        f"{cause} All covariates are treated as random, with free means and covariances. {remedy}",
+    )
     return False
 
 

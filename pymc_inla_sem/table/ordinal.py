@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.runtime import limits
 from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.table.options import Options
@@ -27,8 +28,9 @@ def find_ordinal(statements: Statements, options: Options, categoricals: Collect
         raise SemError(f"ordered= names the factor {listing(factors)}. Name its ordinal indicators instead.")
     if numeric := [name for name in roles.covariates if name in named & fixed]:
         warn(
+            "ordinal_covariate",
             f"ordered= names the covariate {listing(numeric)}. The model conditions on covariates, so as in lavaan "
-            "its values are used as numbers. With more than two categories, consider dummy columns."
+            "its values are used as numbers. With more than two categories, consider dummy columns.",
         )
     chosen = named - fixed | {formula.lhs for formula in with_thresholds} | set(categoricals) - set(roles.covariates)
     return tuple(name for name in roles.observed if name in chosen)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import Finding, note
 
 APPLIED, NO_BEARING, REFUSED = "Applied", "No bearing", "Refused"
 
@@ -161,7 +162,7 @@ def rule_for(name: str) -> Rule | None:
     return _BY_NAME.get(name) or next((rule for stem, rule in _PREFIXES.items() if name.startswith(stem)), None)
 
 
-def sift_options(given: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+def sift_options(given: Mapping[str, Any]) -> tuple[dict[str, Any], list[Finding]]:
     """The options to apply, in snake case; and the notes on those that have no bearing."""
     applied: dict[str, Any] = {}
     noted: dict[Rule, list[str]] = {}
@@ -181,7 +182,7 @@ def sift_options(given: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
                 raise SemError(f"{written}= is not supported. {rule.words}")
             noted.setdefault(rule, []).append(f"{name}=")
     notes = [
-        f"{listing(names)} {'has' if len(names) == 1 else 'have'} no bearing here: {rule.words}"
+        note("idle_option", f"{listing(names)} {'has' if len(names) == 1 else 'have'} no bearing here: {rule.words}")
         for rule, names in noted.items()
     ]
     return applied, notes

@@ -12,7 +12,8 @@ from pymc_inla_sem.analysis.fitted import Fitted, Groups, find_fitted, flat_draw
 from pymc_inla_sem.analysis.provenance import check_sampled, same_sem, same_values
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.storage.saved import read_sem_group
 from pymc_inla_sem.table.rows import KINDS
 
@@ -66,7 +67,9 @@ def _turned(fitted: Fitted, theirs: Groups) -> Fitted:
     if "sem" not in theirs:
         check_sampled(theirs, fitted.embedded, model)
     elif not same_sem(fitted.embedded, read_sem_group(theirs["sem"])):
-        warn("The two results are of different models: their syntax, options, priors or data differ.")
+        warn(
+            "different_models", "The two results are of different models: their syntax, options, priors or data differ."
+        )
     return replace(fitted, groups=theirs, model=model, direction=fitted.values.mean(axis=0))
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.analysis.provenance import same_values
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.model.observed import potential_names
 from pymc_inla_sem.specification.description import Sem
 
@@ -22,8 +23,9 @@ def require_same_data(fits: Mapping[str, Fitted]) -> None:
     found = {name: clusters for name, sem in sems.items() if (clusters := _any_clusters(sem)) is not None}
     if len({_partition(sems[name], clusters) for name, clusters in found.items()}) > 1:
         warn(
+            "different_clusters",
             f"The fits {listing(found)} put the rows in different clusters. If you meant that, the evidence still "
-            "compares them, but nothing that leaves out a cluster does. Otherwise give all the same cluster=."
+            "compares them, but nothing that leaves out a cluster does. Otherwise give all the same cluster=.",
         )
 
 
@@ -130,14 +132,16 @@ def check_evidence(fits: Mapping[str, Fitted], remedy: str = "") -> None:
     potentials = {name: _potentials(fitted) for name, fitted in fits.items()}
     if len(set(potentials.values())) > 1:
         warn(
+            "different_potentials",
             f"Not all fits have the same pm.Potential terms (see {listing(n for n, p in potentials.items() if p)}). "
-            "The evidence includes each as written, so the Bayes factors hold only if it is a normalised prior."
+            "The evidence includes each as written, so the Bayes factors hold only if it is a normalised prior.",
         )
     scaled = [name for name, fitted in fits.items() if fitted.sem.call.options.scale_priors]
     if 0 < len(scaled) < len(fits):
         warn(
+            "different_priors",
             f"The default priors are scaled to the data in {listing(scaled)} and not in the other fits. Bayes "
-            "factors depend on the priors' widths, so pass the same scale_priors=True or False to all."
+            "factors depend on the priors' widths, so pass the same scale_priors=True or False to all.",
         )
 
 

@@ -1,5 +1,6 @@
 """The log evidence of any draws, and the caveat that separate correlation priors put on it."""
 
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pymc_inla_sem.analysis.fitted import Fitted, flat_draws
 from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.evidence import bridge_evidence
 from pymc_inla_sem.posterior.subject import Subject
@@ -41,9 +43,8 @@ def evidence_figures(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]
     return dict(zip(_FIGURES, figures, strict=True))
 
 
-def evidence_notes(sem: Sem) -> list[str]:
-    note = pseudo_likelihood_reason(sem) or truncation_message(truncation_loss(sem))
-    return [note] if note else []
+def evidence_notes(sem: Sem) -> list[Finding]:
+    return [reason] if (reason := pseudo_likelihood_reason(sem)) else list(truncation_notes(truncation_loss(sem)))
 
 
 def truncation_loss(sem: Sem) -> float:
@@ -66,12 +67,13 @@ def truncation_loss(sem: Sem) -> float:
     return float(-np.log(max(kept, 1 / _PRIOR_DRAWS)))
 
 
-def truncation_message(loss: float) -> str | None:
+def truncation_notes(loss: float) -> Iterator[Finding]:
     if loss < 0.01:
-        return None
+        return
     size = f"about {loss:.1f}" if loss < np.log(_PRIOR_DRAWS / 2) else f"{loss:.0f} or more"
-    return (
+    yield note(
+        "truncated_priors",
         f"The separate priors on correlations are truncated by positive definiteness: {1 - np.exp(-loss):.0%} of "
         f"their mass gives no valid covariance matrix. They are not renormalised, which lowers the log evidence by "
-        f"{size}. Use lkj() on full blocks, or tighter beta priors, when comparing models with other covariances."
+        f"{size}. Use lkj() on full blocks, or tighter beta priors, when comparing models with other covariances.",
     )

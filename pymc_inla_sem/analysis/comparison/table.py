@@ -15,19 +15,22 @@ from pymc_inla_sem.analysis.comparison.cross_validation import (
     error_of_sum,
     matching_orders,
 )
-from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures, truncation_loss, truncation_message
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures, truncation_loss, truncation_notes
 from pymc_inla_sem.analysis.fit_indices.deviance import fit_deviance
 from pymc_inla_sem.analysis.fit_indices.indices import INDICES, find_indices
 from pymc_inla_sem.analysis.fit_indices.measures import deviance_figures, index_notes
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, collected_warnings, listing, require_choice, warn
+from pymc_inla_sem.errors import SemError, listing, require_choice
+from pymc_inla_sem.findings import Finding, collected_warnings, note, texts, warn
 from pymc_inla_sem.fit.keywords import generator
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 
 _NOTABLE_SHIFT = 0.5
-_NO_UNITS = "LOO and WAIC are NaN, because the fits have no common rows or clusters to leave out."
+_NO_UNITS = note(
+    "loo_undefined", "LOO and WAIC are NaN, because the fits have no common rows or clusters to leave out."
+)
 
 
 def compare(
@@ -94,27 +97,25 @@ def compare(
             if has_units and not invalid:
                 validated[name] = cross_validate(fitted.sem.likelihood, fitted.model_points, progressbar)
             rows[name], own = _row(fitted, validated.get(name), indices, evidence, rng, progressbar)
-            notes += [f"{name}: {note}" for note in own]
+            notes += [finding.after(f"{name}: ") for finding in own]
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
     frame = frame.assign(**_loo_differences(found, validated))
     if invalid:  # one such fit is enough to leave the others without a rival
         frame[frame.columns.intersection(["log_evidence", "log_evidence_se", "dic", "p_d"])] = np.nan
-        warn(invalid)
+        warn(invalid.code, invalid.text)
     frame = frame.sort_values("log_evidence" if evidence else "elpd_loo", ascending=False, kind="stable")
     if evidence:
         frame.insert(3, "log_bayes_factor", frame["log_evidence"] - frame["log_evidence"].max())
-    frame.attrs["notes"] = notes + (_truncation_notes(found) if evidence and not invalid else [])
+    frame.attrs["notes"] = texts(notes + (_truncation_notes(found) if evidence and not invalid else []))
     return frame
 
 
-def _cautions(fits: Mapping[str, Fitted], evidence: bool) -> list[str]:
+def _cautions(fits: Mapping[str, Fitted], evidence: bool) -> list[Finding]:
     """Refuse what cannot be compared, and warn of what may not mean what it seems."""
-    with collected_warnings() as cautions:
+    with collected_warnings(raised=True) as cautions:
         require_same_data(fits)
         if evidence:
             check_evidence(fits, " Or pass evidence=False to compare them by LOO.")
-    for caution in cautions:
-        warn(caution)
     return cautions
 
 
@@ -125,7 +126,7 @@ def _row(
     evidence: bool,
     rng: np.random.Generator,
     progressbar: bool,
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[Finding]]:
     """The figures of one model, and the notes on them."""
     row: dict[str, Any] = evidence_figures(fitted, rng) if evidence else {"npar": len(fitted.sem.coordinates.items)}
     row.pop("log_evidence_laplace", None)
@@ -150,11 +151,14 @@ def _loo_differences(fits: Mapping[str, Fitted], validated: Mapping[str, CrossVa
     return {"elpd_diff": gaps.sum(axis=1), "elpd_diff_se": [error_of_sum(gap) for gap in gaps]}
 
 
-def _truncation_notes(fits: Mapping[str, Fitted]) -> list[str]:
+def _truncation_notes(fits: Mapping[str, Fitted]) -> list[Finding]:
     """Truncation that all models share cancels from the Bayes factors."""
     losses = {name: truncation_loss(fitted.sem) for name, fitted in fits.items()}
-    notes = {name: note for name, loss in losses.items() if (note := truncation_message(loss))}
+    notes = {name: finding for name, loss in losses.items() for finding in truncation_notes(loss)}
     if max(losses.values()) - min(losses.values()) > _NOTABLE_SHIFT:
         worst = max(losses, key=losses.__getitem__)
-        warn(f"The Bayes factors are shifted against {listing(map(repr, notes))}. In {worst!r}: {notes[worst]}")
-    return [f"{name}: {note}" for name, note in notes.items()]
+        warn(
+            "truncated_priors",
+            f"The Bayes factors are shifted against {listing(map(repr, notes))}. In {worst!r}: {notes[worst].text}",
+        )
+    return [finding.after(f"{name}: ") for name, finding in notes.items()]

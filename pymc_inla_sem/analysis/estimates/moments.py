@@ -12,7 +12,8 @@ from pymc_inla_sem.analysis.estimates.standardization import total_variances
 from pymc_inla_sem.analysis.fit_indices.srmr import correlations
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import require_choice, warn
+from pymc_inla_sem.errors import require_choice
+from pymc_inla_sem.findings import raise_warnings
 from pymc_inla_sem.likelihood.structure import Moments
 
 
@@ -95,8 +96,7 @@ def r_squared(idata: InferenceResult, *, model: Any = None) -> xr.DataArray:
         One less the residual variance over the implied variance, over `variable` (and `group` and `level`).
     """
     fitted = require_fitted(idata, model)
-    for caution in variance_cautions(fitted):
-        warn(caution)
+    raise_warnings(variance_cautions(fitted))
     return gathered(fitted, explained_shares(fitted), "variable", "r_squared")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_inla_sem.analysis.fit_indices.srmr import correlations
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.errors import listing
+from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.table.rows import Block, Table
 
 _OFF_CENTRE = 0.1  # of an SD
@@ -28,10 +29,10 @@ def _products(table: Table) -> Iterator[tuple[Block, str]]:
                 yield block, name
 
 
-def standardization_cautions(fitted: Fitted) -> list[str]:
+def standardization_cautions(fitted: Fitted) -> list[Finding]:
     """For the solutions that scale observed variables."""
     found = {name: text for block, name in _products(fitted.table) if (text := _origin_caution(fitted, block, name))}
-    return [*found.values(), *variance_cautions(fitted)]
+    return [*(warning("product_origin", text) for text in found.values()), *variance_cautions(fitted)]
 
 
 def _origin_caution(fitted: Fitted, block: Block, name: str) -> str | None:
@@ -62,7 +63,7 @@ def _uncentred(fitted: Fitted, block: Block, parts: list[str]) -> list[str]:
     return uncentred
 
 
-def variance_cautions(fitted: Fitted) -> list[str]:
+def variance_cautions(fitted: Fitted) -> list[Finding]:
     """The implied variance of an outcome is wrong if the model leaves out how a product covaries with its causes."""
     found = {}
     for block, name in _products(fitted.table):
@@ -76,7 +77,7 @@ def variance_cautions(fitted: Fitted) -> list[str]:
             )
             if len(others := [c for c in block.covariates if c != name]) > 1 and {name, *omitted} & {*block.covariates}:
                 found[name] += f" Write out the covariances of the covariates too, as in '{others[0]} ~~ {others[1]}'."
-    return list(found.values())
+    return [warning("product_covariance", text) for text in found.values()]
 
 
 def _omitted_partners(fitted: Fitted, block: Block, name: str) -> list[str]:
@@ -99,7 +100,7 @@ def _reached(names: set[str], arrows: list[tuple[str, str]]) -> set[str]:
     return names
 
 
-def fit_cautions(fitted: Fitted) -> list[str]:
+def fit_cautions(fitted: Fitted) -> list[Finding]:
     """Omitted covariances, and a baseline that is too easy to beat because a product resembles its parts."""
     found = {}
     for block, name in _products(fitted.table):
@@ -111,4 +112,4 @@ def fit_cautions(fitted: Fitted) -> list[str]:
                 "baseline counts that as misfit, so BCFI, BTLI and BNFI flatter the model. Centre the parts, or judge "
                 "the fit without the product."
             )
-    return [*variance_cautions(fitted), *found.values()]
+    return [*variance_cautions(fitted), *(warning("product_baseline", text) for text in found.values())]

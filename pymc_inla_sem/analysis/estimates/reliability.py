@@ -12,7 +12,8 @@ from pymc_inla_sem.analysis.fit_indices.srmr import correlations
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, listing, require_choice, warn
+from pymc_inla_sem.errors import SemError, listing, require_choice
+from pymc_inla_sem.findings import raise_warnings, warning
 from pymc_inla_sem.table.rows import Block
 
 KINDS = ("omega", "alpha", "ave", "omega_h")
@@ -59,9 +60,8 @@ def reliability(idata: InferenceResult, *, kind: str = "omega", model: Any = Non
         raise SemError("reliability() needs a factor with observed indicators, but this model has none.")
     shape = (-1, len(fitted.values))
     parts = [([s.factor for s in scales], np.reshape([s.draws(kind) for s in scales], shape).T) for scales in blocks]
-    notes = [note for scales in blocks for scale in scales if kind != "ave" and (note := scale.reversal_note())]
-    for note in notes:
-        warn(note)
+    notes = [text for scales in blocks for scale in scales if kind != "ave" and (text := scale.reversal_note())]
+    raise_warnings(warning("reversed_item", text) for text in notes)
     return gathered(fitted, parts, "factor", kind).assign_attrs(notes=notes)
 
 

@@ -12,7 +12,8 @@ from pymc_inla_sem.analysis.estimates.standardization import standardize
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, listing, require_choice, warn
+from pymc_inla_sem.errors import SemError, listing, require_choice
+from pymc_inla_sem.findings import raise_warnings, warn
 from pymc_inla_sem.model.inspection import table_frame
 from pymc_inla_sem.runtime.threads import map_in_threads
 
@@ -48,8 +49,7 @@ def parameter_estimates(
 def row_draws(fitted: Fitted, standardized: str | None = None) -> Array:
     """Draws of every row of the table, and after them of the `:=` parameters."""
     require_choice("standardized", standardized, (None, "all", "lv", "nox"))
-    for caution in standardization_cautions(fitted) if standardized in ("all", "nox") else ():
-        warn(caution)
+    raise_warnings(standardization_cautions(fitted) if standardized in ("all", "nox") else ())
     values = standardize(fitted.sem.likelihood, fitted.values, standardized) if standardized else fitted.values
     return np.vstack([values.T, fitted.table.defined_values(values).T]).T
 
@@ -77,8 +77,9 @@ def estimate_figures(fitted: Fitted, standardized: str | None, ci_prob: float) -
         names = [row.name for row in table.rows] + [definition.name for definition in table.definitions]
         shares = (f"{names[i]} ({np.mean(~np.isfinite(draws[:, i])):.1%})" for i in undefined)
         warn(
+            "definition_not_finite",
             f"Some definitions have no finite value in a share of the draws: {listing(shares)}. They are "
-            "summarised over the other draws. Look for a root or logarithm of something that can be negative."
+            "summarised over the other draws. Look for a root or logarithm of something that can be negative.",
         )
         for column in undefined:
             finite = draws[np.isfinite(draws[:, column]), column, None]

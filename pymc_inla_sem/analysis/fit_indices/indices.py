@@ -10,6 +10,7 @@ from pymc_inla_sem.analysis.fit_indices.maximum import tight_priors
 from pymc_inla_sem.analysis.fit_indices.srmr import srmr_draws
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.sample.rows import group_variables
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.priors.strings import Prior
@@ -28,7 +29,7 @@ class Indices:
     """Draws of each index, and for each that is NaN the reason."""
 
     draws: dict[str, Array]
-    reasons: dict[str, str]
+    reasons: dict[str, Finding]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,7 @@ def find_indices(
 
 
 def _explained(draws: dict[str, Array], reason: str) -> Indices:
-    return Indices(draws, {name: reason for name in draws if np.isnan(draws[name]).any()})
+    return Indices(draws, {name: note("indices_undefined", reason) for name in draws if np.isnan(draws[name]).any()})
 
 
 def _own_deviance(fitted: Fitted, level: int | None, rng: np.random.Generator) -> Deviance:

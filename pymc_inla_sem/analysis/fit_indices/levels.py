@@ -20,6 +20,7 @@ from pymc_inla_sem.analysis.fit_indices.moment_models import (
 )
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.structure import Moments
@@ -28,14 +29,15 @@ from pymc_inla_sem.table.rows import Table
 _MANY_CLUSTERS = 100
 
 
-def level_notes(fitted: Fitted) -> list[str]:
+def level_notes(fitted: Fitted) -> list[Finding]:
     """For a two-level model whose second level rests on few clusters."""
     if fitted.table.levels == 1 or (clusters := Level(fitted, 2).size) >= _MANY_CLUSTERS * fitted.table.groups:
         return []
-    return [
+    text = (
         f"The indices of level 2 rest on {clusters} clusters. With so few, chance alone can put those of a true model "
         "beyond the usual cutoffs, BSRMR most of all, so read them with their intervals and with PPP."
-    ]
+    )
+    return [note("few_clusters_for_indices", text)]
 
 
 @dataclass(frozen=True, eq=False)

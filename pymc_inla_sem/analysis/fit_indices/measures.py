@@ -15,12 +15,16 @@ from pymc_inla_sem.analysis.fit_indices.levels import level_notes
 from pymc_inla_sem.analysis.fit_indices.scaling import scaled_p_value
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, require_choice, warn
+from pymc_inla_sem.errors import SemError, require_choice
+from pymc_inla_sem.findings import Finding, note, raise_warnings, texts, warning
 from pymc_inla_sem.fit.keywords import generator
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 
-_ROBUST_NOTE = "The fit indices are corrected for the shape and design of the data, as lavaan's robust indices are."
+_ROBUST_NOTE = note(
+    "robust_indices",
+    "The fit indices are corrected for the shape and design of the data, as lavaan's robust indices are.",
+)
 
 
 def fit_measures(
@@ -64,8 +68,8 @@ def fit_measures(
     counts = {"npar": figures.pop("npar"), "nobs": fitted.sem.likelihood.row_count}
     means = {name: draws.mean() for name, draws in indices.draws.items()}
     measures = pd.Series({**counts, **figures, **absolute, **means}, dtype=float)
-    measures.attrs["notes"] = evidence_notes(fitted.sem) + index_notes(fitted, indices)
-    measures.attrs["notes"] += [without_ppp(fitted)] * bool(np.isnan(absolute["ppp"]))
+    found = evidence_notes(fitted.sem) + index_notes(fitted, indices) + ppp_notes(fitted, absolute["ppp"])
+    measures.attrs["notes"] = texts(found)
     return measures
 
 
@@ -84,11 +88,12 @@ def deviance_figures(
     return {"ppp": ppp, "dic": dic, "p_d": p_d}
 
 
-def without_ppp(fitted: Fitted) -> str:
+def ppp_notes(fitted: Fitted, ppp: float) -> list[Finding]:
     """Why PPP is NaN, if it is."""
+    cause = "the covariance matrix of the sample is singular. Build the model from the rows"
     if pseudo_likelihood_reason(fitted.sem):
-        return "PPP is NaN, because with weights or clusters it needs a chi-square, and this model has none."
-    return "PPP is NaN, because the covariance matrix of the sample is singular. Build the model from the rows."
+        cause = "with weights or clusters it needs a chi-square, and this model has none"
+    return [note("ppp_undefined", f"PPP is NaN, because {cause}.")] if np.isnan(ppp) else []
 
 
 def fit_indices(
@@ -136,7 +141,7 @@ def fit_indices(
     with single_threaded_blas():
         found = find_indices(fitted, generator(random_seed), level, reference)
     draws = {name: fitted.labelled(values, {}, name) for name, values in found.draws.items()}
-    return xr.Dataset(draws, attrs={"notes": index_notes(fitted, found, is_asked=True)})
+    return xr.Dataset(draws, attrs={"notes": texts(index_notes(fitted, found, is_asked=True))})
 
 
 def _checked_level(fitted: Fitted, level: int | None) -> int | None:
@@ -147,7 +152,7 @@ def _checked_level(fitted: Fitted, level: int | None) -> int | None:
     return int(level) if level and fitted.table.levels > 1 else None
 
 
-def index_notes(fitted: Fitted, found: Indices, is_asked: bool = False) -> list[str]:
+def index_notes(fitted: Fitted, found: Indices, is_asked: bool = False) -> list[Finding]:
     """What a reader of the indices should know.
 
     What could mislead is a warning too. So is the lack of a chi-square, unless ordinal variables rule one out and
@@ -156,8 +161,7 @@ def index_notes(fitted: Fitted, found: Indices, is_asked: bool = False) -> list[
     cautions, reasons = fit_cautions(fitted), list(dict.fromkeys(found.reasons.values()))
     has_chi_square = np.isfinite(found.draws["bcfi"]).all()
     is_expected = has_chi_square or (bool(fitted.sem.sample.categories) and not is_asked)
-    for caution in cautions if is_expected else cautions + reasons:
-        warn(caution)
+    raise_warnings(cautions + ([] if is_expected else [warning(reason.code, reason.text) for reason in reasons]))
     return (
         reasons
         + cautions

@@ -20,7 +20,8 @@ from pymc_inla_sem.analysis.modification.larger_models import (
 from pymc_inla_sem.analysis.modification.score_test import ScoreTests, find_anchor
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, collected_warnings, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import Finding, collected_warnings, note, raise_warnings, texts, warn, warning
 from pymc_inla_sem.fit.keywords import generator
 from pymc_inla_sem.model.inspection import KEY_COLUMNS
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
@@ -79,10 +80,10 @@ def modification_indices(
         frame, rows = _tested(sem, fitted.model_points, top, with_factors=not invalid)
     notes = [invalid] if invalid else _prior_notes(fitted, frame, rows)
     if refit and invalid:
-        warn(f"Nothing was refitted. {invalid}")
+        warn(invalid.code, f"Nothing was refitted. {invalid.text}")
     elif refit:
         notes += _refit(fitted, frame, rows[:refit], rng)
-    frame.attrs["notes"] = notes + [_ROBUST_NOTE] * sem.call.options.robust
+    frame.attrs["notes"] = texts(notes + [note("robust_modification", _ROBUST_NOTE)] * sem.call.options.robust)
     return frame
 
 
@@ -126,16 +127,16 @@ def _tested(sem: Sem, points: Array, top: int | None, with_factors: bool) -> tup
     return frame, rows
 
 
-def _prior_notes(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row]) -> list[str]:
+def _prior_notes(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row]) -> list[Finding]:
     notes = []
     if unknown := [row.name for row, value in zip(rows, frame.log_bayes_factor, strict=True) if np.isnan(value)]:
         notes.append(f"The Bayes factor of {listing(unknown)} is NaN, because its prior would come from PyMC.")
     if not fitted.embedded.is_pure:
         notes.append("The indices come from the SEM's likelihood, and leave out your own parts of the PyMC model.")
-    return notes
+    return [note("modification_limits", text) for text in notes]
 
 
-def _refit(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row], rng: np.random.Generator) -> list[str]:
+def _refit(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row], rng: np.random.Generator) -> list[Finding]:
     """Put the exact Bayes factors in `frame`, and tell of those that could not be had or may be off."""
     if np.isnan(own := evidence_figures(fitted, rng)["log_evidence"]):
         raise SemError("refit= needs the evidence of this fit, which has too few draws for it. Take 1000 or more.")
@@ -148,12 +149,10 @@ def _refit(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row], rng: np.ran
             warnings.append(f"{row.name} could not be refitted, so its Bayes factor is the approximate one. {fault}")
             continue
         frame.loc[position, "log_bayes_factor"], frame.loc[position, "refitted"] = evidence - own, True
-        notes += [f"The refit with {row.name} warned: {caution}" for caution in cautions]
+        notes += [caution.after(f"The refit with {row.name} warned: ") for caution in cautions]
         if not error < _ROUGH_EVIDENCE:
             warnings.append(
                 f"The refit with {row.name} has a hard posterior, so its log Bayes factor has a standard error of "
                 f"{error:.1f}. Add it to the syntax, fit with refine=True, and use compare()."
             )
-    for warning in warnings:
-        warn(warning)
-    return warnings + notes
+    return raise_warnings(warning("rough_refit", text) for text in warnings) + notes

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import listing, require_choice, warn
+from pymc_inla_sem.errors import listing, require_choice
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.sample.rows import GroupRows, Sample
 from pymc_inla_sem.specification.description import Sem
@@ -65,4 +66,4 @@ def warn_of_products(likelihood: Likelihood, subjects: Subjects, kind: str) -> N
                     "Rely only on the rows that have every part."
                 )
     for message in messages.values():
-        warn(message)
+        warn("product_predicted_apart", message)

@@ -9,7 +9,8 @@ import numpy as np
 import scipy
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import SemError, listing, warn
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.findings import warn
 from pymc_inla_sem.table.coordinates.affine import Affine
 from pymc_inla_sem.table.coordinates.constraints import (
     Condition,
@@ -205,8 +206,9 @@ def _warn_of_idle_correlations(free: Coordinates) -> None:
     ]
     if idle:
         warn(
+            "idle_covariance",
             f"The covariance {listing(idle)} is 0 in every draw, because one of its variances is fixed to 0. "
-            "Fix it to 0 as well, or free that variance."
+            "Fix it to 0 as well, or free that variance.",
         )
 
 
