@@ -43,6 +43,18 @@ def recorded():
     messages += [str(w.message) for w in caught if issubclass(w.category, isem.SemWarning)]
 
 
+@contextmanager
+def warned(*codes, maybe=()):
+    """Require warnings with these codes, and no others but those in `maybe`. Gives their texts by code, on leaving."""
+    said = {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", isem.SemWarning)
+        yield said
+    for message in (w.message for w in caught if issubclass(w.category, isem.SemWarning)):
+        said[message.code] = f"{said.get(message.code, '')} {message}".strip()
+    assert set(codes) <= said.keys() <= {*codes, *maybe}, said
+
+
 def build(spec, **changes):
     with recorded():
         function = getattr(isem, spec["function"])

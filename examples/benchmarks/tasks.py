@@ -14,7 +14,7 @@ from plain_pymc import plain_model
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.kernels.runner import run_plan
-from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.runtime.threads import serial
 
 
@@ -79,7 +79,7 @@ def scores(case: cases.Case) -> dict[str, float]:
 
 
 def kernel(case: cases.Case) -> dict[str, float]:
-    sem = require_binding(case.build()).sem
+    sem = require_embedded(case.build()).sem
     start = sem.coordinates.row_values(np.array([item.start for item in sem.coordinates.items]))
     plan, points = sem.likelihood.plan, np.tile(start[sem.table.free_rows], (4096, 1))
 

@@ -19,12 +19,13 @@ from pymc_inla_sem.compat.stacks import InferenceResult, result_groups
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.model.builder import add_to_model
-from pymc_inla_sem.model.observed import find_binding, require_binding
+from pymc_inla_sem.model.embedded import EmbeddedSem, find_embedded, require_embedded
+from pymc_inla_sem.posterior.alignment import Alignment
+from pymc_inla_sem.posterior.joint import flat_draws
 from pymc_inla_sem.robust.robustness import spread_and_model_points
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.storage.saved import Embedded, embed, read_sem_group
+from pymc_inla_sem.storage.saved import read_sem_group
 from pymc_inla_sem.storage.stored_method import read_findings
-from pymc_inla_sem.table.coordinates.mirrors import orientation_signs
 from pymc_inla_sem.table.rows import Table
 
 Groups = dict[str, xr.Dataset]
@@ -35,7 +36,7 @@ class Fitted:
     """`model` is the user's, if it is at hand. `direction` holds row values whose orientation draws should share."""
 
     groups: Groups
-    embedded: Embedded
+    embedded: EmbeddedSem
     model: Any | None
     direction: Array | None = None
 
@@ -44,8 +45,13 @@ class Fitted:
         return self.embedded.sem
 
     @property
+    def alignment(self) -> Alignment:
+        return Alignment(self.embedded, self.direction)
+
+    @property
     def table(self) -> Table:
-        return self.sem.table
+        """That of the reported draws."""
+        return self.alignment.table
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -53,11 +59,11 @@ class Fitted:
         return (*self.sem.findings, *read_findings(self.groups))
 
     @cached_property
-    def _unoriented(self) -> tuple[Array, Array]:
+    def _unaligned(self) -> tuple[Array, Array]:
         """The free rows with any sandwich spread, and without."""
         posterior, vectors = self.groups["posterior"], []
-        for kind, rows in self.table.free_by_kind.items():
-            name, labels = self.embedded.prefix + kind, [self.table.rows[i].name for i in rows]
+        for kind, rows in self.sem.table.free_by_kind.items():
+            name, labels = self.embedded.prefix + kind, [self.sem.table.rows[i].name for i in rows]
             if name not in posterior or list(posterior.get_index(posterior.variables[name].dims[-1])) != labels:
                 raise SemError(
                     f"The draws lack this model's {name!r}, or have other parameters in it. "
@@ -66,18 +72,14 @@ class Fitted:
             vectors.append(flat_draws(posterior.variables[name]))
         return spread_and_model_points(self.groups, self.sem, self.embedded.prefix, self.model, np.hstack(vectors))
 
-    def _oriented(self, points: Array) -> Array:
-        """MCMC chains in mirror modes are turned the same way."""
-        values = self.table.row_values(points)
+    def _aligned(self, points: Array) -> Array:
         is_oriented = "fit" in self.groups and self.direction is None
-        for mirror in self.sem.mirrors if self.embedded.can_mirror and not is_oriented else ():
-            values[:, mirror.rows] *= orientation_signs(mirror, values, self.sem.units.rows, self.direction)[:, None]
-        return values
+        return self.alignment.aligned(self.sem.table.row_values(points), is_oriented)
 
     @cached_property
     def values(self) -> Array:
         """Every row of the table, for each draw."""
-        return self._oriented(self._unoriented[0])
+        return self._aligned(self._unaligned[0])
 
     @cached_property
     def points(self) -> Array:
@@ -86,8 +88,8 @@ class Fitted:
     @cached_property
     def model_points(self) -> Array:
         """As `points`, but without sandwich spread: for the deviance, LOO and all else that takes the model as true."""
-        spread, plain = self._unoriented
-        return self.points if plain is spread else self._oriented(plain)[:, self.table.free_rows]
+        spread, plain = self._unaligned
+        return self.points if plain is spread else self._aligned(plain)[:, self.table.free_rows]
 
     def labelled(self, draws: Array, coords: dict[str, Any], name: str) -> xr.DataArray:
         """An array whose first axis is the draws, with `chain` and `draw` in its place."""
@@ -114,11 +116,6 @@ def build_apart(sem: Sem, prefix: str = "") -> Any:
     return model
 
 
-def flat_draws(variable: xr.DataArray | xr.Variable) -> Array:
-    values = variable.transpose("chain", "draw", ...).values
-    return np.asarray(values.reshape(len(values) * values.shape[1], *values.shape[2:]))
-
-
 def read_groups(idata: InferenceResult) -> Groups:
     groups = result_groups(idata)
     if groups is None or not {"chain", "draw"} <= set(groups.get("posterior", xr.Dataset()).dims):
@@ -130,8 +127,7 @@ def find_fitted(idata: InferenceResult, model: Any | None) -> Fitted | None:
     """The SEM is the one stored with the draws, else that of `model`, else that of the model in context."""
     groups = read_groups(idata)
     candidate = pm.Model.get_context(error_if_none=False) if model is None else model
-    binding = find_binding(candidate) if hasattr(candidate, "observed_RVs") else None
-    offered = None if binding is None else embed(candidate, binding)
+    offered = find_embedded(candidate)
     if "sem" not in groups:
         if offered is None:
             return None
@@ -153,7 +149,7 @@ def require_fitted(idata: InferenceResult, model: Any | None) -> Fitted:
     if (fitted := find_fitted(idata, model)) is not None:
         return fitted
     if model is not None:
-        require_binding(model)
+        require_embedded(model)
     raise SemError(
         "These draws do not say which SEM they are from. Pass it as model=, or call this inside `with model:`."
     )

@@ -8,9 +8,9 @@ import xarray as xr
 
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import warn
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.model.embedded import EmbeddedSem
+from pymc_inla_sem.posterior.joint import JointPosterior, flat_draws
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.storage.saved import Embedded
 from pymc_inla_sem.table.rows import KINDS
 
 _REMEDY = "Pass the model that they came from as model=."
@@ -25,7 +25,7 @@ def same_values(first: Any, second: Any) -> bool:
     return bool(np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "f"))
 
 
-def same_sem(first: Embedded, second: Embedded, priors: bool = True) -> bool:
+def same_sem(first: EmbeddedSem, second: EmbeddedSem, priors: bool = True) -> bool:
     one, other = first.sem, second.sem
     if (first.prefix, first.is_pure) != (second.prefix, second.is_pure):
         return False
@@ -38,7 +38,7 @@ def same_sem(first: Embedded, second: Embedded, priors: bool = True) -> bool:
     )
 
 
-def differs_only_by_default_scaling(stored: Embedded, offered: Embedded) -> bool:
+def differs_only_by_default_scaling(stored: EmbeddedSem, offered: EmbeddedSem) -> bool:
     """Whether `offered` scaled its priors without being asked, and is otherwise the same call on the same data."""
     old, new = stored.sem.call, offered.sem.call
     is_rescaled = new.chose_scaling and bool(new.options.scale_priors) and not old.options.scale_priors
@@ -60,7 +60,7 @@ def _data(sem: Sem) -> list[Any]:
     return [sem.likelihood.observed, *(None if values is None else values[sample.used] for values in by_row)]
 
 
-def check_observations(groups: Mapping[str, xr.Dataset], embedded: Embedded, model: Any) -> None:
+def check_observations(groups: Mapping[str, xr.Dataset], embedded: EmbeddedSem, model: Any) -> None:
     """As far as the draws say what was observed."""
     if (observed := groups.get("observed_data")) is None:
         return
@@ -75,7 +75,7 @@ def check_observations(groups: Mapping[str, xr.Dataset], embedded: Embedded, mod
         )
 
 
-def check_sampled(groups: Mapping[str, xr.Dataset], embedded: Embedded, model: Any) -> None:
+def check_sampled(groups: Mapping[str, xr.Dataset], embedded: EmbeddedSem, model: Any) -> None:
     """For another sampler's draws, which do not store their SEM. `model` may be None."""
     names = [embedded.prefix + kind for kind in KINDS if kind not in embedded.sem.table.free_by_kind]
     posterior = groups["posterior"]
@@ -97,9 +97,9 @@ def _has_its_density(groups: Mapping[str, xr.Dataset], model: Any) -> bool:
     if recorded is None or len(variables) < len(model.free_RVs):
         return True
     recorded = recorded.reindex(chain=posterior["chain"][:1], draw=posterior["draw"][-_PROBES:]).values.ravel()
-    draws = {name: v.transpose("chain", "draw", ...).values[0, -_PROBES:] for name, v in variables.items()}
-    if any(draws[rv.name].shape[1:] != rv.type.shape for rv in model.free_RVs):
+    draws = {name: v.isel(chain=[0], draw=slice(-_PROBES, None)) for name, v in variables.items()}
+    if any(flat_draws(draws[rv.name]).shape[1:] != rv.type.shape for rv in model.free_RVs):
         return False
-    density = Subject(model).stand_ins.accurate
-    gaps = np.abs(np.abs(density(density.unconstrain(draws))[0]) - np.abs(recorded))
+    joint = JointPosterior(model)
+    gaps = np.abs(np.abs(joint.accurate(joint.points_of(draws))[0]) - np.abs(recorded))
     return not (gaps > 1e-3 + 1e-7 * np.abs(recorded)).all()

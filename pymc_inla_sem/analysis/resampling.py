@@ -15,7 +15,7 @@ from pymc_inla_sem.fit.outcome import find_outcome
 from pymc_inla_sem.fit.stages import staged
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.sampling import Treatment, sample
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.storage.saved import finished
 from pymc_inla_sem.storage.stored_method import (
     diagnostics_group,
@@ -65,14 +65,14 @@ def resample(
     chains = keywords.whole_number("chains", groups["posterior"].sizes["chain"] if chains is None else chains)
     count, overall = keywords.whole_number("draws", draws) * chains, read_record(groups, "overall")
     laplace, copula = read_copula(groups)
-    subject = _subject(idata, model, laplace)
-    keywords.require_memory(draws, chains, subject.posterior.size)
+    joint = _joint(idata, model, laplace)
+    keywords.require_memory(draws, chains, joint.density.size)
     treatment: Treatment = "auto" if overall.get("refine") == "auto" else "thorough" if overall["refined"] else "plain"
     rng, seed = seeded_generator(random_seed)
     with staged(2, progressbar and overall["refined"]) as stage:
-        sampled = sample(subject.problem(laplace), copula, count, treatment, rng, stage)
-        outcome = find_outcome(subject, laplace, sampled, chains, _output_like(groups), False, rng)
-    raise_warnings(outcome.cautions)
+        sampled = sample(joint.problem(laplace), copula, count, treatment, rng, stage)
+        outcome = find_outcome(joint, laplace, sampled, chains, _output_like(groups), False, rng)
+    raise_warnings(outcome.findings)
     fresh = outcome.groups
     if lost := [str(name) for name in groups["posterior"] if name not in fresh["posterior"]]:
         warn(
@@ -86,23 +86,23 @@ def resample(
         checked = diagnostics_group(outcome.sampled, outcome.names, {}).assign_attrs(checked.attrs)
     else:  # new draws from the same copula have the errors that its check found
         figures["error_max"] = overall["error_max"]
-    records = as_records([*read_findings(groups), *outcome.cautions])
+    records = as_records([*read_findings(groups), *outcome.findings])
     kept = {name: group for name, group in groups.items() if name in {"fit", "marginals", "sem"}}
     return finished({**fresh, **kept, "diagnostics": with_records(checked, overall=figures, **records)})
 
 
-def _subject(idata: InferenceResult, model: Any, laplace: Laplace) -> Subject:
+def _joint(idata: InferenceResult, model: Any, laplace: Laplace) -> JointPosterior:
     if "sem" in read_groups(idata) and (fitted := find_fitted(idata, model)) is not None:
         model = fitted.require_model("resample()")
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if model is None:
         raise SemError("resample() needs the PyMC model of this fit. Pass it as model=.")
-    subject = Subject(model)
-    if len(subject.names) == len(laplace.mode):
-        subject.stand_ins.fit_near(laplace)
-        slack = 1.0 if subject.stand_ins.are_used else 1e-4  # a stand-in is fitted anew, about a slightly other point
-        if np.isclose(subject.posterior(laplace.mode[None])[0][0], laplace.value, rtol=1e-8, atol=slack):
-            return subject
+    joint = JointPosterior(model)
+    if len(joint.names) == len(laplace.mode):
+        joint.stand_ins.fit_near(laplace)
+        slack = 1.0 if joint.stand_ins.are_used else 1e-4  # a stand-in is fitted anew, about a slightly other point
+        if np.isclose(joint.density(laplace.mode[None])[0][0], laplace.value, rtol=1e-8, atol=slack):
+            return joint
     raise SemError("The model's posterior is not the one that was fitted. Pass the original as model=, or refit.")
 
 

@@ -11,7 +11,11 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.findings import Finding, warning
+from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.kernels.runner import run_plan
+from pymc_inla_sem.model.embedded import EmbeddedSem
+from pymc_inla_sem.posterior.joint import JointPosterior
+from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.coordinates.affine import Affine
 from pymc_inla_sem.table.priors.strings import Prior
@@ -22,10 +26,10 @@ _NOTABLE = -3.0  # log of the mass out there over that at the mode: about 5%
 _INFLATED = 0.9  # posterior SDs between the mode and the mean of a factor's typical loading
 
 
-def marker_messages(sem: Sem, mode: Array, draws: Array) -> Iterator[Finding]:
-    """`mode` holds the value of every row at the posterior mode, and `draws` at some draws."""
-    if not (markers := list(_markers(sem))):
+def check_markers(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace, points: Array) -> Iterator[Finding]:
+    if not (markers := list(_markers(sem := part.sem))):
         return
+    mode, draws = joint.row_values(part, laplace.mode[None])[0], joint.row_values(part, thinned(points, 1000))
     implied = sem.likelihood.moments(mode[sem.table.free_rows][None], latent=True)
     told: set[frozenset[int]] = set()
     for block, marker, others in markers:

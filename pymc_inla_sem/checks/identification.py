@@ -1,5 +1,6 @@
 """Parameters that can move together without changing any implied moment."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,9 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
+from pymc_inla_sem.findings import Finding, warning
+from pymc_inla_sem.model.embedded import EmbeddedSem
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate
@@ -35,14 +39,17 @@ def unidentified(sem: Sem) -> list[int]:
     return [loose[i] for i in np.flatnonzero(np.linalg.norm(vectors[:, values < _FLAT], axis=1) > 1e-3)]
 
 
-def identification_message(sem: Sem, coordinates: list[int]) -> str:
+def check_identification(joint: JointPosterior, part: EmbeddedSem) -> Iterator[Finding]:
+    if not (coordinates := unidentified(sem := part.sem)):
+        return
     has_thresholds = any(sem.table.rows[sem.coordinates.items[index].row].op == "|" for index in coordinates)
-    return (
+    yield warning(
+        "unidentified",
         f"The data do not identify {listing(map(sem.coordinates.name, coordinates), 12)}: other values of these "
         "fit exactly as well, so their posterior is the priors' doing. Give each factor a scale (a marker or "
         "std_lv=True) and three indicators or a link to others; or fix, tie or tighten some of them."
         + _ORDINAL_ADVICE
-        * has_thresholds
+        * has_thresholds,
     )
 
 

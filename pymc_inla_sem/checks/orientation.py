@@ -1,20 +1,23 @@
 """Factors whose draws point both ways. Exact mirror images are folded into one, but a user's prior may forbid that."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.findings import Finding, warning
-from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.table.coordinates.mirrors import Mirror
+from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.model.embedded import EmbeddedSem
+from pymc_inla_sem.posterior.alignment import Alignment
+from pymc_inla_sem.posterior.joint import JointPosterior
+from pymc_inla_sem.runtime.chunks import thinned
 
 _NOTABLE_SHARE, _LEAST_DRAWS = 0.05, 100
 
 
-def orientation_messages(sem: Sem, folded: Sequence[Mirror], mode: Array, draws: Array) -> Iterator[Finding]:
-    """`mode` holds the value of every row at the posterior mode, and `draws` at some draws."""
-    settled = {row for mirror in folded for row in mirror.rows.tolist()}
+def check_orientation(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace, points: Array) -> Iterator[Finding]:
+    mode, draws = joint.row_values(part, laplace.mode[None])[0], joint.row_values(part, thinned(points, 1000))
+    sem, settled = part.sem, {row for mirror in Alignment(part).mirrors for row in mirror.rows.tolist()}
     for block in sem.table.blocks if len(draws) >= _LEAST_DRAWS else ():
         for factor in block.latent:
             rows = [i for i, row in sem.table.rows_of(block) if row.op == "=~" and row.lhs == factor and row.value != 0]

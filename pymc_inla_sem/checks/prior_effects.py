@@ -9,8 +9,9 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
+from pymc_inla_sem.model.embedded import EmbeddedSem
 from pymc_inla_sem.model.prior_laws import stacked
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.units import odd_variables, wide_priors
 from pymc_inla_sem.table.coordinates.affine import Affine
@@ -32,14 +33,13 @@ class Release:
     pulls: dict[int, float]
 
 
-def released(subject: Subject, laplace: Laplace, stated_too: bool = False) -> Release:
+def released(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace, stated_too: bool = False) -> Release:
     """Widen the default priors, and if asked those that the user wrote as strings."""
-    assert subject.binding is not None
-    sem, places = subject.binding.sem, subject.separate_elements
+    sem, places = part.sem, joint.separate_elements(part)
     chosen = [index for index in places if _can_release(sem, index, stated_too)]
     if not chosen:
         return Release(laplace, np.zeros(len(laplace.mode)), {})
-    elements, change = np.array([places[index] for index in chosen]), _log_prior_change(subject, sem, chosen)
+    elements, change = np.array([places[index] for index in chosen]), _log_prior_change(joint, part, chosen)
     nudge = np.zeros(len(laplace.mode))
     nudge[elements] = _NUDGE * laplace.sd[elements]
 
@@ -52,7 +52,7 @@ def released(subject: Subject, laplace: Laplace, stated_too: bool = False) -> Re
 
     def density(points: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            (values, gradients), (more, slopes) = subject.posterior(points), value_and_slopes(points)
+            (values, gradients), (more, slopes) = joint.density(points), value_and_slopes(points)
             is_inside = np.isfinite(values + more + slopes.sum(axis=1))
             return np.where(is_inside, values + more, -np.inf), np.where(is_inside[:, None], gradients + slopes, 0.0)
 
@@ -61,7 +61,7 @@ def released(subject: Subject, laplace: Laplace, stated_too: bool = False) -> Re
     sd = laplace.sd
     if stated_too or np.abs((free.mode - laplace.mode) / sd).max() > _SUSPECT:
         try:
-            free = find_laplace(density, laplace.mode, subject.names)
+            free = find_laplace(density, laplace.mode, joint.names)
             sd = np.minimum(sd, free.sd)
         except SemError:
             pass  # nothing but the priors held the mode in place; the linear estimate stands
@@ -80,15 +80,16 @@ def _can_release(sem: Sem, index: int, stated_too: bool) -> bool:
     return isinstance(item.prior, Prior) and is_itself and not is_held and (stated_too or item.origin == "default")
 
 
-def _log_prior_change(subject: Subject, sem: Sem, chosen: Sequence[int]) -> Callable[[Array], Array]:
+def _log_prior_change(joint: JointPosterior, part: EmbeddedSem, chosen: Sequence[int]) -> Callable[[Array], Array]:
     """From points to the log ratio of the wide prior to the actual one, for each chosen coordinate."""
+    sem = part.sem
     items = [sem.coordinates.items[index] for index in chosen]
     wide = wide_priors(items, sem.coordinates, sem.likelihood, sem.units)
     actual = [item.prior for item in items if isinstance(item.prior, Prior)]
     terms = [(sign, *family) for sign, priors in ((1, wide), (-1, actual)) for family in _by_family(priors)]
 
     def change(points: Array) -> Array:
-        values = subject.row_values(points)[:, [item.row for item in items]]
+        values = joint.row_values(part, points)[:, [item.row for item in items]]
         total = np.zeros_like(values)
         for sign, columns, prior in terms:
             total[:, columns] += sign * prior.log_density(values[:, columns])
@@ -103,9 +104,9 @@ def _by_family(priors: Sequence[Prior]) -> Iterator[tuple[list[int], Prior]]:
         yield columns, stacked([priors[i] for i in columns])
 
 
-def prior_messages(subject: Subject, laplace: Laplace, release: Release) -> Iterator[Finding]:
-    assert subject.binding is not None
-    sem, places = subject.binding.sem, subject.separate_elements
+def check_priors_at_peak(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> Iterator[Finding]:
+    release = released(joint, part, laplace)
+    sem, places = part.sem, joint.separate_elements(part)
     sizes = {index: abs(release.shifts[element]) for index, element in places.items()}
     if max(sizes.values(), default=0.0) <= _NEEDLESS:
         return
@@ -114,7 +115,7 @@ def prior_messages(subject: Subject, laplace: Laplace, release: Release) -> Iter
     if not (moved := sorted((i for i in sizes if sizes[i] > limit), key=sizes.__getitem__, reverse=True)):
         return
     row = sem.coordinates.items[moved[0]].row
-    before, after = subject.row_values(np.vstack([release.laplace.mode, laplace.mode]))[:, row]
+    before, after = joint.row_values(part, np.vstack([release.laplace.mode, laplace.mode]))[:, row]
     others = f", and also {listing(map(sem.coordinates.name, moved[1:]))}" if moved[1:] else ""
     yield warning(
         "priors_move_peak",

@@ -13,17 +13,17 @@ from pymc_inla_sem.errors import require_choice
 from pymc_inla_sem.findings import warn
 from pymc_inla_sem.fit.keywords import Output
 from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.model.observed import potential_names, sem_variables
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.model.embedded import potential_names
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.runtime.overheads import untraced
 from pymc_inla_sem.runtime.progress import over_draws
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.version import __version__
 
 
-def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> dict[str, xr.Dataset]:
+def draw_groups(joint: JointPosterior, draws: Draws, chains: int, output: Output) -> dict[str, xr.Dataset]:
     """The draws are independent; they are dealt into chains so that R-hat is defined."""
-    model, posterior, points = subject.model, subject.posterior, draws.points
+    model, posterior, points = joint.model, joint.density, draws.points
     coords, dims = coords_and_dims_for_inferencedata(model)
     coords, dims = {**coords, **(output.coords or {})}, {**dims, **(output.dims or {})}
 
@@ -33,7 +33,7 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
         }
         return make_dataset(by_chain, coords, dims)
 
-    wanted = [v for v in subject.variables if output.var_names is None or v.name in output.var_names]
+    wanted = [v for v in joint.variables if output.var_names is None or v.name in output.var_names]
     values = posterior.evaluator(wanted)(points)
     if output.include_transformed:
         lines = zip(model.free_RVs, posterior.split(points), strict=True)
@@ -43,7 +43,7 @@ def draw_groups(subject: Subject, draws: Draws, chains: int, output: Output) -> 
     groups["posterior"].attrs |= {"potentials": potential_names(model)} if model.potentials else {}
 
     if observed := _chosen("log_likelihood", output.log_likelihood, observed_variables(model)):
-        terms, units = _log_likelihood(subject, observed, points)
+        terms, units = _log_likelihood(joint, observed, points)
         coords |= dict(units.values())
         groups["log_likelihood"] = labelled(terms, {**dims, **{name: [dim] for name, (dim, _) in units.items()}})
     if free := _chosen("log_prior", output.log_prior, model.free_RVs):
@@ -66,24 +66,23 @@ def _chosen(option: str, choice: Any, variables: list[Any]) -> list[Any]:
     return [variable for variable in variables if variable.name in choice]
 
 
-def _log_likelihood(subject: Subject, observed: list[Any], points: Array) -> tuple[dict[str, Array], dict[str, Any]]:
+def _log_likelihood(
+    joint: JointPosterior, observed: list[Any], points: Array
+) -> tuple[dict[str, Array], dict[str, Any]]:
     """The terms of each variable; and for those of SEMs, the name and labels of their units."""
-    ours = [rv for rv in sem_variables(subject.model) if rv in observed]
+    ours = {part.variable: part for part in joint.sems if part.variable in observed}
     others = [rv for rv in observed if rv not in ours]
-    terms, units = subject.posterior.terms(others, points) if others else {}, {}
-    for rv in ours:
-        binding = rv.owner.op.law
-        if binding.sem.call.options.robust:
+    terms, units = joint.density.terms(others, points) if others else {}, {}
+    for rv, part in ours.items():
+        if part.sem.call.options.robust:
             warn(
                 "robust_log_likelihood",
                 "az.loo and az.waic assume draws without sandwich spread, and are too pessimistic for a robust fit. "
                 "Use compare().",
             )
-        vectors = [subject.model.root.named_vars[binding.prefix + kind] for kind in binding.sem.table.free_by_kind]
-        values = np.hstack([points[:, :0], *subject.posterior.evaluator(vectors)(points).values()])
-        terms[rv.name] = unit_log_likelihood(binding.sem, values)
-        dim, labels = binding.sem.likelihood.unit
-        units[rv.name] = binding.prefix + dim, np.asarray(labels)
+        terms[rv.name] = unit_log_likelihood(part.sem, joint.free_rows(part, points))
+        dim, labels = part.sem.likelihood.unit
+        units[rv.name] = part.prefix + dim, np.asarray(labels)
     return terms, units
 
 

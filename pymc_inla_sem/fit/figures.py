@@ -12,12 +12,13 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Approximation
 from pymc_inla_sem.inference.discrepancy import Discrepancy
 from pymc_inla_sem.inference.sampling import Sampled
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.posterior.alignment import Alignment
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.table.coordinates.admissibility import is_inadmissible
 from pymc_inla_sem.version import __version__
 
 
-def mode_figures(subject: Subject, found: Approximation) -> dict[str, Any]:
+def mode_figures(joint: JointPosterior, found: Approximation) -> dict[str, Any]:
     laplace = found.laplace
     eigenvalues = np.linalg.eigvalsh(laplace.covariance / np.outer(laplace.sd, laplace.sd))
     divergences = (found.shift.delta / laplace.sd) ** 2 / 2
@@ -31,15 +32,15 @@ def mode_figures(subject: Subject, found: Approximation) -> dict[str, Any]:
         "kld_max": float(divergences.max()),
         "nmad_max": float(found.nmad.max()),
         "nmad_mean": float(found.nmad.mean()),
-        "mirror_modes": 2 ** sum(len(part.mirrors) for part in subject.by_sem),
+        "mirror_modes": 2 ** sum(len(Alignment(part).mirrors) for part in joint.sems),
         "log_evidence_laplace": laplace.log_evidence,
     }
 
 
-def draw_figures(subject: Subject, sampled: Sampled, points: Array) -> dict[str, Any]:
+def draw_figures(joint: JointPosterior, sampled: Sampled, points: Array) -> dict[str, Any]:
     """`points` are the draws as the user gets them."""
-    binding = subject.binding
-    inadmissible = is_inadmissible(binding.sem.table, subject.row_values(points)).sum() if binding else 0
+    part = joint.single
+    inadmissible = is_inadmissible(part.sem.table, joint.row_values(part, points)).sum() if part else 0
     is_refined = sampled.moved is not None
     return {
         "log_evidence": sampled.evidence.log_value,

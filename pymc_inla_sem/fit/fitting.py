@@ -10,20 +10,21 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_inla_sem.checks.cautions import factor_cautions, mode_cautions, model_cautions
+from pymc_inla_sem.checks.convergence import check_search
+from pymc_inla_sem.checks.schedule import AT_THE_MODE, OF_THE_DRAWS, OF_THE_MODEL, Checks
 from pymc_inla_sem.compat.stacks import InferenceResult, compile_keywords
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.findings import Finding, as_records, raise_warnings
+from pymc_inla_sem.findings import as_records
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.figures import mode_figures, versions
 from pymc_inla_sem.fit.outcome import find_outcome
 from pymc_inla_sem.fit.stages import STAGES, staged
 from pymc_inla_sem.inference.approximation import Method, approximate
 from pymc_inla_sem.inference.sampling import Treatment, sample
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.runtime.overheads import paused_collection
 from pymc_inla_sem.runtime.progress import Stages, quietly
-from pymc_inla_sem.storage.saved import embed, finished, sem_group
+from pymc_inla_sem.storage.saved import finished, sem_group
 from pymc_inla_sem.storage.stored_method import approximation_groups, diagnostics_group
 
 
@@ -134,10 +135,10 @@ def fit_inla_sem(
     )
     stage_count = len(STAGES) - 2 + (request.treatment != "plain")
     with quietly(quiet):
-        subject = Subject(model, compile_keywords(backend, compile_kwargs))
-        keywords.require_memory(request.draws, request.chains, subject.posterior.size)
+        joint = JointPosterior(model, compile_keywords(backend, compile_kwargs))
+        keywords.require_memory(request.draws, request.chains, joint.density.size)
         with staged(stage_count, bool(progressbar) and not quiet, progressbar_theme) as stage:
-            groups = _fit(subject, request, random_seed, stage)
+            groups = _fit(joint, request, random_seed, stage)
     return finished(groups)
 
 
@@ -161,37 +162,32 @@ def model_in_use(model: Any) -> Any:
     return model
 
 
-def _fit(subject: Subject, request: _Request, random_seed: Any, stage: Stages) -> dict[str, xr.Dataset]:
+def _fit(joint: JointPosterior, request: _Request, random_seed: Any, stage: Stages) -> dict[str, xr.Dataset]:
     rng, seed = seeded_generator(random_seed)
-    cautions: list[Finding] = []
-
-    def caution(messages: Any) -> None:
-        """At once, so that a cause is seen even if a later stage fails of it."""
-        cautions.extend(raise_warnings(messages) if request.check else ())
-
+    checks = Checks(joint, request.check)
     with stage("compile"), paused_collection():
-        if request.output.log_likelihood and subject.binding:
-            subject.binding.sem.require_rows("The pointwise log-likelihood")
-        subject.posterior.prepare()
-        messages, identified = model_cautions(subject) if request.check else ([], [])
-        caution(messages)
+        if request.output.log_likelihood and joint.single:
+            joint.single.sem.require_rows("The pointwise log-likelihood")
+        joint.density.prepare()
+        checks.run(OF_THE_MODEL)
     with stage("mode"):
-        laplace = subject.find_laplace(request.initvals, int(rng.integers(2**31)))
-        caution(mode_cautions(subject, laplace, identified, request.treatment in ("auto", "thorough")))
-    problem = subject.problem(laplace)
+        laplace = joint.find_laplace(request.initvals, int(rng.integers(2**31)))
+        checks.add(() if request.treatment in ("auto", "thorough") else check_search(joint, laplace))
+        checks.run(AT_THE_MODE, laplace)
+    problem = joint.problem(laplace)
     found = approximate(problem.density, laplace, request.method, stage, problem.flops)
     count = request.draws * request.chains
     sampled = sample(problem, found.copula, count, request.treatment, rng, stage)
     with stage("result"), paused_collection():
-        caution(factor_cautions(subject, laplace, identified, sampled.draws.points))
-        outcome = find_outcome(subject, laplace, sampled, request.chains, request.output, request.check, rng)
-        caution(outcome.cautions)
-        groups = outcome.groups | approximation_groups(found, subject.names)
-        overall = mode_figures(subject, found) | outcome.figures | outcome.robust_figures
-        if subject.binding is not None:
-            groups["sem"] = sem_group(embed(subject.model, subject.binding))
+        checks.run(OF_THE_DRAWS, laplace, sampled.draws.points)
+        outcome = find_outcome(joint, laplace, sampled, request.chains, request.output, request.check, rng)
+        checks.add(outcome.findings)
+        groups = outcome.groups | approximation_groups(found, joint.names)
+        overall = mode_figures(joint, found) | outcome.figures | outcome.robust_figures
+        if joint.single:
+            groups["sem"] = sem_group(joint.single)
     overall |= {"random_seed": seed, "versions": versions()}
-    records = {"overall": overall, "seconds": _seconds(stage, request.treatment), **as_records(cautions)}
+    records = {"overall": overall, "seconds": _seconds(stage, request.treatment), **as_records(checks.findings)}
     groups["posterior"].attrs |= {"sampling_time": sum(stage.seconds.values()), "tuning_steps": 0}
     return {**groups, "diagnostics": diagnostics_group(outcome.sampled, outcome.names, records)}
 

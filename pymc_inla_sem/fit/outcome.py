@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_inla_sem.checks.cautions import draw_cautions
+from pymc_inla_sem.checks.convergence import check_arrival
 from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.draw_groups import draw_groups
 from pymc_inla_sem.fit.figures import draw_figures
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.sampling import Sampled
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.robust.robustness import find_robustness
 
 
@@ -26,11 +26,11 @@ class Outcome:
     groups: dict[str, xr.Dataset]
     figures: dict[str, Any]
     robust_figures: dict[str, Any]
-    cautions: list[Finding]
+    findings: list[Finding]
 
 
 def find_outcome(
-    subject: Subject,
+    joint: JointPosterior,
     laplace: Laplace,
     sampled: Sampled,
     chains: int,
@@ -39,9 +39,9 @@ def find_outcome(
     rng: np.random.Generator,
 ) -> Outcome:
     """With `check`, an ordinary fit also finds out whether robust intervals would be wider."""
-    audit, names = subject.stand_ins.audit(sampled, laplace, rng), subject.report_names(laplace.mode)
-    robust = find_robustness(subject, laplace, audit.sampled.draws, check)
-    groups = robust.recorded(draw_groups(subject, robust.draws, chains, output))
-    figures = draw_figures(subject, audit.sampled, robust.draws.points) | audit.figures
-    cautions = [*audit.cautions, *draw_cautions(subject, audit.sampled, names), *robust.cautions]
-    return Outcome(audit.sampled, names, groups, figures, robust.figures, cautions)
+    audit, names = joint.stand_ins.audit(sampled, laplace, rng), joint.report_names(laplace.mode)
+    robust = find_robustness(joint, laplace, audit.sampled.draws, check)
+    groups = robust.recorded(draw_groups(joint, robust.draws, chains, output))
+    figures = draw_figures(joint, audit.sampled, robust.draws.points) | audit.figures
+    findings = [*audit.findings, *check_arrival(joint, audit.sampled, names), *robust.findings]
+    return Outcome(audit.sampled, names, groups, figures, robust.figures, findings)

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.model.graph import Piece, coordinate_vector, defined_vector, row_vectors, vine_correlations
-from pymc_inla_sem.model.observed import Binding
+from pymc_inla_sem.model.observed import SemLaw
 from pymc_inla_sem.model.own_priors import check_own_prior, is_distribution, own_prior_variable, scale_of
 from pymc_inla_sem.model.prior_variables import Batch, find_batches, string_prior_variable
 from pymc_inla_sem.model.random_variables import make_variable
@@ -64,7 +64,7 @@ def add_to_model(sem: Sem, model: Any) -> None:
             vectors[kind] = pm.Deterministic(kind, _with_length(vector, len(labels)), model=model, dims=dims)
     layout = {model.name_for(name): (np.array(item.batch.members), item.start) for name, item in named.items()}
     parameters = [_with_length(vectors[kind], len(reported[kind])) for kind in table.free_by_kind]
-    _observe(model, Binding(sem, model.name_for("x")[:-1], layout), parameters or [pt.constant(np.zeros(0))])
+    _observe(model, SemLaw(sem, model.name_for("x")[:-1], layout), parameters or [pt.constant(np.zeros(0))])
 
 
 def _with_length(vector: Any, length: int) -> Any:
@@ -126,11 +126,11 @@ def _add_dimension(model: Any, name: str, labels: Sequence[Any]) -> str:
     return str(model.name_for(name))
 
 
-def _observe(model: Any, binding: Binding, parameters: list[Any]) -> None:
-    likelihood = binding.sem.likelihood
+def _observe(model: Any, law: SemLaw, parameters: list[Any]) -> None:
+    likelihood = law.sem.likelihood
     # PyMC would give the clusters' log-likelihood the labels of the rows, so clustered data get none.
     is_labelled = likelihood.unit[0] in likelihood.coords
     dims = [_add_dimension(model, *axis) for axis in likelihood.coords.items()] if is_labelled else None
-    variable = make_variable(binding, "SEM", likelihood.observed.ndim - 1, parameters)
+    variable = make_variable(law, "SEM", likelihood.observed.ndim - 1, parameters)
     # As a constant, the holes stay holes, where PyMC would make a free variable of each.
     model.register_rv(variable, OBSERVED, observed=pt.constant(likelihood.observed), dims=dims)

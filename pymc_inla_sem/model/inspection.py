@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.errors import SemError, listing
-from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.rows import Table, row_key
 
@@ -39,7 +39,7 @@ def parameter_table(model: Any) -> pd.DataFrame:
         tied rows share their number. `:=` rows have group and level 0. A parameter that an equality determines
         has no prior.
     """
-    return table_frame(require_binding(model).sem)
+    return table_frame(require_embedded(model).sem)
 
 
 def loglik(model: Any, values: pd.DataFrame) -> float:
@@ -60,7 +60,7 @@ def loglik(model: Any, values: pd.DataFrame) -> float:
         a mean structure the means are the sample means.
         It is `-inf` where an implied covariance is not positive definite.
     """
-    likelihood = require_binding(model).sem.likelihood
+    likelihood = require_embedded(model).sem.likelihood
     table = likelihood.table
     given = _values_by_row(table, values)
     if absent := [table.rows[i].name for i in table.free_rows if i not in given]:

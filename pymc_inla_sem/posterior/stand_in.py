@@ -1,7 +1,7 @@
 """Fitting with cheap stand-ins for likelihoods that are dear integrals, and holding the draws to the accurate ones."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.density.posterior import Posterior
 from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.inference.approximation import Draws
@@ -17,7 +16,6 @@ from pymc_inla_sem.inference.evidence import Evidence
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
 from pymc_inla_sem.inference.sampling import Sampled
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.model.observed import Binding
 from pymc_inla_sem.runtime.threads import map_in_threads
 
 _log = logging.getLogger("pymc.inla_sem")
@@ -49,7 +47,7 @@ class Audit:
         return figures
 
     @property
-    def cautions(self) -> Iterator[Finding]:
+    def findings(self) -> Iterator[Finding]:
         if not self.integration_error <= _MOST_ERROR:
             yield warning(
                 "inaccurate_integral",
@@ -69,31 +67,17 @@ class Audit:
 
 
 class StandIns:
-    """Those of the SEMs in a model. `posterior` has them in place, and is the accurate one if there are none."""
+    """Those of the SEMs in a model. `posterior` has them in place, and is the accurate one if there are none.
 
-    def __init__(self, accurate: Posterior) -> None:
-        self.accurate = accurate
+    Each of the `likelihoods` comes with the function from the model's points to its own.
+    """
 
-    @cached_property
-    def _observed(self) -> list[tuple[Binding, Likelihood]]:
-        model = self.accurate.model
-        laws = [(getattr(rv.owner.op, "law", None), model.rvs_to_values[rv]) for rv in observed_variables(model)]
-        bindings = [(law, value) for law, value in laws if isinstance(law, Binding) and len(law.sem.table.free_rows)]
-        return [(binding, binding.likelihood(value)) for binding, value in bindings]
-
-    @cached_property
-    def _parts(self) -> list[tuple[Likelihood, Callable[[Array], Array]]]:
-        """Each likelihood that may be an integral, and the function from the model's points to its own."""
-        return [(found, self._free_rows(binding)) for binding, found in self._observed if found.table.thresholds]
-
-    def _free_rows(self, binding: Binding) -> Callable[[Array], Array]:
-        names = [binding.prefix + kind for kind in binding.sem.table.free_by_kind]
-        evaluate = self.accurate.evaluator([self.accurate.model.root[name] for name in names])
-        return lambda points: np.hstack(list(evaluate(points).values()))
+    def __init__(self, accurate: Posterior, likelihoods: Sequence[tuple[Likelihood, Callable[[Array], Array]]]) -> None:
+        self.accurate, self._parts = accurate, [part for part in likelihoods if part[0].table.thresholds]
 
     @cached_property
     def posterior(self) -> Posterior:
-        plans = {found.plan: found.stand_in for _, found in self._observed if found.stand_in is not None}
+        plans = {found.plan: found.stand_in for found, _ in self._parts if found.stand_in is not None}
         return self.accurate.standing_in(plans) if plans else self.accurate
 
     @property

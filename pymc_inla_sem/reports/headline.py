@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_inla_sem.analysis.estimates.moments import explained_shares
-from pymc_inla_sem.analysis.estimates.product_terms import fit_cautions
+from pymc_inla_sem.analysis.estimates.product_terms import check_product_fit
 from pymc_inla_sem.analysis.estimates.table import summarize
 from pymc_inla_sem.analysis.fit_indices.deviance import fit_deviance
 from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
@@ -72,7 +72,7 @@ def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
         dic=Figure(absolute["dic"]),
         p_d=Figure(absolute["p_d"]),
         r_squared=_figures(shares, ci_prob),
-        findings=(*fit_cautions(fitted), *level_notes(fitted), *ppp_notes(fitted, absolute["ppp"]), *reasons),
+        findings=(*check_product_fit(fitted), *level_notes(fitted), *ppp_notes(fitted, absolute["ppp"]), *reasons),
     )
 
 

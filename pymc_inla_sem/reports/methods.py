@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_inla_sem.analysis.fitted import Fitted
-from pymc_inla_sem.fit.account import method_sentences
 from pymc_inla_sem.reports.overview import Overview, cluster_count
+from pymc_inla_sem.reports.procedure import method_sentences
 from pymc_inla_sem.specification.description import Sem
 
 _EQUAL = {

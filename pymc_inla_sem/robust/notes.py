@@ -33,7 +33,7 @@ def pseudo_likelihood_reason(sem: Sem) -> Finding | None:
     )
 
 
-def design_cautions(sem: Sem, design: Design) -> Iterator[Finding]:
+def check_design(sem: Sem, design: Design) -> Iterator[Finding]:
     """Too few units to estimate J, and groups whose weights leave the answer to the priors."""
     least, parameters = int(np.argmin(design.effective)), len(sem.coordinates.items)
     count, effective = int(design.by_group[least]), design.effective[least]

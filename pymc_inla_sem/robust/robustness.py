@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import Finding, raise_warnings, warn
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.posterior.subject import Subject
-from pymc_inla_sem.robust.notes import design_cautions, pseudo_likelihood_reason, spread_figures
-from pymc_inla_sem.robust.sandwich import find_excess, required_excess, sem_parts, spread_draws
+from pymc_inla_sem.posterior.joint import JointPosterior
+from pymc_inla_sem.robust.notes import check_design, pseudo_likelihood_reason, spread_figures
+from pymc_inla_sem.robust.sandwich import find_excess, required_excess, spread_draws
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 from pymc_inla_sem.specification.description import Sem
 
@@ -29,7 +29,7 @@ class Robustness:
     draws: Draws
     model_points: dict[str, Array]
     figures: dict[str, Any]
-    cautions: list[Finding]
+    findings: list[Finding]
 
     def recorded(self, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         """The groups that were made of `draws`, with the model-based draws beside them."""
@@ -44,23 +44,23 @@ class Robustness:
         return {**groups, "posterior": posterior, _GROUP: xr.Dataset(variables, coords)}
 
 
-def find_robustness(subject: Subject, laplace: Laplace, draws: Draws, check: bool) -> Robustness:
+def find_robustness(joint: JointPosterior, laplace: Laplace, draws: Draws, check: bool) -> Robustness:
     """Spread the draws if an SEM asks for it. Otherwise, with `check`, only see how much that would change."""
-    parts = list(sem_parts(subject))
-    if not (robust := [part for part in parts if part.is_robust]):
-        is_quick = check and subject.binding is not None and len(parts) == 1 and parts[0].likelihood.has_quick_scores
-        excess = find_excess(parts[0], laplace) if is_quick else None
-        figures = {} if excess is None else spread_figures(parts[0].binding.sem, excess)
+    parts = [part for part in joint.parts if part.vectors]
+    if not (robust := [part for part in parts if part.sem.call.options.robust]):
+        is_quick = check and joint.single is not None and len(parts) == 1 and parts[0].likelihood.has_quick_scores
+        excess = find_excess(joint, parts[0], laplace) if is_quick else None
+        figures = {} if excess is None else spread_figures(parts[0].sem, excess)
         return Robustness(draws, {}, {"robust": False, **figures}, [])
-    found = {part.binding.sem: required_excess(part, laplace) for part in robust}
+    found = {part.sem: required_excess(joint, part, laplace) for part in robust}
     figures = spread_figures(*next(iter(found.items()))) if len(found) == 1 else {}
     if any(map(pseudo_likelihood_reason, found)):
         figures |= dict.fromkeys(_EVIDENCE, np.nan)
     return Robustness(
-        spread_draws(subject.posterior, laplace, np.sum([excess.matrix for excess in found.values()], axis=0), draws),
-        {part.binding.prefix: part.free_rows(draws.points) for part in parts},
+        spread_draws(joint.density, laplace, np.sum([excess.matrix for excess in found.values()], axis=0), draws),
+        {part.prefix: joint.free_rows(part, draws.points) for part in parts},
         {"robust": True, **figures},
-        [message for sem, excess in found.items() for message in design_cautions(sem, excess.design)],
+        [message for sem, excess in found.items() for message in check_design(sem, excess.design)],
     )
 
 
@@ -96,15 +96,9 @@ def spread_and_model_points(
 def _spread_of_sampled(posterior: xr.Dataset, sem: Sem, model: Any) -> tuple[Array, Array]:
     if model is None:
         raise SemError("Pass their PyMC model as model=.")
-    subject, names = Subject(model), [variable.name for variable in model.free_RVs]
-    if absent := [name for name in names if name not in posterior]:
-        raise SemError(f"That needs draws of {listing(absent)}. Keep all variables when sampling.")
-    stacked = {name: posterior[name].transpose("chain", "draw", ...).values for name in names}
-    points = subject.posterior.unconstrain({name: v.reshape(-1, *v.shape[2:]) for name, v in stacked.items()})
+    joint = JointPosterior(model)
     with single_threaded_blas():
-        laplace = subject.find_laplace({})
-        draws = subject.problem(laplace).oriented(Draws(points, *subject.posterior(points)))
-        found = find_robustness(subject, laplace, draws, check=False)
-    raise_warnings(found.cautions)
-    part = next(part for part in sem_parts(subject) if part.binding.sem.token == sem.token)
-    return part.free_rows(found.draws.points), found.model_points[part.binding.prefix]
+        found = find_robustness(joint, *joint.adopted(posterior), check=False)
+    raise_warnings(found.findings)
+    part = next(part for part in joint.parts if part.sem.token == sem.token)
+    return joint.free_rows(part, found.draws.points), found.model_points[part.prefix]

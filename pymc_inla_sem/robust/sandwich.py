@@ -5,15 +5,11 @@ SEM's likelihood: the priors, and whatever the user added to the model. The work
 which H is the identity.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
@@ -21,8 +17,8 @@ from pymc_inla_sem.inference.target import LogDensity
 from pymc_inla_sem.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.model.observed import Binding
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.model.embedded import EmbeddedSem
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.sample.design import Design, cluster_totals, find_design
 
 _STEP = 1e-4  # in posterior SDs; differences to one side are then accurate enough, at half the cost
@@ -32,35 +28,6 @@ _FEW_UNITS = 3.0
 _LEAST_VARIANCE = 0.01
 _STAND_IN_ERROR = 0.03  # of a typical variance
 _ENOUGH_FOR_A_MEAN = 200
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One SEM in a model. `free_rows` gives its points from the model's."""
-
-    binding: Binding
-    likelihood: Likelihood
-    free_rows: Callable[[Array], Array]
-
-    @property
-    def is_robust(self) -> bool:
-        return self.binding.sem.call.options.robust
-
-
-def sem_parts(subject: Subject) -> Iterator[Part]:
-    """Every SEM that the model observes, with the data that it observes."""
-    for variable in observed_variables(subject.model):
-        binding = getattr(variable.owner.op, "law", None)
-        if isinstance(binding, Binding) and len(binding.sem.table.free_rows):
-            likelihood = binding.likelihood(subject.model.rvs_to_values[variable])
-            yield Part(binding, likelihood, partial(_free_rows, subject, binding))
-
-
-def _free_rows(subject: Subject, binding: Binding, points: Array) -> Array:
-    if binding is subject.binding:
-        return subject.row_values(points)[:, binding.sem.table.free_rows]
-    vectors: list[Any] = [subject.model.root[binding.prefix + kind] for kind in binding.sem.table.free_by_kind]
-    return np.hstack(list(subject.posterior.evaluator(vectors)(points).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,14 +46,14 @@ class Excess:
         return np.sqrt(np.maximum(1 + added / np.where(plain > 0, plain, np.inf), _LEAST_VARIANCE))
 
 
-def find_excess(part: Part, laplace: Laplace) -> Excess | None:
+def find_excess(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> Excess | None:
     """None if the mode is at the very edge of the likelihood.
 
     The likelihood's curvature is taken by the free rows and carried over by their slopes. The bend of a transform
     then counts as prior, as it must near a bound, where J has next to nothing to put in its place.
     """
     steps, design = _STEP * laplace.root.T, find_design(part.likelihood.sample)
-    points = part.free_rows(laplace.mode + np.vstack([np.zeros(len(steps)), steps]))
+    points = joint.free_rows(part, laplace.mode + np.vstack([np.zeros(len(steps)), steps]))
     point, slopes = points[0], (points[1:] - points[0]) / _STEP
     if (information := _information(part.likelihood, point, slopes)) is None:
         return None
@@ -123,8 +90,8 @@ def _score_scatter(likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
     return (scatter - np.outer(total, total) / count) * count / max(count - 1, 1), informed
 
 
-def required_excess(part: Part, laplace: Laplace) -> Excess:
-    excess = find_excess(part, laplace)
+def required_excess(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> Excess:
+    excess = find_excess(joint, part, laplace)
     if excess is None or not np.isfinite(excess.matrix).all():
         raise SemError(
             "The robust spread cannot be found, because the mode lies where a covariance matrix stops being "

@@ -3,7 +3,7 @@
 import json
 from collections import OrderedDict
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from pymc_inla_sem.compat.stacks import InferenceResult, make_result
 from pymc_inla_sem.data.labels import plain_labels
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import as_records, collected_warnings, from_records
-from pymc_inla_sem.model.observed import Binding, can_mirror, is_pure
+from pymc_inla_sem.model.embedded import EmbeddedSem
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.sample.summaries import Summary
 from pymc_inla_sem.specification.description import Call, Sem, from_saved_rows, from_summaries
@@ -26,20 +26,6 @@ _RECENT: OrderedDict[str, Sem] = OrderedDict()  # only saves the time of rebuild
 _MOST_RECENT = 4
 # What format 1 does not hold. Options that it lacks take the defaults of `Options`.
 _SINCE_FORMAT_1: dict[str, Any] = {"categories": {}, "value_labels": {}, "chose_scaling": False}
-
-
-@dataclass(frozen=True, eq=False)
-class Embedded:
-    """An SEM, and what analyses need to know of the PyMC model around it."""
-
-    sem: Sem
-    prefix: str
-    is_pure: bool
-    can_mirror: bool
-
-
-def embed(model: Any, binding: Binding) -> Embedded:
-    return Embedded(binding.sem, binding.prefix, is_pure(model, binding), can_mirror(model, binding))
 
 
 def finished(groups: Mapping[str, xr.Dataset]) -> InferenceResult:
@@ -56,7 +42,7 @@ def check_format(group: xr.Dataset) -> None:
         )
 
 
-def sem_group(embedded: Embedded) -> xr.Dataset:
+def sem_group(embedded: EmbeddedSem) -> xr.Dataset:
     sem, call = _remember(embedded.sem), embedded.sem.call
     description = {
         "function": call.function,
@@ -99,13 +85,13 @@ def _summary_variables(sem: Sem) -> dict[str, Any]:
     }
 
 
-def read_sem_group(group: xr.Dataset) -> Embedded:
+def read_sem_group(group: xr.Dataset) -> EmbeddedSem:
     check_format(group)
     saved = _SINCE_FORMAT_1 | json.loads(group.attrs["description"])
     if (sem := _RECENT.get(saved["token"])) is None:
         with collected_warnings():  # they were given when the model was first built
             sem = _remember(replace(_rebuild(saved, group), token=saved["token"]))
-    return Embedded(sem, saved["prefix"], saved["is_pure"], saved["can_mirror"])
+    return EmbeddedSem(sem, saved["prefix"], saved["is_pure"], saved["can_mirror"])
 
 
 def _remember(sem: Sem) -> Sem:

@@ -8,9 +8,8 @@ import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.comparison.comparability import have_same_units, require_same_data
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.compat.stacks import make_result, result_groups
-from pymc_inla_sem.model.observed import require_binding
-from pymc_inla_sem.posterior.subject import Subject
-from pymc_inla_sem.storage.saved import embed
+from pymc_inla_sem.model.embedded import require_embedded
+from pymc_inla_sem.posterior.joint import JointPosterior
 
 import support
 
@@ -29,7 +28,7 @@ def as_if_sampled(model):
 
 
 def unfitted(**models):
-    return {name: Fitted({}, embed(model, require_binding(model)), model) for name, model in models.items()}
+    return {name: Fitted({}, require_embedded(model), model) for name, model in models.items()}
 
 
 def with_more(data, values, name="extra"):
@@ -116,7 +115,7 @@ def test_models_with_no_sem_are_compared_only_on_the_same_data():
 def test_sampled_draws_of_an_ordinal_model_are_checked_by_the_accurate_likelihood(holzinger):
     model = isem.cfa(VERBAL, (holzinger[["x4", "x5", "x6"]] > 3.5).astype(int), ordered=True, std_lv=True)
     posterior = result_groups(quick(model))["posterior"].isel(chain=[0], draw=slice(3))
-    density = Subject(model).stand_ins.accurate
+    density = JointPosterior(model).accurate
     exact = density(density.unconstrain({rv.name: posterior[rv.name].values[0] for rv in model.free_RVs}))[0]
 
     def warnings_with(recorded):

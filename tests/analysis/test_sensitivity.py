@@ -7,7 +7,7 @@ from scipy import linalg, stats
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.modification.candidates import find_candidates
-from pymc_inla_sem.model.observed import find_binding
+from pymc_inla_sem.model.embedded import find_embedded
 
 import support
 
@@ -17,7 +17,7 @@ STEP = 1e-5
 
 def prepared(model):
     """The sensitivity along the model's rows and those it lacks; and for each, all values with that one moved."""
-    sem = find_binding(model).sem
+    sem = find_embedded(model).sem
     table, values = sem.table, sem.coordinates.start_values
     rows = [table.rows[i] for i in table.free_rows] + find_candidates(sem)
     own = dict(zip(table.rows, values, strict=True))

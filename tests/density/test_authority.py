@@ -12,7 +12,7 @@ from pytensor.ifelse import ifelse
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.density.posterior import Posterior
-from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.model.embedded import require_embedded
 
 import support
 
@@ -79,7 +79,7 @@ def test_a_stand_in_changes_only_the_likelihood(holzinger, no_pytensor_function)
             pm.Potential("pull", -(model["variance"] ** 2).sum())
         models.append(model)
     full, part = map(Posterior, models)
-    plan, cheap = (require_binding(model).sem.likelihood.plan for model in models)
+    plan, cheap = (require_embedded(model).sem.likelihood.plan for model in models)
     points = full.start()[None]
     same = part.unconstrain(full.evaluator(models[0].free_RVs)(points))
     gaps = [full.standing_in({plan: cheap})(points)[0] - part(same)[0], full(points)[0] - part(same)[0]]

@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.fit.account import method_sentences
 from pymc_inla_sem.inference import sampling
+from pymc_inla_sem.reports.procedure import method_sentences
 
 import support
 from support import ITEMS, THREE_FACTORS

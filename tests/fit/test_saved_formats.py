@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.model.inspection import table_frame
-from pymc_inla_sem.model.observed import require_binding
 from pymc_inla_sem.storage import saved
 
 SAVED = Path(__file__).parents[1] / "saved_fits"
@@ -30,7 +30,7 @@ def test_format_1_keeps_its_table_and_priors_where_a_new_call_would_differ(name)
     sem, columns = rebuilt(idata.sem), ["lhs", "op", "rhs", "group", "free", "prior"]
     assert idata.sem.attrs["format_version"] == 1
     assert table_frame(sem)[columns].to_dict("list") == expected[columns].to_dict("list")
-    assert not (sem.notes or sem.call.options.robust or sem.sample.categories)
+    assert not (sem.findings or sem.call.options.robust or sem.sample.categories)
 
 
 def test_the_design_and_the_notes_survive_a_file(holzinger, tmp_path):
@@ -43,13 +43,13 @@ def test_the_design_and_the_notes_survive_a_file(holzinger, tmp_path):
     options = {"group": "sex", "cluster": "agemo", "sampling_weights": "ageyr", "ordered": "x5", "bootstrap": 99}
     with pytest.warns(isem.SemWarning, match="single label") as caught:
         model = isem.cfa("f =~ x4 + a*x5 + x6", frame, **options)
-    before = require_binding(model).sem
-    saved.sem_group(saved.embed(model, require_binding(model))).to_netcdf(tmp_path / "sem.nc")
+    before = require_embedded(model).sem
+    saved.sem_group(require_embedded(model)).to_netcdf(tmp_path / "sem.nc")
     after = rebuilt(xr.load_dataset(tmp_path / "sem.nc"))
 
-    assert (after.call.options, after.notes) == (before.call.options, before.notes)
-    assert len(after.notes) == 3 and after.call.chose_scaling
-    assert after.warnings == (str(caught[0].message),)
+    assert (after.call.options, after.findings) == (before.call.options, before.findings)
+    assert [finding.severity for finding in after.findings] == ["warning"] + 3 * ["note"] and after.call.chose_scaling
+    assert (after.findings[0].code, after.findings[0].text) == ("label_ties_groups", str(caught[0].message))
     assert table_frame(after).equals(table_frame(before))
     for field in fields(before.raw):
         np.testing.assert_equal(*(np.asarray(getattr(sem.raw, field.name)).tolist() for sem in (after, before)))

@@ -10,7 +10,7 @@ import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.fitted import read_groups
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.integrated import integral, lattices, plans, tilts
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.storage.stored_method import read_record
 
 import ordinal_support
@@ -97,11 +97,11 @@ def test_each_sem_of_a_model_gets_its_stand_in():
         for name, rows in (("a", 200), ("b", 150)):
             with pm.Model(name):
                 build(lopsided(rows))
-    subject = Subject(model)
-    laplace = subject.find_laplace({})
+    joint = JointPosterior(model)
+    laplace = joint.find_laplace({})
     points = laplace.mode + np.random.default_rng(0).normal(size=(8, 6)) @ laplace.root.T
-    before, after = (Subject(model).posterior, subject.posterior)
-    raw, left = (subject.stand_ins.accurate(points)[0] - posterior(points)[0] for posterior in (before, after))
+    before, after = (JointPosterior(model).density, joint.density)
+    raw, left = (joint.accurate(points)[0] - posterior(points)[0] for posterior in (before, after))
     assert raw.min() > 5 and np.abs(left).max() < raw.min() / 10 and left.std() < raw.std() / 3
 
 
@@ -123,12 +123,12 @@ def test_two_points_suffice_only_where_the_gap_is_harmless_at_many():
     likert = ordinal_support.items(rng, 300, np.full(6, 0.8), [-1.0, 0.0, 1.0])
     mild = isem.cfa("f =~ y1 + y2 + y3\n g =~ y4 + y5 + y6\n f ~~ 0.4*g", likert, ordered=True, std_lv=True)
     for model, is_harmless in ((mild, True), (build(), False)):
-        subject = Subject(model)
-        laplace, sem = subject.find_laplace({}), subject.binding.sem
+        joint = JointPosterior(model)
+        laplace, sem = joint.find_laplace({}), joint.single.sem
         steps = np.vstack(
             [np.zeros(len(laplace.mode)), laplace.root.T, rng.normal(size=(60, len(laplace.mode))) @ laplace.root.T]
         )
-        centre, ends, points = np.split(subject.row_values(laplace.mode + steps)[:, sem.table.free_rows], [1, -60])
+        centre, ends, points = np.split(joint.row_values(laplace.mode + steps)[:, sem.table.free_rows], [1, -60])
         accurate, quick = sem.likelihood.plan, sem.likelihood.stand_in
         assert len(tilts.find_gaps(accurate, quick, points, ends - centre).values) == (2 if is_harmless else 16)
         assert ((run_plan(accurate, points)[0] - run_plan(quick, points)[0]).std() < 0.05) == is_harmless

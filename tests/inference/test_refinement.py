@@ -18,7 +18,7 @@ from pymc_inla_sem.inference.correction.whitening import whitening
 from pymc_inla_sem.inference.discrepancy import memory, summarize
 from pymc_inla_sem.inference.mode import find_laplace
 from pymc_inla_sem.numerics.noise import normals
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.posterior.joint import JointPosterior
 
 from known_densities import funnel, normal
 
@@ -136,17 +136,17 @@ def test_memory_is_that_of_an_autoregression(share):
 
 @pytest.mark.parametrize("leaps", [1, 3])
 def test_compiled_trajectories_are_those_of_numpy(leaps, cfa_model):
-    subject, rng = Subject(cfa_model), np.random.default_rng(0)
-    laplace = subject.find_laplace({})
+    joint, rng = JointPosterior(cfa_model), np.random.default_rng(0)
+    laplace = joint.find_laplace({})
     warp = Warp(laplace.mode + laplace.sd * rng.normal(size=21), 3 * laplace.sd)
     geometry = Geometry(warp, np.linalg.cholesky(laplace.covariance) / warp.width[:, None])
     points = laplace.mode + rng.normal(size=(13, 21)) @ laplace.root.T
-    arguments = geometry, warp.apply(Draws(points, *subject.posterior(points))), rng.normal(size=(13, 21))
+    arguments = geometry, warp.apply(Draws(points, *joint.density(points))), rng.normal(size=(13, 21))
     compiled, plain = (
         leapfrog(density, *arguments, np.linspace(0.1, 0.6, 13), leaps)
-        for density in (subject.posterior, lambda x: subject.posterior(x))
+        for density in (joint.density, lambda x: joint.density(x))
     )
-    assert subject.posterior.glide is not None
+    assert joint.density.glide is not None
     np.testing.assert_allclose(compiled.gains, plain.gains, atol=1e-8)
     np.testing.assert_allclose(compiled.draws.points, plain.draws.points, atol=1e-10)
     np.testing.assert_allclose(compiled.draws.gradients, plain.draws.gradients, atol=1e-7)

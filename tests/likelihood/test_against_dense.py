@@ -6,7 +6,7 @@ import pytest
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.kernels import runner
-from pymc_inla_sem.model.observed import find_binding
+from pymc_inla_sem.model.embedded import find_embedded
 
 import support
 
@@ -44,7 +44,7 @@ def test_value_terms_and_gradient(seed, design):
     rng = np.random.default_rng(seed)
     frame, options = random_design(*design, rng)
     model = isem.sem(design[0], frame, missing="FIML", **options)
-    table, sem = support.random_values(model, rng), find_binding(model).sem
+    table, sem = support.random_values(model, rng), find_embedded(model).sem
     fixed = {name for block in sem.table.blocks for name in block.fixed}
     expected = support.dense_terms(table, frame, fixed, **options)
     point = table.value.to_numpy()[sem.table.free_rows][None]
@@ -74,7 +74,7 @@ def test_order_and_empty_rows_change_nothing(design):
 @pytest.mark.parametrize("variance", [1.0, 1e-3, 1e-7, 1e-13])
 def test_the_low_rank_form_stays_accurate_near_a_zero_variance(variance, holzinger):
     model = isem.cfa(support.THREE_FACTORS, holzinger, meanstructure=True)
-    table, sem = support.random_values(model, np.random.default_rng(0)), find_binding(model).sem
+    table, sem = support.random_values(model, np.random.default_rng(0)), find_embedded(model).sem
     table.loc[(table.lhs == "x2") & (table.op == "~~"), "value"] = variance
     mean, covariance = support.ram_moments(table)
     dense = support.stats.multivariate_normal(mean[support.ITEMS], covariance.loc[support.ITEMS, support.ITEMS])
@@ -89,7 +89,7 @@ def test_the_low_rank_form_stays_accurate_near_a_zero_variance(variance, holzing
 
 
 def test_an_indefinite_covariance_spoils_only_its_own_point(cfa_model):
-    sem = find_binding(cfa_model).sem
+    sem = find_embedded(cfa_model).sem
     points = np.tile(sem.coordinates.start_values[sem.table.free_rows], (11, 1))
     points[4, -1] = 50.0
     values, gradients = runner.run_plan(sem.likelihood.plan, points)
@@ -104,7 +104,7 @@ def test_rounding_makes_no_false_peak_far_out(design):
     rng = np.random.default_rng(0)
     frame, options = random_design(*design, rng)
     model = isem.sem(design[0], frame, missing="ml", **options)
-    sem = find_binding(model).sem
+    sem = find_embedded(model).sem
     free = isem.parameter_table(model).iloc[sem.table.free_rows]
     is_variance, is_covariance = ((free.op == "~~") & is_own for is_own in (free.lhs == free.rhs, free.lhs != free.rhs))
     points = rng.normal(size=(20_000, len(free))) * rng.uniform(1, 60, (20_000, 1))
@@ -117,7 +117,7 @@ def test_rounding_makes_no_false_peak_far_out(design):
 @pytest.mark.parametrize("design", [*DESIGNS, ("f =~ y1 + y2; g =~ y3; h =~ f + g; k =~ y4; k ~ h", 0, 1)])
 def test_kernels_keep_within_their_workspace(design):
     frame, options = random_design(*design, np.random.default_rng(0))
-    sem = find_binding(isem.sem(design[0], frame, missing="ml", **options)).sem
+    sem = find_embedded(isem.sem(design[0], frame, missing="ml", **options)).sem
     plan, point = sem.likelihood.plan, sem.coordinates.start_values[sem.table.free_rows]
     workspace, result = np.full(20 * plan.workspace, 7.25), np.empty(len(point) + 1)
     runner._function(plan.kernel)(
@@ -137,7 +137,7 @@ def test_means_are_integrated_out_under_a_flat_prior(holzinger):
         np.exp(isem.loglik(with_means, table.assign(value=table.value.mask(support.row_names(table) == "x1~1", nu))))
         for nu in grid
     ]
-    likelihood = find_binding(without).sem.likelihood
+    likelihood = find_embedded(without).sem.likelihood
     point = table.value.to_numpy()[None, :2]
     assert likelihood.pointwise(point).sum() == pytest.approx(np.log(np.trapezoid(densities, grid)), abs=1e-8)
     assert runner.run_plan(likelihood.plan, point)[0][0] == pytest.approx(likelihood.pointwise(point).sum())
@@ -147,5 +147,5 @@ def test_cost_does_not_grow_with_rows_or_cluster_size():
     rng = np.random.default_rng(0)
     for syntax, options in (("f =~ y1 + y2 + y3", {}), (support.TWO_LEVELS, {"cluster": "cluster"})):
         models = [isem.sem(syntax, support.clustered_data(rng, 20, size), **options) for size in (5, 5000)]
-        small, large = (find_binding(model).sem.likelihood.plan for model in models)
+        small, large = (find_embedded(model).sem.likelihood.plan for model in models)
         assert (small.buffer.size, small.flops) == (large.buffer.size, large.flops)

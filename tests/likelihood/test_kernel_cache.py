@@ -9,7 +9,7 @@ import numpy as np
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.kernels.runner import run_plan
-from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.model.embedded import require_embedded
 
 import support
 
@@ -27,7 +27,7 @@ def test_kernels_from_separate_processes_meet_in_a_third(tmp_path):
     models = isem.cfa("f =~ y1 + y2 + y3", frame), isem.sem(support.TWO_LEVELS, frame, cluster="cluster")
     paths, expected = [tmp_path / "one", tmp_path / "two"], []
     for model, path in zip(models, paths, strict=True):
-        sem = require_binding(model).sem
+        sem = require_embedded(model).sem
         arguments = sem.likelihood.plan, sem.coordinates.start_values[None, sem.table.free_rows]
         path.write_bytes(pickle.dumps(arguments))
         expected.append(run_plan(*arguments)[0][0])

@@ -9,7 +9,7 @@ import pymc_inla_sem as isem
 from pymc_inla_sem.likelihood.normal import predictive_check, replicated_scores
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.replicates import replicate_rows
-from pymc_inla_sem.model.observed import find_binding
+from pymc_inla_sem.model.embedded import find_embedded
 
 import support
 
@@ -19,7 +19,7 @@ TWO_LEVELS = "level: 1\nf =~ y1 + y2 + y3; f ~ x\nlevel: 2\ng =~ y1 + y2; g ~ w"
 
 def at_start(syntax, frame, **options):
     with support.recorded():
-        sem = find_binding(isem.sem(syntax, frame, **options)).sem
+        sem = find_embedded(isem.sem(syntax, frame, **options)).sem
     return sem.likelihood, sem.likelihood.groups[0], sem.coordinates.start_values[sem.table.free_rows]
 
 

@@ -8,7 +8,7 @@ from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.normal import group
 from pymc_inla_sem.likelihood.normal.rowwise import inverted
-from pymc_inla_sem.model.observed import find_binding
+from pymc_inla_sem.model.embedded import find_embedded
 
 import support
 
@@ -31,7 +31,7 @@ def simulated(holes, rng):
 
 
 def at_random_points(model, count, rng):
-    likelihood = find_binding(model).sem.likelihood
+    likelihood = find_embedded(model).sem.likelihood
     point = support.random_values(model, rng).value.to_numpy()[likelihood.table.free_rows]
     return likelihood, point * rng.uniform(0.9, 1.1, (count, len(point)))
 
@@ -57,7 +57,7 @@ def test_a_whole_weight_is_that_many_copies(holes):
     frame, options = simulated(holes, rng), {"missing": "ml"} if holes else {}
     weighted, points = at_random_points(isem.sem(ONE_LEVEL, frame, sampling_weights="weight", **options), 3, rng)
     options["meanstructure"] = weighted.table.meanstructure
-    copied = find_binding(isem.sem(ONE_LEVEL, frame.loc[frame.index.repeat(frame.weight)], **options)).sem.likelihood
+    copied = find_embedded(isem.sem(ONE_LEVEL, frame.loc[frame.index.repeat(frame.weight)], **options)).sem.likelihood
     np.testing.assert_allclose(weighted.lavaan_value(points) * frame.weight.mean(), copied.lavaan_value(points))
     assert weighted.saturated_value * frame.weight.mean() == pytest.approx(copied.saturated_value)
     assert (weighted.moment_count, weighted.row_count) == (copied.moment_count, len(frame))

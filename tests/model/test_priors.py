@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.density.posterior import Posterior
-from pymc_inla_sem.model.observed import find_binding
+from pymc_inla_sem.model.embedded import find_embedded
 
 import support
 
@@ -148,7 +148,7 @@ def test_lkj_has_the_density_and_the_marginals_of_lkj(holzinger):
     assert (np.linalg.eigvalsh(matrices) > 0).all()
 
     # The prior density of the correlations, by the Jacobian, is proportional to the determinant.
-    likelihood, ratios = find_binding(model).sem.likelihood, []
+    likelihood, ratios = find_embedded(model).sem.likelihood, []
     for point, values, matrix in zip(points[:4], correlations, matrices, strict=False):
         jacobian = (posterior.evaluator([model["covariance"]])(point + 1e-6 * np.eye(6))["covariance"] - values) / 1e-6
         log_prior = posterior(point[None])[0][0] - likelihood.pointwise(values[None]).sum()

@@ -11,7 +11,7 @@ import pytest
 import scipy.stats
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.priors.strings import FAMILIES, read_prior
 
@@ -53,20 +53,20 @@ def is_ordered(sem, coordinates):
 @pytest.mark.parametrize("name", CASES)
 def test_density_and_draws_are_those_of_rejection_sampling(name):
     model, rng = build(name), np.random.default_rng(1)
-    binding = require_binding(model)
-    items = binding.sem.coordinates.items
+    embedded = require_embedded(model)
+    items = embedded.sem.coordinates.items
     shares = rng.uniform(size=(len(items), 200_000))
     # Of the bounds, only that of a variance belongs to its prior. Those of a threshold come from the order.
     lowest = [0 if item.kind == "variance" else -np.inf for item in items]
     proposals = np.column_stack(
         [i.prior.quantile(u, low, np.inf) for i, u, low in zip(items, shares, lowest, strict=True)]
     )
-    kept = is_ordered(binding.sem, proposals)
+    kept = is_ordered(embedded.sem, proposals)
     kept &= proposals[:, 1] > proposals[:, 0] + 1 if name == "bounded" else True
 
     log_ratio = 0.0
     for rv in threshold_variables(model):
-        members, start = binding.layout[rv.name]
+        members, start = embedded.layout[rv.name]
         log_ratio += sum(items[i].prior.log_density(x) for i, x in zip(members, start, strict=True))
         log_ratio -= evaluated(pm.logp(rv, start)).sum()
         draws, expected = np.array([rv.owner.op.law.draw(rng) for _ in range(150)]), proposals[kept][:, members]
@@ -78,10 +78,10 @@ def test_density_and_draws_are_those_of_rejection_sampling(name):
 @pytest.mark.parametrize("name", CASES)
 def test_transform_keeps_the_order_and_has_its_jacobian(name):
     model, rng = build(name), np.random.default_rng(2)
-    binding = require_binding(model)
-    points = np.tile([item.start for item in binding.sem.coordinates.items], (20, 1))
+    embedded = require_embedded(model)
+    points = np.tile([item.start for item in embedded.sem.coordinates.items], (20, 1))
     for rv in threshold_variables(model):
-        transform, members, line = model.rvs_to_transforms[rv], binding.layout[rv.name][0], pt.vector()
+        transform, members, line = model.rvs_to_transforms[rv], embedded.layout[rv.name][0], pt.vector()
         value, log_slope = transform.backward_with_jacobian(line)
         run = pytensor.function([line], [value, log_slope.sum(), transform.forward(value)], mode="FAST_COMPILE")
         lines = rng.normal(scale=8, size=(20, len(members)))
@@ -89,7 +89,7 @@ def test_transform_keeps_the_order_and_has_its_jacobian(name):
         slopes = [(run(lines[0] + step)[0] - run(lines[0] - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(members))]
         assert run(lines[0])[1] == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
         np.testing.assert_allclose(run(lines[0])[2], lines[0], atol=1e-7)
-    assert is_ordered(binding.sem, points).all()
+    assert is_ordered(embedded.sem, points).all()
 
 
 def test_a_long_scale_with_an_untied_threshold_is_normalised():
@@ -121,5 +121,5 @@ def test_closed_forms_are_those_of_scipy(text, method):
 
 def test_a_vague_prior_on_a_precision_has_no_finite_width(holzinger):
     model = isem.sem("x1 ~ x2", holzinger, priors={"residual_variance": "gamma(0.001, 0.001)[prec]"})
-    (variance,) = (item for item in require_binding(model).sem.coordinates.items if item.kind == "variance")
+    (variance,) = (item for item in require_embedded(model).sem.coordinates.items if item.kind == "variance")
     assert prior_spread(variance)[1] == np.inf

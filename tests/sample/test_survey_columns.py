@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.model.embedded import require_embedded
 
 import support
 
@@ -48,7 +48,7 @@ def test_an_identifier_is_refused_as_a_group(holzinger):
 def test_value_labels_name_groups_and_categories(holzinger):
     frame = holzinger.assign(x4=1.0 * (holzinger.x4 > 3))
     frame.attrs["value_labels"] = {"sex": {1.0: "male", 2.0: "female"}, "x4": {0: "low"}}
-    sem = require_binding(isem.cfa(VERBAL, frame, group="sex", group_label=["female", 1], ordered="x4")).sem
+    sem = require_embedded(isem.cfa(VERBAL, frame, group="sex", group_label=["female", 1], ordered="x4")).sem
     assert (sem.sample.group_labels, sem.sample.group_titles) == (("2", "1"), ("female", "male"))
     assert sem.sample.category_titles("x4") == ("low", "1")
     assert sem.block_title(sem.table.blocks[0]) == "Group 1 [female]"
@@ -61,7 +61,7 @@ def test_the_warning_counts_every_row_that_is_left_out(options, holzinger):
     frame = holzinger.astype({"sex": float})
     frame.loc[:39, ["x4", "x5", "x6"]] = frame.loc[50:54, "x4"] = frame.loc[[0, 70], "sex"] = np.nan
     with support.recorded() as messages:
-        sample = require_binding(isem.cfa(VERBAL, frame, **options)).sem.sample
+        sample = require_embedded(isem.cfa(VERBAL, frame, **options)).sem.sample
     kept = frame.dropna(subset=["x4", "x5", "x6"], how="all" if "missing" in options else "any")
     kept = kept[kept.sex.isin(options.get("group_label", [1, 2]))] if "group" in options else kept
     assert sample.used.sum() == len(kept)
@@ -78,15 +78,15 @@ def test_one_label_for_all_groups_is_pointed_out(holzinger):
 
 def test_priors_that_were_scaled_unasked_are_noted(holzinger):
     frame = holzinger.assign(x5=100 + 15 * holzinger.x5)
-    (note,) = require_binding(isem.cfa(VERBAL, frame)).sem.notes
+    (note,) = require_embedded(isem.cfa(VERBAL, frame)).sem.notes
     assert "of x5 is" in note and "scale_priors=False" in note
-    assert not require_binding(isem.cfa(VERBAL, frame, scale_priors=True)).sem.notes
+    assert not require_embedded(isem.cfa(VERBAL, frame, scale_priors=True)).sem.notes
 
 
 def test_starts_of_many_groups_are_their_own_means():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"g": np.repeat(range(30), 10), "y": rng.normal(size=300)})
-    coordinates = require_binding(isem.sem("y ~~ y", frame, group="g")).sem.coordinates
+    coordinates = require_embedded(isem.sem("y ~~ y", frame, group="g")).sem.coordinates
     starts = [item.start for item in coordinates.items if item.kind == "intercept"]
     np.testing.assert_allclose(starts, frame.groupby("g").y.mean())
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.r_options import APPLIED, REFUSED, RULES, rule_for
 
@@ -36,7 +36,7 @@ cluster constraints WLS.V NACOV ov.order slotOptions slotParTable slotSampleStat
 
 
 def described(frame, syntax=VERBAL, **options):
-    return require_binding(isem.cfa(syntax, frame, **options)).sem
+    return require_embedded(isem.cfa(syntax, frame, **options)).sem
 
 
 def test_every_option_has_one_rule():

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.model.observed import require_binding
+from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.specification.new_rows import read_new_rows
 
 import support
@@ -31,7 +31,7 @@ def table_of(syntax, frame, function=isem.sem, **options):
 
 
 def described(syntax, frame, **options):
-    return require_binding(isem.sem(syntax, frame, **options)).sem
+    return require_embedded(isem.sem(syntax, frame, **options)).sem
 
 
 def in_groups(*equal, **options):

@@ -9,7 +9,7 @@ from pymc_inla_sem.analysis.provenance import same_values
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import warn
-from pymc_inla_sem.model.observed import potential_names
+from pymc_inla_sem.model.embedded import potential_names
 from pymc_inla_sem.specification.description import Sem
 
 

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_inla_sem.analysis.fitted import Fitted, flat_draws
-from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.findings import Finding, note
-from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.evidence import bridge_evidence
-from pymc_inla_sem.posterior.subject import Subject
+from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.storage.stored_method import read_record
@@ -29,16 +27,11 @@ def evidence_figures(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]
         return dict.fromkeys(_FIGURES, np.nan) | {"npar": record["npar"]}
     if (overall := read_record(fitted.groups, "overall")) is not None:
         return {name: overall[name] for name in _FIGURES}
-    subject, posterior = (Subject(fitted.require_model("The evidence of MCMC draws")), fitted.groups["posterior"])
-    names = [rv.name for rv in subject.model.free_RVs]
-    if absent := [name for name in names if name not in posterior]:
-        raise SemError(f"The evidence needs draws of {listing(absent)}. Keep all variables when sampling.")
-    points = subject.posterior.unconstrain({name: flat_draws(posterior[name]) for name in names})
-    laplace = subject.find_laplace({})
+    joint = JointPosterior(fitted.require_model("The evidence of MCMC draws"))
+    laplace, draws = joint.adopted(fitted.groups["posterior"])
     figures = [len(laplace.mode), np.nan, np.nan, laplace.log_evidence]
-    if len(points) >= _LEAST_DRAWS:
-        draws = subject.problem(laplace).oriented(Draws(points, *subject.posterior(points)))
-        evidence = bridge_evidence(subject.posterior, draws, laplace, rng)
+    if len(draws.points) >= _LEAST_DRAWS:
+        evidence = bridge_evidence(joint.density, draws, laplace, rng)
         figures[1:3] = evidence.log_value, evidence.standard_error
     return dict(zip(_FIGURES, figures, strict=True))
 

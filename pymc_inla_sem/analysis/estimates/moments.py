@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.analysis.by_block import Part, block_moments, gathered, share_of
-from pymc_inla_sem.analysis.estimates.product_terms import variance_cautions
+from pymc_inla_sem.analysis.estimates.product_terms import check_product_covariances
 from pymc_inla_sem.analysis.estimates.standardization import total_variances
 from pymc_inla_sem.analysis.fit_indices.srmr import correlations
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
@@ -96,7 +96,7 @@ def r_squared(idata: InferenceResult, *, model: Any = None) -> xr.DataArray:
         One less the residual variance over the implied variance, over `variable` (and `group` and `level`).
     """
     fitted = require_fitted(idata, model)
-    raise_warnings(variance_cautions(fitted))
+    raise_warnings(check_product_covariances(fitted))
     return gathered(fitted, explained_shares(fitted), "variable", "r_squared")
 
 

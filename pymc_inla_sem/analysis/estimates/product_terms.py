@@ -29,10 +29,10 @@ def _products(table: Table) -> Iterator[tuple[Block, str]]:
                 yield block, name
 
 
-def standardization_cautions(fitted: Fitted) -> list[Finding]:
+def check_standardization(fitted: Fitted) -> list[Finding]:
     """For the solutions that scale observed variables."""
     found = {name: text for block, name in _products(fitted.table) if (text := _origin_caution(fitted, block, name))}
-    return [*(warning("product_origin", text) for text in found.values()), *variance_cautions(fitted)]
+    return [*(warning("product_origin", text) for text in found.values()), *check_product_covariances(fitted)]
 
 
 def _origin_caution(fitted: Fitted, block: Block, name: str) -> str | None:
@@ -63,7 +63,7 @@ def _uncentred(fitted: Fitted, block: Block, parts: list[str]) -> list[str]:
     return uncentred
 
 
-def variance_cautions(fitted: Fitted) -> list[Finding]:
+def check_product_covariances(fitted: Fitted) -> list[Finding]:
     """The implied variance of an outcome is wrong if the model leaves out how a product covaries with its causes."""
     found = {}
     for block, name in _products(fitted.table):
@@ -100,7 +100,7 @@ def _reached(names: set[str], arrows: list[tuple[str, str]]) -> set[str]:
     return names
 
 
-def fit_cautions(fitted: Fitted) -> list[Finding]:
+def check_product_fit(fitted: Fitted) -> list[Finding]:
     """Omitted covariances, and a baseline that is too easy to beat because a product resembles its parts."""
     found = {}
     for block, name in _products(fitted.table):
@@ -112,4 +112,4 @@ def fit_cautions(fitted: Fitted) -> list[Finding]:
                 "baseline counts that as misfit, so BCFI, BTLI and BNFI flatter the model. Centre the parts, or judge "
                 "the fit without the product."
             )
-    return [*variance_cautions(fitted), *(warning("product_baseline", text) for text in found.values())]
+    return [*check_product_covariances(fitted), *(warning("product_baseline", text) for text in found.values())]

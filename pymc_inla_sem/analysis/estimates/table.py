@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.analysis.estimates.product_terms import standardization_cautions
+from pymc_inla_sem.analysis.estimates.product_terms import check_standardization
 from pymc_inla_sem.analysis.estimates.standardization import standardize
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
@@ -49,7 +49,7 @@ def parameter_estimates(
 def row_draws(fitted: Fitted, standardized: str | None = None) -> Array:
     """Draws of every row of the table, and after them of the `:=` parameters."""
     require_choice("standardized", standardized, (None, "all", "lv", "nox"))
-    raise_warnings(standardization_cautions(fitted) if standardized in ("all", "nox") else ())
+    raise_warnings(check_standardization(fitted) if standardized in ("all", "nox") else ())
     values = standardize(fitted.sem.likelihood, fitted.values, standardized) if standardized else fitted.values
     return np.vstack([values.T, fitted.table.defined_values(values).T]).T
 

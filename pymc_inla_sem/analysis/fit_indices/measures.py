@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_inla_sem.analysis.comparison.comparability import require_same_data, require_same_means
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures, evidence_notes
-from pymc_inla_sem.analysis.estimates.product_terms import fit_cautions
+from pymc_inla_sem.analysis.estimates.product_terms import check_product_fit
 from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, fit_deviance
 from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
 from pymc_inla_sem.analysis.fit_indices.levels import level_notes
@@ -158,7 +158,7 @@ def index_notes(fitted: Fitted, found: Indices, is_asked: bool = False) -> list[
     What could mislead is a warning too. So is the lack of a chi-square, unless ordinal variables rule one out and
     the indices came with other figures that were asked for.
     """
-    cautions, reasons = fit_cautions(fitted), list(dict.fromkeys(found.reasons.values()))
+    cautions, reasons = check_product_fit(fitted), list(dict.fromkeys(found.reasons.values()))
     has_chi_square = np.isfinite(found.draws["bcfi"]).all()
     is_expected = has_chi_square or (bool(fitted.sem.sample.categories) and not is_asked)
     raise_warnings(cautions + ([] if is_expected else [warning(reason.code, reason.text) for reason in reasons]))

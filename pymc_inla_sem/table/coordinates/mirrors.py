@@ -9,8 +9,6 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors.strings import STRETCHED, Prior
 
-_CLEAR = 2.5  # posterior SDs from zero
-
 
 @dataclass(frozen=True)
 class Mirror:
@@ -73,23 +71,3 @@ def _is_symmetric(item: Coordinate) -> bool:
     if prior.family in ("normal", "cauchy", "student_t"):
         return bool(prior.arguments[-2] == 0)
     return prior.family == "uniform" or (prior.scale == STRETCHED and prior.arguments[0] == prior.arguments[-1])
-
-
-def orientation_signs(
-    mirror: Mirror, values: Array, units: Array, direction: Array | None = None, sds: Array | None = None
-) -> Array:
-    """For each draw of all rows, -1 if it must be mirrored to point the conventional way, else 1.
-
-    That way is `direction`, or else the main axis of the anchors. As in lavaan the first anchor is then positive,
-    if its `sds` (by default those of the draws) show that it is clearly not zero; if not, the first strong one is.
-    The sign of one weak loading would cut through the middle of a mode.
-    """
-    anchors = values[:, mirror.anchors] / units[mirror.anchors]
-    if direction is not None:
-        return np.where(anchors @ (direction[mirror.anchors] / units[mirror.anchors]) < 0, -1.0, 1.0)
-    axis = np.linalg.eigh(anchors.T @ anchors)[1][:, -1]
-    signs = np.where(anchors @ axis < 0, -1.0, 1.0)
-    first = values[:, mirror.anchors[0]] * signs
-    if abs(first.mean()) > _CLEAR * (first.std() if sds is None else sds[mirror.anchors[0]]):
-        return np.asarray(signs * np.sign(first.mean()))
-    return np.asarray(signs * np.sign(axis[np.argmax(np.abs(axis) >= 0.5 * np.abs(axis).max())]))

@@ -1,0 +1,63 @@
+"""From fitted draws to reported ones. A posterior that is the same under some changes is shown in one of its forms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.model.embedded import EmbeddedSem
+from pymc_inla_sem.table.coordinates.mirrors import Mirror
+from pymc_inla_sem.table.rows import Table
+
+_CLEAR = 2.5  # posterior SDs from zero
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """Draws are over the rows of a table: the SEM's own before, and `table` after.
+
+    `direction` holds row values whose orientation the draws should share.
+    """
+
+    embedded: EmbeddedSem
+    direction: Array | None = None
+
+    @property
+    def table(self) -> Table:
+        return self.embedded.sem.table
+
+    @property
+    def mirrors(self) -> list[Mirror]:
+        return self.embedded.sem.mirrors if self.embedded.can_mirror else []
+
+    def aligned(self, values: Array, is_oriented: bool = False) -> Array:
+        """The reported draws. Those of our own fit are oriented already; MCMC chains may sit in mirror modes."""
+        return values if is_oriented else self.oriented(values)[0]
+
+    def oriented(self, values: Array, sds: Array | None = None) -> tuple[Array, list[Array]]:
+        """The draws turned the conventional way, and for each mirror the signs that did it."""
+        values, flips = values.copy(), []
+        for mirror in self.mirrors:
+            flips.append(_orientation_signs(mirror, values, self.embedded.sem.units.rows, self.direction, sds)[:, None])
+            values[:, mirror.rows] *= flips[-1]
+        return values, flips
+
+
+def _orientation_signs(
+    mirror: Mirror, values: Array, units: Array, direction: Array | None, sds: Array | None
+) -> Array:
+    """For each draw of all rows, -1 if it must be mirrored to point the conventional way, else 1.
+
+    That way is `direction`, or else the main axis of the anchors. As in lavaan the first anchor is then positive,
+    if its `sds` (by default those of the draws) show that it is clearly not zero; if not, the first strong one is.
+    The sign of one weak loading would cut through the middle of a mode.
+    """
+    anchors = values[:, mirror.anchors] / units[mirror.anchors]
+    if direction is not None:
+        return np.where(anchors @ (direction[mirror.anchors] / units[mirror.anchors]) < 0, -1.0, 1.0)
+    axis = np.linalg.eigh(anchors.T @ anchors)[1][:, -1]
+    signs = np.where(anchors @ axis < 0, -1.0, 1.0)
+    first = values[:, mirror.anchors[0]] * signs
+    if abs(first.mean()) > _CLEAR * (first.std() if sds is None else sds[mirror.anchors[0]]):
+        return np.asarray(signs * np.sign(first.mean()))
+    return np.asarray(signs * np.sign(axis[np.argmax(np.abs(axis) >= 0.5 * np.abs(axis).max())]))

@@ -1,0 +1,176 @@
+"""What the stages need to know of a model beyond its density: names, starts, reported quantities, mirrors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.density.posterior import Posterior
+from pymc_inla_sem.errors import SemError, listing
+from pymc_inla_sem.inference.approximation import Draws
+from pymc_inla_sem.inference.correction.walk import Problem
+from pymc_inla_sem.inference.mode import Laplace, find_laplace
+from pymc_inla_sem.model.embedded import EmbeddedSem, embedded_sems
+from pymc_inla_sem.model.transforms import Bounded
+from pymc_inla_sem.posterior.alignment import Alignment
+from pymc_inla_sem.posterior.stand_in import StandIns
+
+
+class JointPosterior:
+    """Of all the free variables of a PyMC model.
+
+    `parts` are its SEMs, `sems` those of them that observe the data they were built on, and `single` the only such.
+    """
+
+    def __init__(self, model: Any, compile_kwargs: Mapping[str, Any] | None = None) -> None:
+        self.model, self.accurate = model, Posterior(model, compile_kwargs)
+        self.parts = embedded_sems(model)
+        self.sems = [part for part in self.parts if part.has_own_data]
+        self.single = self.sems[0] if len(self.sems) == 1 else None
+        likelihoods = [(part.likelihood, partial(self.free_rows, part)) for part in self.parts if part.vectors]
+        self.stand_ins = StandIns(self.accurate, likelihoods)
+        self._evaluators: dict[tuple[Any, ...], Callable[[Array], dict[str, Array]]] = {}
+
+    @property
+    def density(self) -> Posterior:
+        """With stand-ins for any dear likelihoods. They are biased until `find_laplace` has corrected them."""
+        return self.stand_ins.posterior
+
+    @cached_property
+    def variables(self) -> list[Any]:
+        """Those of the posterior group: what lavaan reports first, then the rest."""
+        vectors = self.single.vectors if self.single else []
+        return list(dict.fromkeys([*vectors, *self.model.free_RVs, *self.model.deterministics]))
+
+    @cached_property
+    def _others(self) -> list[Any]:
+        return [rv for rv in self.model.free_RVs if not (self.single and rv.name in self.single.layout)]
+
+    def _evaluate(self, variables: Sequence[Any], points: Array) -> list[Array]:
+        if (key := tuple(variables)) not in self._evaluators:
+            self._evaluators[key] = self.accurate.evaluator(variables)
+        return list(self._evaluators[key](points).values())
+
+    def free_rows(self, part: EmbeddedSem, points: Array) -> Array:
+        """The points of an SEM's likelihood, from those of the model."""
+        return _side_by_side([points[:, :0], *self._evaluate(part.vectors, points)])
+
+    def row_values(self, part: EmbeddedSem, points: Array) -> Array:
+        """The value of every row of an SEM's table."""
+        return part.sem.table.row_values(self.free_rows(part, points))
+
+    def row_sds(self, part: EmbeddedSem, laplace: Laplace) -> tuple[Array, Array]:
+        """Every row of the table at the mode, and its SD by the Laplace approximation."""
+        values = self.row_values(part, laplace.mode + np.vstack([np.zeros(len(laplace.mode)), 1e-3 * laplace.root.T]))
+        return values[0], np.linalg.norm(values[1:] - values[0], axis=0) / 1e-3
+
+    def report(self, points: Array) -> Array:
+        """The quantities whose accuracy matters: an SEM's aligned free and defined rows, and all other variables."""
+        columns = [values.reshape(len(points), -1) for values in self._evaluate(self._others, points)]
+        if self.single:
+            alignment = Alignment(self.single)
+            table, values = alignment.table, alignment.aligned(self.row_values(self.single, points), is_oriented=True)
+            columns = [values.T[table.free_rows].T, table.defined_values(values), *columns]
+        return _side_by_side(columns)
+
+    def report_names(self, point: Array) -> list[str]:
+        others = zip(self._others, self._evaluate(self._others, point[None]), strict=True)
+        names = [label for rv, values in others for label in self.accurate.labels(rv.name, values.shape[1:])]
+        if not self.single:
+            return names
+        table = Alignment(self.single).table
+        return [*(table.rows[i].name for i in table.free_rows), *(d.name for d in table.definitions), *names]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the elements of a point."""
+        names, single = [], self.single
+        for rv, shape in zip(self.model.free_RVs, self.accurate.shapes, strict=True):
+            members = single.layout[rv.name][0] if single and rv.name in single.layout else ()
+            if single and shape == (len(members),) and len(members):
+                names += [single.sem.coordinates.name(index) for index in members]
+            else:
+                names += self.accurate.labels(rv.name, shape)
+        return names
+
+    def elements(self, part: EmbeddedSem, coordinates: Array) -> Array:
+        """Where some of an SEM's coordinates stand in a point, in no particular order."""
+        places = self.accurate.places
+        found = [
+            places[name].start + np.flatnonzero(np.isin(members, coordinates))
+            for name, (members, _) in part.layout.items()
+            if name in places
+        ]
+        return np.concatenate([np.zeros(0, dtype=int), *found])
+
+    def separate_elements(self, part: EmbeddedSem) -> dict[int, int]:
+        """For an SEM's coordinates that each follow from one element of a point, where that stands."""
+        places, transforms = self.accurate.places, self.model.rvs_to_transforms
+        return {
+            int(index): places[rv.name].start + position
+            for rv in self.model.free_RVs
+            if rv.name in part.layout and isinstance(transforms[rv], Bounded)
+            for position, index in enumerate(part.layout[rv.name][0])
+        }
+
+    def find_laplace(self, initvals: Mapping[str, Any], seed: int = 0) -> Laplace:
+        """The Laplace approximation at the mode, in the conventional orientation."""
+        own = {rv.name for rv in self.model.free_RVs if not hasattr(rv.owner.op, "law")}
+        starts = {name: start for part in self.sems for name, (_, start) in part.layout.items() if name in own}
+        laplace = find_laplace(self.density, self.density.start({**starts, **initvals}, seed), self.names)
+        for part in self._mirror_elements:
+            values, sds = self.row_sds(part, laplace)
+            if ((signs := self._signs(Alignment(part), values[None], sds)) < 0).any():
+                laplace = laplace.mirrored(signs[0])
+        return self.stand_ins.corrected(laplace, self.names)
+
+    @cached_property
+    def _mirror_elements(self) -> dict[EmbeddedSem, list[Array]]:
+        found = {part: [self.elements(part, m.coordinates) for m in Alignment(part).mirrors] for part in self.sems}
+        return {part: elements for part, elements in found.items() if elements}
+
+    def _signs(self, alignment: Alignment, values: Array, sds: Array | None = None) -> Array:
+        """What turns each point the conventional way, given the `values` of its rows."""
+        signs, flips = np.ones((len(values), len(self.names))), alignment.oriented(values, sds)[1]
+        for elements, flip in zip(self._mirror_elements[alignment.embedded], flips, strict=True):
+            if (flip < 0).any():
+                signs[:, elements] *= flip
+        return signs
+
+    def problem(self, laplace: Laplace) -> Problem:
+        likelihood = self.single.sem.likelihood if self.single else None
+        plan = (likelihood.stand_in or likelihood.plan) if likelihood else None
+        problem = Problem(self.density, laplace, self.report, flops=plan.flops if plan else 0.0)
+        ways = [Alignment(part, self.row_values(part, laplace.mode[None])[0]) for part in self._mirror_elements]
+
+        def orient(points: Array) -> Array | None:
+            signs = np.prod([self._signs(way, self.row_values(way.embedded, points)) for way in ways], axis=0)
+            return signs if (signs < 0).any() else None
+
+        return replace(problem, orient=orient) if ways else problem
+
+    def points_of(self, draws: Mapping[str, Any]) -> Array:
+        """From another sampler's draws of the free variables, each over `chain` and `draw`."""
+        names = [rv.name for rv in self.model.free_RVs]
+        if absent := [name for name in names if name not in draws]:
+            raise SemError(f"That needs draws of {listing(absent)}. Keep all variables when sampling.")
+        return self.accurate.unconstrain({name: flat_draws(draws[name]) for name in names})
+
+    def adopted(self, draws: Mapping[str, Any]) -> tuple[Laplace, Draws]:
+        """The mode, and another sampler's draws in its orientation."""
+        points, laplace = self.points_of(draws), self.find_laplace({})
+        return laplace, self.problem(laplace).oriented(Draws(points, *self.density(points)))
+
+
+def flat_draws(variable: Any) -> Array:
+    """The values of a labelled array, with the draws of all chains along the first axis."""
+    values = variable.transpose("chain", "draw", ...).values
+    return np.asarray(values.reshape(len(values) * values.shape[1], *values.shape[2:]))
+
+
+def _side_by_side(columns: Sequence[Array]) -> Array:
+    """With each column in one stretch of memory, as those who read it want."""
+    return np.vstack([part.T for part in columns]).T
