@@ -1,7 +1,7 @@
-"""Graphs as functions of many points: by the fast path where it is proven, and else by the authority.
+"""Graphs as functions of many points: by the fast path where it is proven, and else by the reference.
 
-A result of the fast path that is not finite stands only if the authority agrees, or if the graph is all our own.
-Where the authority overrules it, the numbers are always those of the compiled form, so that they do not depend on
+A result of the fast path that is not finite stands only if the reference agrees, or if the graph is all our own.
+Where the reference overrules it, the numbers are always those of the compiled form, so that they do not depend on
 the order in which threads ask.
 """
 
@@ -16,8 +16,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.density.authority import Authority, DensityAuthority, stabilized, with_gradient
 from pymc_inla_sem.density.instructions import Instructions
+from pymc_inla_sem.density.reference import Reference, ReferenceDensity, stabilized, with_gradient
 from pymc_inla_sem.density.space import Space, side_by_side
 from pymc_inla_sem.density.tape import Tape
 from pymc_inla_sem.density.tracing import Tracer
@@ -68,7 +68,7 @@ class Density:
 
     def __init__(self, graphs: Graphs, keywords: Mapping[str, Any], has_verdict: bool = False) -> None:
         space = graphs.space
-        self._authority = DensityAuthority(
+        self._reference = ReferenceDensity(
             graphs.model,
             space,
             lambda: with_gradient(graphs.closed()[0], space.variables),
@@ -90,22 +90,22 @@ class Density:
 
     def prepare(self) -> None:
         if self.plan is None:
-            self._authority.prepare()
+            self._reference.prepare()
         else:
             kernel_address(self.plan.kernel)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         if self.plan is None:
-            return _finite_or_nothing(self._authority(points))
+            return _finite_or_nothing(self._reference(points))
         values, gradients = run_plan(self.plan, points)
         if self.is_own:
             return values, gradients
         doubted = np.isnan(values) if self._has_verdict else ~np.isfinite(values)
         values[doubted] = -np.inf
         if len(rows := np.flatnonzero(doubted)) and len(rows := rows[np.isfinite(points[rows]).all(axis=1)]):
-            opinion = self._authority.glance(points[rows])
+            opinion = self._reference.glance(points[rows])
             if opinion is None or np.isfinite(_finite_or_nothing(opinion)[0]).any():
-                values[rows], gradients[rows] = _finite_or_nothing(self._authority(points[rows]))
+                values[rows], gradients[rows] = _finite_or_nothing(self._reference(points[rows]))
         return values, gradients
 
 
@@ -120,7 +120,7 @@ class Evaluator:
     """Gives each output with the points along a new first axis."""
 
     def __init__(self, graphs: Graphs, keywords: Mapping[str, Any], subject: str) -> None:
-        self._authority = Authority(graphs.model, graphs.space, graphs.closed, subject, keywords)
+        self._reference = Reference(graphs.model, graphs.space, graphs.closed, subject, keywords)
         tape, shapes = _attempt(graphs.traced) or (None, [])
         calls_kernel = tape is not None and any(isinstance(function, Plan) for function, _ in tape.steps)
         self._tape: Tape | None = None if calls_kernel else tape
@@ -128,10 +128,10 @@ class Evaluator:
 
     def __call__(self, points: Array) -> list[Array]:
         if self._tape is None:
-            return self._authority(points)
+            return self._reference(points)
         results = self._tape.values(points)
         if not self._is_own and len(rows := np.flatnonzero(~np.isfinite(results).all(axis=1))):
-            doubted, opinion = ~np.isfinite(results[rows]), self._authority.glance(points[rows])
+            doubted, opinion = ~np.isfinite(results[rows]), self._reference.glance(points[rows])
             if opinion is None or not np.array_equal(side_by_side(opinion)[doubted], results[rows][doubted], True):
-                results[rows] = np.where(doubted, side_by_side(self._authority(points[rows])), results[rows])
+                results[rows] = np.where(doubted, side_by_side(self._reference(points[rows])), results[rows])
         return self._results.split(results)

@@ -17,7 +17,7 @@ from pymc_inla_sem.compat.pymc_internals import make_initial_point_fn
 from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.density.functions import Density, Evaluator, Graphs
 from pymc_inla_sem.density.space import Space, side_by_side
-from pymc_inla_sem.density.trajectories import glide
+from pymc_inla_sem.density.trajectories import leapfrog_steps
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.kernels.plan import Plan
 from pymc_inla_sem.runtime.overheads import untraced
@@ -120,9 +120,9 @@ class Posterior:
         return first.plan if first.is_own and not rest else None
 
     @property
-    def glide(self) -> Callable[..., tuple[Array, Array]] | None:
+    def leapfrog_steps(self) -> Callable[..., tuple[Array, Array]] | None:
         """Compiled leapfrog trajectories, if there is a `plan`."""
-        return None if self.plan is None else partial(glide, self.plan)
+        return None if self.plan is None else partial(leapfrog_steps, self.plan)
 
     def standing_in(self, stand_ins: Mapping[Plan, Plan]) -> "Posterior":
         """The same posterior, with each likelihood whose plan is a key evaluated by the plan that is its value.

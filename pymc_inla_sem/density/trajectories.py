@@ -9,7 +9,9 @@ from pymc_inla_sem.kernels.runner import kernel_address, run_plan
 TRAJECTORY = "pymc_inla_sem.density.kernels.trajectory"
 
 
-def glide(density: Plan, centre: Array, width: Array, root: Array, rows: Array, leaps: int) -> tuple[Array, Array]:
+def leapfrog_steps(
+    density: Plan, centre: Array, width: Array, root: Array, rows: Array, leaps: int
+) -> tuple[Array, Array]:
     """The values and the rows at the ends, as `kernels.trajectory` lays them out. `root` is lower triangular."""
     size = len(root)
     header = integers([kernel_address(density.kernel), density.buffer.ctypes.data, leaps])

@@ -11,7 +11,7 @@ from pymc_inla_sem.analysis.comparison.marginal_likelihood import truncation_los
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.findings import Finding, note, texts
 from pymc_inla_sem.reports import verdicts
-from pymc_inla_sem.reports.headline import Figure, Headline, headline
+from pymc_inla_sem.reports.fit_figures import Figure, FitFigures, fit_figures
 from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, Section, as_text
 from pymc_inla_sem.reports.wording import interval_titles
 from pymc_inla_sem.robust.notes import robust_notes
@@ -25,7 +25,7 @@ class Overview:
 
     fitted: Fitted
     overall: dict[str, Any]
-    figures: Headline
+    figures: FitFigures
     ci_prob: float
 
     @property
@@ -110,7 +110,7 @@ class Overview:
 
 
 def find_overview(fitted: Fitted, ci_prob: float) -> Overview:
-    return Overview(fitted, read_record(fitted.groups, "overall") or {}, headline(fitted, ci_prob), ci_prob)
+    return Overview(fitted, read_record(fitted.groups, "overall") or {}, fit_figures(fitted, ci_prob), ci_prob)
 
 
 def figure_cells(figure: Figure) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_inla_sem.reports.headline import Figure
+from pymc_inla_sem.reports.fit_figures import Figure
 
 _CUTOFFS = {"brmsea": (0.06, 0.08), "bcfi": (0.95, 0.90), "btli": (0.95, 0.90), "bsrmr": (0.08, 0.10)}
 RULES_OF_THUMB = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_inla_sem.errors import listing
 from pymc_inla_sem.findings import Finding, note, warning
-from pymc_inla_sem.robust.sandwich import Excess
+from pymc_inla_sem.robust.sandwich import Sandwich
 from pymc_inla_sem.sample.design import Design, find_design
 from pymc_inla_sem.specification.description import Sem
 
@@ -64,13 +64,13 @@ def check_design(sem: Sem, design: Design) -> Iterator[Finding]:
             )
 
 
-def widened_rows(sem: Sem, excess: Excess) -> list[str]:
+def widened_rows(sem: Sem, sandwich: Sandwich) -> list[str]:
     """The free rows whose robust interval is notably wider, and by more than normal data give by chance; widest first.
 
     A variance ratio is the mean of n squared scores. Under normality the largest of k ratios exceeds 1 through many
     small terms, of order 1/√n, or through one outlying row, of order 1/n. The two allowances were set by simulation.
     """
-    ratios, counts = excess.ratios, np.maximum(excess.informed, 1)
+    ratios, counts = sandwich.ratios, np.maximum(sandwich.informed, 1)
     chance = 1 + 7 / np.sqrt(counts) + np.log(100 * counts * len(ratios)) ** 2 / 2 / counts
     chosen = np.flatnonzero((ratios > _NOTABLY_WIDER) & (ratios**2 > chance))
     return [sem.table.rows[i].name for i in sem.table.free_rows[chosen[np.argsort(-ratios[chosen])]]]
@@ -109,9 +109,9 @@ def robust_advice(overall: Mapping[str, Any]) -> Iterator[Finding]:
     )
 
 
-def spread_figures(sem: Sem, excess: Excess) -> dict[str, Any]:
-    ratios = excess.ratios
+def spread_figures(sem: Sem, sandwich: Sandwich) -> dict[str, Any]:
+    ratios = sandwich.ratios
     figures: dict[str, Any] = {"robust_ratio_min": float(ratios.min()), "robust_ratio_max": float(ratios.max())}
     if sem.call.options.robust:
-        return figures | {"robust_units": excess.design.units}
-    return figures | {"robust_wider": listing(widened_rows(sem, excess), 4)}
+        return figures | {"robust_units": sandwich.design.units}
+    return figures | {"robust_wider": listing(widened_rows(sem, sandwich), 4)}

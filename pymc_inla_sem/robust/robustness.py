@@ -14,7 +14,7 @@ from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.robust.notes import check_design, pseudo_likelihood_reason, spread_figures
-from pymc_inla_sem.robust.sandwich import find_excess, required_excess, spread_draws
+from pymc_inla_sem.robust.sandwich import find_sandwich, required_sandwich, spread_draws
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 from pymc_inla_sem.specification.description import Sem
 
@@ -49,18 +49,18 @@ def find_robustness(joint: JointPosterior, laplace: Laplace, draws: Draws, check
     parts = [part for part in joint.parts if part.vectors]
     if not (robust := [part for part in parts if part.sem.call.options.robust]):
         is_quick = check and joint.single is not None and len(parts) == 1 and parts[0].likelihood.has_quick_scores
-        excess = find_excess(joint, parts[0], laplace) if is_quick else None
-        figures = {} if excess is None else spread_figures(parts[0].sem, excess)
+        sandwich = find_sandwich(joint, parts[0], laplace) if is_quick else None
+        figures = {} if sandwich is None else spread_figures(parts[0].sem, sandwich)
         return Robustness(draws, {}, {"robust": False, **figures}, [])
-    found = {part.sem: required_excess(joint, part, laplace) for part in robust}
+    found = {part.sem: required_sandwich(joint, part, laplace) for part in robust}
     figures = spread_figures(*next(iter(found.items()))) if len(found) == 1 else {}
     if any(map(pseudo_likelihood_reason, found)):
         figures |= dict.fromkeys(_EVIDENCE, np.nan)
     return Robustness(
-        spread_draws(joint.density, laplace, np.sum([excess.matrix for excess in found.values()], axis=0), draws),
+        spread_draws(joint.density, laplace, np.sum([sandwich.matrix for sandwich in found.values()], axis=0), draws),
         {part.prefix: joint.free_rows(part, draws.points) for part in parts},
         {"robust": True, **figures},
-        [message for sem, excess in found.items() for message in check_design(sem, excess.design)],
+        [message for sem, sandwich in found.items() for message in check_design(sem, sandwich.design)],
     )
 
 

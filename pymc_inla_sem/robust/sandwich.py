@@ -31,7 +31,7 @@ _ENOUGH_FOR_A_MEAN = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Excess:
+class Sandwich:
     """What one SEM's sandwich adds to the identity. `slopes` has each coordinate's effect on its free rows."""
 
     matrix: Array
@@ -46,7 +46,7 @@ class Excess:
         return np.sqrt(np.maximum(1 + added / np.where(plain > 0, plain, np.inf), _LEAST_VARIANCE))
 
 
-def find_excess(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> Excess | None:
+def find_sandwich(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> Sandwich | None:
     """None if the mode is at the very edge of the likelihood.
 
     The likelihood's curvature is taken by the free rows and carried over by their slopes. The bend of a transform
@@ -59,7 +59,7 @@ def find_excess(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> E
         return None
     scatter, informed = _score_scatter(part.likelihood, point)
     allowance = min(1.0, _FEW_UNITS / max(design.units_in_a_group - 1, 1))
-    return Excess(slopes @ scatter @ slopes.T - (1 - allowance) * information, slopes, design, informed)
+    return Sandwich(slopes @ scatter @ slopes.T - (1 - allowance) * information, slopes, design, informed)
 
 
 def _information(likelihood: Likelihood, point: Array, slopes: Array) -> Array | None:
@@ -90,14 +90,14 @@ def _score_scatter(likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
     return (scatter - np.outer(total, total) / count) * count / max(count - 1, 1), informed
 
 
-def required_excess(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> Excess:
-    excess = find_excess(joint, part, laplace)
-    if excess is None or not np.isfinite(excess.matrix).all():
+def required_sandwich(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> Sandwich:
+    sandwich = find_sandwich(joint, part, laplace)
+    if sandwich is None or not np.isfinite(sandwich.matrix).all():
         raise SemError(
             "The robust spread cannot be found, because the mode lies where a covariance matrix stops being "
             "positive definite. Simplify the model, or give its variances and covariances informative priors."
         )
-    return excess
+    return sandwich
 
 
 def spread_draws(density: LogDensity, laplace: Laplace, excess: Array, draws: Draws) -> Draws:

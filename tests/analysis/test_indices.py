@@ -5,7 +5,7 @@ import pytest
 import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.fit_indices.deviance import independence_deviance
 from pymc_inla_sem.analysis.fitted import require_fitted
-from pymc_inla_sem.reports.headline import headline
+from pymc_inla_sem.reports.fit_figures import fit_figures
 
 import support
 
@@ -67,7 +67,7 @@ def test_misfit_shows_at_its_own_level_alone(design, wrong, rmsea, cfi):
     poor, sound = isem.fit_measures(idata, level=wrong), isem.fit_indices(idata, level=3 - wrong).mean()
     assert poor["brmsea"] == pytest.approx(rmsea, rel=0.05) and poor["bcfi"] == pytest.approx(cfi, abs=0.04)
     assert poor["bsrmr"] > 0.1 and sound["brmsea"] < 0.03 and sound["bcfi"] > 0.97
-    assert headline(require_fitted(idata, None)).levels[wrong]["brmsea"].mean == pytest.approx(poor["brmsea"])
+    assert fit_figures(require_fitted(idata, None)).levels[wrong]["brmsea"].mean == pytest.approx(poor["brmsea"])
 
 
 def test_a_saturated_level_has_no_brmsea():
@@ -92,7 +92,7 @@ def test_levels_are_checked(cfa_fit):
 @pytest.mark.parametrize("priors", [{}, {"loading": "normal(1,2)"}])
 def test_a_saturated_model_of_few_rows_has_no_brmsea(rows, priors, holzinger):
     idata = support.unchecked_fit(isem.cfa("f =~ x4 + x5 + x6", holzinger.head(rows), priors=priors), 300)
-    found = headline(require_fitted(idata, None)).indices
+    found = fit_figures(require_fitted(idata, None)).indices
     assert np.isnan(found["brmsea"].mean) and "saturated" in found["brmsea"].reason and not found["bcfi"].reason
 
 
@@ -104,7 +104,7 @@ def test_tight_priors_give_degrees_of_freedom(holzinger):
 
 
 def test_the_headline_has_the_public_figures(cfa_fit):
-    found, measures = headline(require_fitted(cfa_fit, None), 0.9), isem.fit_measures(cfa_fit)
+    found, measures = fit_figures(require_fitted(cfa_fit, None), 0.9), isem.fit_measures(cfa_fit)
     figures = {**found.indices, "ppp": found.ppp, "dic": found.dic, "p_d": found.p_d}
     assert {name: figure.mean for name, figure in figures.items()} == pytest.approx(dict(measures[list(figures)]))
     assert found.indices["bcfi"].lower == pytest.approx(float(isem.fit_indices(cfa_fit)["bcfi"].quantile(0.05)))

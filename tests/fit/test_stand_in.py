@@ -9,7 +9,8 @@ from scipy import special, stats
 import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.fitted import read_groups
 from pymc_inla_sem.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.integrated import integral, lattices, plans, tilts
+from pymc_inla_sem.likelihood.integrated import bias_weights as tilts
+from pymc_inla_sem.likelihood.integrated import integral, lattices, plans
 from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.storage.stored_method import read_record
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 from pymc_inla_sem.inference.approximation import Draws, Method, approximate, draw_feasible
 from pymc_inla_sem.inference.correction import refinement, walk
-from pymc_inla_sem.inference.correction.hmc import Chains, Gait, advance
+from pymc_inla_sem.inference.correction.hmc import Chains, Tuning, advance
 from pymc_inla_sem.inference.correction.leapfrog import Geometry, leapfrog
 from pymc_inla_sem.inference.correction.walk import Problem
 from pymc_inla_sem.inference.correction.warp import Warp
@@ -52,7 +52,7 @@ def test_one_leap_is_given_up_when_it_is_often_rejected():
     points = 10 * np.log(rng.gamma(100, 1 / 100, (500, 60)))
     chains, found = Chains(geometry.warp.apply(Draws(points, *skewed(points))), 1.6), []
     for _ in range(4):
-        found.append(chains := advance(skewed, chains, geometry, Gait(1.6, retraces=False), rng))
+        found.append(chains := advance(skewed, chains, geometry, Tuning(1.6, retraces=False), rng))
     assert [state.gradients for state in found] == [1, 3, 5, 7]
     assert found[0].acceptance < 0.75 and found[-1].acceptance > 0.9
 
@@ -104,7 +104,7 @@ def test_retracing_leaves_exact_draws_exact():
     geometry = Geometry(Warp(np.zeros(3), np.full(3, 100.0)), np.eye(3) / 60)
     draws = geometry.warp.apply(Draws(points, *funnel(points)))
     for _ in range(6):
-        draws = advance(funnel, Chains(draws, 0.7), geometry, Gait(2.1, retraces=True), rng).draws
+        draws = advance(funnel, Chains(draws, 0.7), geometry, Tuning(2.1, retraces=True), rng).draws
     moved = geometry.warp.undo(draws).points
     assert (moved != points).mean() > 0.99
     assert stats.kstest(moved[:, 0], "norm").pvalue > 0.01
@@ -146,7 +146,7 @@ def test_compiled_trajectories_are_those_of_numpy(leaps, cfa_model):
         leapfrog(density, *arguments, np.linspace(0.1, 0.6, 13), leaps)
         for density in (joint.density, lambda x: joint.density(x))
     )
-    assert joint.density.glide is not None
+    assert joint.density.leapfrog_steps is not None
     np.testing.assert_allclose(compiled.gains, plain.gains, atol=1e-8)
     np.testing.assert_allclose(compiled.draws.points, plain.draws.points, atol=1e-10)
     np.testing.assert_allclose(compiled.draws.gradients, plain.draws.gradients, atol=1e-7)

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.reports import verdicts
-from pymc_inla_sem.reports.headline import Figure
+from pymc_inla_sem.reports.fit_figures import Figure
 
 import support
 

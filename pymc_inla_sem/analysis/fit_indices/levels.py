@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, around_minimum
-from pymc_inla_sem.analysis.fit_indices.maximum import Freedom, central_values, climb, model_freedom
+from pymc_inla_sem.analysis.fit_indices.maximum import Directions, central_values, climb, model_freedom
 from pymc_inla_sem.analysis.fit_indices.moment_models import (
     moment_freedom,
     moment_point,
@@ -69,7 +69,7 @@ class Level:
     def _saturated(self) -> Table:
         return moment_table(self.fitted.table, saturated=True)
 
-    def _refit(self, model: Likelihood, values: Array, freedom: Freedom, rng: np.random.Generator) -> Deviance:
+    def _refit(self, model: Likelihood, values: Array, freedom: Directions, rng: np.random.Generator) -> Deviance:
         """`values` and `freedom` are over the rows of `model`. The other level's covariances stay where they start."""
         own = np.flatnonzero([row.level == self.number for row in model.table.rows])
         other = np.flatnonzero([row.level != self.number for row in self._saturated.rows])

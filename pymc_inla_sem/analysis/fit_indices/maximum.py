@@ -26,7 +26,7 @@ _TETHERS = (1e-5, 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom:
+class Directions:
     """How a start may move: by a number of *steps* along each of the `directions`, a standard error or so long.
 
     A bound lies `room` steps back, or ahead if that is negative. A normal prior of precision `pull` draws the
@@ -43,17 +43,17 @@ class Freedom:
         count = len(directions)
         return cls(directions, np.full(count, np.inf), np.zeros(count), np.zeros(count))
 
-    def __add__(self, other: "Freedom") -> "Freedom":
-        return Freedom(*(np.concatenate([mine, vars(other)[name]]) for name, mine in vars(self).items()))
+    def __add__(self, other: "Directions") -> "Directions":
+        return Directions(*(np.concatenate([mine, vars(other)[name]]) for name, mine in vars(self).items()))
 
     def bent(self, free: Array) -> tuple[Array, Array]:
         """The steps for unbounded numbers, and their derivatives: a parabola that turns round at the bound."""
         return free + free**2 / (4 * self.room), 1 + free / (2 * self.room)
 
-    def on_rows(self, rows: Array) -> "Freedom":
+    def on_rows(self, rows: Array) -> "Directions":
         """With the directions cut down to these rows, and without those that then move nothing."""
         cut = replace(self, directions=self.directions[:, rows])
-        return Freedom(*(values[cut.directions.any(axis=1)] for values in vars(cut).values()))
+        return Directions(*(values[cut.directions.any(axis=1)] for values in vars(cut).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Peak:
     parameters: float
 
 
-def climb(density: LogDensity, start: Array, freedom: Freedom) -> Peak:
+def climb(density: LogDensity, start: Array, freedom: Directions) -> Peak:
     """The best point within reach of `start`; or `start` itself, if there is none."""
     origin = np.zeros(len(freedom.directions))
     (value,), (gradient,) = _along(density, start, freedom, 0.0)(origin[None])
@@ -85,7 +85,7 @@ def climb(density: LogDensity, start: Array, freedom: Freedom) -> Peak:
     return best
 
 
-def _along(density: LogDensity, start: Array, freedom: Freedom, tether: float) -> LogDensity:
+def _along(density: LogDensity, start: Array, freedom: Directions, tether: float) -> LogDensity:
     def value_and_gradient(free: Array) -> tuple[Array, Array]:
         steps, slopes = freedom.bent(free)
         values, gradients = density(start + steps @ freedom.directions)
@@ -110,11 +110,11 @@ def rough_errors(sem: Sem) -> Array:
     return np.asarray(sem.units.rows / np.sqrt([counts[row.group, row.level] for row in table.rows]))
 
 
-def model_freedom(sem: Sem, values: Array) -> Freedom:
+def model_freedom(sem: Sem, values: Array) -> Directions:
     """A direction over all rows of the table for each of the model's coordinates, starting from `values`."""
     coordinates, firsts = sem.coordinates, dict(sem.table.wiggles)
     errors = rough_errors(sem)[[item.row for item in coordinates.items]]
-    freedom, tight = Freedom.along(coordinates.weights.toarray().T * errors[:, None]), tight_priors(sem)
+    freedom, tight = Directions.along(coordinates.weights.toarray().T * errors[:, None]), tight_priors(sem)
     for index, item in enumerate(coordinates.items):
         value = values[item.row] - (values[firsts[item.row]] if item.kind == "difference" else 0.0)
         size = np.sqrt(values[list(coordinates.variance_rows(index))].prod()) if item.kind == "covariance" else 1.0

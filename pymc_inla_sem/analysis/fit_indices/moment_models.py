@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from pymc_inla_sem.analysis.fit_indices.maximum import Freedom, climb
+from pymc_inla_sem.analysis.fit_indices.maximum import Directions, climb
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
@@ -51,10 +51,10 @@ def moment_values(table: Table, moments: Sequence[Moments]) -> Array:
     return values
 
 
-def moment_freedom(likelihood: Likelihood, values: Array, positions: Sequence[int]) -> Freedom:
+def moment_freedom(likelihood: Likelihood, values: Array, positions: Sequence[int]) -> Directions:
     """A direction over all rows for each of these means and covariances of observed variables."""
     table = likelihood.table
-    freedom = Freedom.along(np.zeros((len(positions), len(table.rows))))
+    freedom = Directions.along(np.zeros((len(positions), len(table.rows))))
     for index, position in enumerate(positions):
         row = table.rows[position]
         block = table.block(row.group, row.level)

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pymc_inla_sem.analysis.fit_indices.maximum import Freedom, central_values, climb, model_freedom, rough_errors
+from pymc_inla_sem.analysis.fit_indices.maximum import Directions, central_values, climb, model_freedom, rough_errors
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.changes import Sensitivity
@@ -34,7 +34,7 @@ def find_anchor(sem: Sem, points: Array) -> Anchor:
     freedom = model_freedom(sem, values)
     steps = np.zeros(len(freedom.directions))
     if (plan := sem.likelihood.lavaan_plan) is not None:
-        moving = Freedom(freedom.directions[:, table.free_rows], freedom.room, freedom.pull, freedom.target)
+        moving = Directions(freedom.directions[:, table.free_rows], freedom.room, freedom.pull, freedom.target)
         peak = climb(partial(run_plan, plan), values[table.free_rows], moving)
         reach = _RUNAWAY * np.maximum(points.std(axis=0), rough_errors(sem)[table.free_rows])
         if (np.abs(peak.point - values[table.free_rows]) < reach).all():

@@ -16,7 +16,7 @@ from pymc_inla_sem.specification.new_rows import read_new_rows
 
 
 @dataclass(frozen=True, eq=False)
-class Subjects:
+class Cases:
     """`groups` has every row with a group and a cluster, whether or not a fit would use it."""
 
     sample: Sample
@@ -36,19 +36,19 @@ class Subjects:
         return np.asarray(self.sample.clusters[rows.positions[rows.first_rows]])
 
 
-def find_subjects(sem: Sem, level: int, newdata: Any, caller: str) -> Subjects:
+def find_cases(sem: Sem, level: int, newdata: Any, caller: str) -> Cases:
     require_choice("level", level, range(1, sem.table.levels + 1))
     if newdata is None:
         sem.require_rows(f"{caller} without newdata=")
     sample = sem.sample if newdata is None else read_new_rows(sem, newdata)
     placed = (sample.groups if sample.clusters is None else sample.clusters) >= 0
-    return Subjects(sample, [sample.rows(sem.table, g, placed) for g in range(1, sem.table.groups + 1)], level)
+    return Cases(sample, [sample.rows(sem.table, g, placed) for g in range(1, sem.table.groups + 1)], level)
 
 
-def warn_of_products(likelihood: Likelihood, subjects: Subjects, kind: str) -> None:
+def warn_of_products(likelihood: Likelihood, cases: Cases, kind: str) -> None:
     """Name each product that a prediction has to take for a variable of its own."""
     messages = {}
-    for rows, products in zip(subjects.groups, likelihood.products, strict=True):
+    for rows, products in zip(cases.groups, likelihood.products, strict=True):
         covariates = {name for block in rows.blocks for name in block.covariates}
         for column, name in enumerate(rows.variables):
             parts, holes = dict.fromkeys(name.split(":")), np.count_nonzero(~rows.observed[:, column])

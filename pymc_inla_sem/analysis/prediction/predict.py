@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_inla_sem.analysis.fitted import require_fitted
-from pymc_inla_sem.analysis.prediction.cases import find_subjects, warn_of_products
+from pymc_inla_sem.analysis.prediction.cases import find_cases, warn_of_products
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, require_choice
@@ -76,8 +76,8 @@ def predict(
     """
     fitted = require_fitted(idata, model)
     require_choice("kind", kind, _KINDS)
-    subjects, likelihood = find_subjects(fitted.sem, level, newdata, "predict()"), fitted.sem.likelihood
-    tasks = [likelihood.predictor(rows, kind, level) for rows in subjects.groups]
+    cases, likelihood = find_cases(fitted.sem, level, newdata, "predict()"), fitted.sem.likelihood
+    tasks = [likelihood.predictor(rows, kind, level) for rows in cases.groups]
     names = list(dict.fromkeys(name for task in tasks for name in task.names))
     if not names and kind == "probability":
         raise SemError("kind='probability' needs ordinal variables. Build the model with ordered=.")
@@ -85,21 +85,21 @@ def predict(
         raise SemError(f"The model has no latent variable at level {level}. Choose another kind or level.")
     axes = _category_axes(names) if kind == "probability" else {"factor" if kind == "lv" else "variable": names}
     columns = {name: i for i, name in enumerate(product(*axes.values()) if kind == "probability" else names)}
-    _require_room(len(fitted.values), len(subjects.labels), len(columns))
-    warn_of_products(likelihood, subjects, kind)
-    draws = np.full((len(fitted.values), len(subjects.labels), len(columns)), np.nan)
+    _require_room(len(fitted.values), len(cases.labels), len(columns))
+    warn_of_products(likelihood, cases, kind)
+    draws = np.full((len(fitted.values), len(cases.labels), len(columns)), np.nan)
     rngs = generator(random_seed).spawn(len(tasks))
-    for task, rows, products, rng in zip(tasks, subjects.groups, likelihood.products, rngs, strict=True):
+    for task, rows, products, rng in zip(tasks, cases.groups, likelihood.products, rngs, strict=True):
         if len(rows.positions):
             if kind == "probability":
                 own = [column for (name, _), column in columns.items() if name in rows.blocks[0].ordinal]
-                draws[:, subjects.places(rows)[:, None], own] = 0.0
-            cells = np.ix_(subjects.places(rows), np.array([columns[name] for name in task.names], dtype=int))
+                draws[:, cases.places(rows)[:, None], own] = 0.0
+            cells = np.ix_(cases.places(rows), np.array([columns[name] for name in task.names], dtype=int))
             draw = _with_products(task, rows, products, kind, level)
             _fill(draws, cells, draw, task.elements_per_draw, fitted.values, rng, progressbar)
     unit, shape = "row" if level == 1 else "cluster", (*draws.shape[:2], *map(len, axes.values()))
-    result = fitted.labelled(draws.reshape(shape), {unit: np.arange(len(subjects.labels)), **axes}, kind)
-    result = result.assign_coords(_index_coordinates(subjects.labels, unit, result.dims))
+    result = fitted.labelled(draws.reshape(shape), {unit: np.arange(len(cases.labels)), **axes}, kind)
+    result = result.assign_coords(_index_coordinates(cases.labels, unit, result.dims))
     return result.assign_attrs(_worded_categories(fitted.sem.sample) if kind in ("ov", "ypred", "ymis") else {})
 
 

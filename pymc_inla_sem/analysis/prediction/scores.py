@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.analysis.fitted import require_fitted
-from pymc_inla_sem.analysis.prediction.cases import Subjects, find_subjects, warn_of_products
+from pymc_inla_sem.analysis.prediction.cases import Cases, find_cases, warn_of_products
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError
@@ -61,29 +61,29 @@ def factor_scores(
         with no group or cluster is NaN.
     """
     fitted, rng = require_fitted(idata, model), generator(random_seed)
-    subjects, likelihood = find_subjects(fitted.sem, level, newdata, "factor_scores()"), fitted.sem.likelihood
+    cases, likelihood = find_cases(fitted.sem, level, newdata, "factor_scores()"), fitted.sem.likelihood
     names = list(dict.fromkeys(name for block in fitted.table.blocks if block.level == level for name in block.latent))
     if not names:
         raise SemError(f"The model has no latent variable at level {level}, so there is nothing to score.")
-    warn_of_products(likelihood, subjects, "lv")
-    result, (chunks, sources) = np.full((2, len(subjects.labels), len(names)), np.nan), _work(subjects)
+    warn_of_products(likelihood, cases, "lv")
+    result, (chunks, sources) = np.full((2, len(cases.labels), len(names)), np.nan), _work(cases)
     with progress_bar("Scoring", len(chunks), progressbar and len(chunks) > _MANY_CHUNKS) as update:
         for rows in chunks:
             columns = [names.index(name) for name in rows.blocks[level - 1].latent]
             found = _mean_and_sd(likelihood.scorer(rows, level), fitted.values, rng)
-            result[:, subjects.places(rows)[:, None], columns] = found
+            result[:, cases.places(rows)[:, None], columns] = found
             update(advance=1)
-    return pd.DataFrame(np.hstack([*result])[sources], subjects.labels, [*names, *(f"{name}_sd" for name in names)])
+    return pd.DataFrame(np.hstack([*result])[sources], cases.labels, [*names, *(f"{name}_sd" for name in names)])
 
 
-def _work(subjects: Subjects) -> tuple[list[GroupRows], Array]:
+def _work(cases: Cases) -> tuple[list[GroupRows], Array]:
     """The chunks to score, and for each unit the one whose scores it takes.
 
     Equal rows are scored once, so that they get equal scores even by simulation.
     """
     chunks: list[GroupRows] = []
-    sources = np.arange(len(subjects.labels))
-    for rows in (rows for rows in subjects.groups if len(rows.values) and rows.blocks[subjects.level - 1].latent):
+    sources = np.arange(len(cases.labels))
+    for rows in (rows for rows in cases.groups if len(rows.values) and rows.blocks[cases.level - 1].latent):
         if rows.clusters is None:
             codes, first_rows = row_codes(np.where(rows.observed, rows.values, np.inf))
             sources[rows.positions] = rows.positions[first_rows[codes]]

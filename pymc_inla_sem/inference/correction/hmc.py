@@ -20,7 +20,7 @@ _FAILURE, _FINER = 1.5, 4  # a trajectory whose energy errs by so much is retrac
 
 
 @dataclass(frozen=True)
-class Gait:
+class Tuning:
     """`path` is a trajectory's length, as an angle: a normal forgets its start in a quarter turn.
 
     `retraces` lets chains into the narrow neck of a funnel and out again, at the cost of many small batches.
@@ -41,11 +41,13 @@ class Chains:
     is_walled: bool = False
 
 
-def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait, rng: np.random.Generator) -> Chains:
+def advance(
+    density: LogDensity, chains: Chains, geometry: Geometry, tuning: Tuning, rng: np.random.Generator
+) -> Chains:
     """One Metropolis-corrected trajectory for every chain."""
     old, count = chains.draws, len(chains.draws.points)
-    leaps = int(np.clip(np.round(gait.path / chains.step), 1, _WALLED_LEAPS if chains.is_walled else _MOST_LEAPS))
-    step = min(gait.path / leaps, 1.15 * chains.step if leaps > 1 else np.inf)
+    leaps = int(np.clip(np.round(tuning.path / chains.step), 1, _WALLED_LEAPS if chains.is_walled else _MOST_LEAPS))
+    step = min(tuning.path / leaps, 1.15 * chains.step if leaps > 1 else np.inf)
     is_short, shortest = rng.uniform(size=count) < _SHORT_SHARE, _WALLED_SHORTEST if chains.is_walled else 0.85
     angles = np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(shortest, 1.15, count)) * step
     thresholds, momenta = np.log(rng.uniform(size=count)), normals(rng, *old.points.shape)
@@ -53,7 +55,7 @@ def advance(density: LogDensity, chains: Chains, geometry: Geometry, gait: Gait,
     new, accepted, cost = landing.draws, thresholds < landing.gains, 1.0
     next_step = _tuned(step, leaps, accepted[~is_short].mean())
     is_walled = bool(np.isneginf(new.values).mean() > _WALLED_SHARE)
-    if gait.retraces and not chains.is_walled and len(failed := np.flatnonzero(_has_failed(landing))):
+    if tuning.retraces and not chains.is_walled and len(failed := np.flatnonzero(_has_failed(landing))):
         finer = _retraced(density, geometry, old[failed], momenta[failed], angles[failed], leaps)
         accepted[failed] = thresholds[failed] < finer.gains
         _overwrite(new, failed, finer.draws)

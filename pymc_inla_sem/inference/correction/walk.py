@@ -11,7 +11,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.copula import Copula
-from pymc_inla_sem.inference.correction.hmc import Chains, Gait, advance
+from pymc_inla_sem.inference.correction.hmc import Chains, Tuning, advance
 from pymc_inla_sem.inference.correction.leapfrog import Geometry
 from pymc_inla_sem.inference.correction.warp import SCORES, fit_warp, straightening
 from pymc_inla_sem.inference.correction.whitening import whitening
@@ -19,7 +19,7 @@ from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
 
 # A run that goes on is on a hard posterior, whose tails need more care.
-_BRISK, _CAREFUL, _BRISK_TRAJECTORIES = Gait(1.6, retraces=False), Gait(2.1, retraces=True), 12
+_BRISK, _CAREFUL, _BRISK_TRAJECTORIES = Tuning(1.6, retraces=False), Tuning(2.1, retraces=True), 12
 _FIRST_STEP, _FIRST_REFIT = 0.8, 6
 
 

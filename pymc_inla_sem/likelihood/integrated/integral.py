@@ -9,8 +9,8 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.integrated.bias_weights import TYPICAL_POINTS, find_gaps, fit_tilts
 from pymc_inla_sem.likelihood.integrated.plans import KERNEL, Pattern, Rule, find_patterns
-from pymc_inla_sem.likelihood.integrated.tilts import TYPICAL_POINTS, find_gaps, fit_tilts
 from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.runtime.threads import map_in_threads
 from pymc_inla_sem.sample.rows import GroupRows

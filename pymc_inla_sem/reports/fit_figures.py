@@ -33,7 +33,7 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Headline:
+class FitFigures:
     """`levels` is empty unless there are two. `r_squared` is by group, level and variable."""
 
     indices: dict[str, Figure]
@@ -45,7 +45,7 @@ class Headline:
     findings: tuple[Finding, ...]
 
 
-def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
+def fit_figures(fitted: Fitted, ci_prob: float = 0.95) -> FitFigures:
     """The same figures as `fit_measures` and `r_squared` give by default. It gives no warning.
 
     In a large model the interval of BSRMR, the dearest of them, comes from some of the draws.
@@ -65,7 +65,7 @@ def headline(fitted: Fitted, ci_prob: float = 0.95) -> Headline:
             for name, column in zip(names, draws.T, strict=True)
         }
     reasons = [found.reasons[name] for found in (overall, *levels.values()) for name in _SHOWN if name in found.reasons]
-    return Headline(
+    return FitFigures(
         indices=_shown(overall, ci_prob),
         levels={level: _shown(found, ci_prob) for level, found in levels.items()},
         ppp=Figure(absolute["ppp"]),

@@ -1,4 +1,4 @@
-"""PyTensor as the authority: a graph compiled as PyMC would compile it, and run point by point."""
+"""PyTensor as the reference: a graph compiled as PyMC would compile it, and run point by point."""
 
 import logging
 import threading
@@ -36,7 +36,7 @@ def with_gradient(value: Any, variables: Sequence[Any]) -> list[Any]:
     return [value, *pytensor.grad(value, list(variables), disconnected_inputs="ignore")]
 
 
-class Authority:
+class Reference:
     """Gives each output with the points along its first axis. Nothing is built until it is first asked."""
 
     def __init__(
@@ -90,7 +90,7 @@ class Authority:
         return function(*values)
 
 
-class DensityAuthority(Authority):
+class ReferenceDensity(Reference):
     """Of a log density and its gradient."""
 
     def _at(self, function: Any, values: list[Array]) -> Any:
