@@ -39,10 +39,8 @@ def leapfrog(
     """
     drifts, kicks = np.sin(angles[:, None]), np.tan(angles[:, None] / 2)
     rows = np.hstack([starts.points, momenta, starts.gradients, drifts, kicks])
-    if (
-        leapfrog_steps := getattr(density, "leapfrog_steps", None)
-    ) is not None:  # a compiled density takes the same steps by itself
-        values, rows = leapfrog_steps(geometry.warp.centre, geometry.warp.width, geometry.root, rows, leaps)
+    if (steps := getattr(density, "leapfrog_steps", None)) is not None:  # a compiled density takes them by itself
+        values, rows = steps(geometry.warp.centre, geometry.warp.width, geometry.root, rows, leaps)
     else:
         parts = even_parts(*momenta.shape)
         values = np.concatenate(map_in_threads(lambda part: _steps(density, geometry, rows[part], leaps), parts))
