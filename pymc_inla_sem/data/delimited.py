@@ -20,7 +20,6 @@ from pymc_inla_sem.data.cells import (
     proven_mark,
     typed_columns,
 )
-from pymc_inla_sem.data.encoding import as_utf8
 from pymc_inla_sem.data.footers import rows_above_footer
 from pymc_inla_sem.data.headers import (
     SAMPLE_ROWS,
@@ -31,7 +30,7 @@ from pymc_inla_sem.data.headers import (
     labels_to_read,
     split_header,
 )
-from pymc_inla_sem.data.records import WHITESPACE, detect_separator, mender, rows_of, split_separator_line
+from pymc_inla_sem.data.records import WHITESPACE, as_utf8, detect_separator, mender, rows_of, split_separator_line
 from pymc_inla_sem.data.request import Request
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import warn

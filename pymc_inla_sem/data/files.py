@@ -10,9 +10,8 @@ from typing import Any
 import pandas as pd
 
 from pymc_inla_sem.data.answers import with_answers_coded
-from pymc_inla_sem.data.archives import unpacked
 from pymc_inla_sem.data.delimited import read_delimited
-from pymc_inla_sem.data.readers import read_parquet, read_rds, read_spss, read_stata
+from pymc_inla_sem.data.readers import read_parquet, read_rds, read_spss, read_stata, unpacked
 from pymc_inla_sem.data.request import Request, codes_by_column, name_list, recodes_by_column
 from pymc_inla_sem.data.spreadsheets import read_workbook
 from pymc_inla_sem.errors import SemError, suggestion

@@ -29,7 +29,11 @@ def as_frame(data: Any, columns: Iterable[str] | None = None, labels: Iterable[s
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        return _from_file(data, Request(columns=None if wanted is None else tuple(wanted), labels=identifiers))
+        try:
+            return read_file(data, Request(columns=None if wanted is None else tuple(wanted), labels=identifiers))
+        except SemError as error:
+            advice = " Such keywords go to read_data(path, ...), whose result you pass as the data."
+            raise SemError(f"{error}{advice if re.search(r'[a-z]=', str(error)) else ''}") from error.__cause__
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         names = data.lazy().collect_schema().names()
         chosen = data.lazy().select(name for name in names if wanted is None or name in wanted).collect()
@@ -46,14 +50,6 @@ def as_frame(data: Any, columns: Iterable[str] | None = None, labels: Iterable[s
         raise SemError(f"The data must hold one-dimensional columns of equal length ({error}).") from None
     frame.attrs["all_names"] = tuple(names)
     return frame
-
-
-def _from_file(path: Any, request: Request) -> pd.DataFrame:
-    try:
-        return read_file(path, request)
-    except SemError as error:
-        advice = " Such keywords go to read_data(path, ...), whose result you pass as the data."
-        raise SemError(f"{error}{advice if re.search(r'[a-z]=', str(error)) else ''}") from error.__cause__
 
 
 def _from_polars(column: Any) -> Any:

@@ -6,8 +6,12 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
-from pymc_inla_sem.data.encoding import require_encoding
 from pymc_inla_sem.errors import SemError, listing, require_choice
+
+CODE_PAGE_ADVICE = (
+    "Name the code page with encoding=, such as 'cp1252' (Western European), 'cp1250' (Central European), "
+    "'cp1251' (Cyrillic), 'gbk' (Chinese), 'cp932' (Japanese) or 'cp949' (Korean)."
+)
 
 
 @dataclass(frozen=True)
@@ -26,8 +30,10 @@ class Request:
     recodes: Mapping[str | None, Mapping[Any, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.encoding is not None:
-            require_encoding(self.encoding)
+        try:
+            "a".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, TypeError, ValueError):
+            raise SemError(f"encoding={self.encoding!r} is not a known encoding. {CODE_PAGE_ADVICE}") from None
         require_choice("decimal", self.decimal, (None, ".", ","))
         separator, row = self.separator, self.header_row
         is_mark = isinstance(separator, str) and re.fullmatch(r"[\t !#-*,/:-@\[-`{-~]", separator)

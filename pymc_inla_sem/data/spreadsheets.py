@@ -68,14 +68,10 @@ def _typed(grid: pd.DataFrame, texts: pd.DataFrame, request: Request) -> pd.Data
     columns = typed_columns({label: stand_ins[label] for label in grid}, request)
     for label, column in columns.items():
         stored, absent = is_stored_number[label], texts[label].isin(missing_texts(request, label))
-        if _are_dates(grid[label][~absent]):
+        if not absent.all() and all(isinstance(value, datetime) for value in grid[label][~absent]):
             columns[label] = pd.to_datetime(grid[label].mask(absent))
         elif column.dtype.kind in "if":
             columns[label] = pd.to_numeric(grid[label].where(stored, column))
         elif (stored & ~absent).any():
             columns[label] = texts[label].mask(absent)
     return pd.DataFrame(columns, index=grid.index)
-
-
-def _are_dates(values: pd.Series) -> bool:
-    return len(values) > 0 and all(isinstance(value, datetime) for value in values)

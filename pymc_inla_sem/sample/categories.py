@@ -24,7 +24,7 @@ def find_categories(frame: pd.DataFrame, name: str) -> tuple[Any, ...]:
     """Those of an ordered Categorical, or else the column's numbers from the lowest up."""
     if ordered_columns(frame, [name]):
         return tuple(map(_plain, column(frame, name).cat.categories))
-    values = _numbers(frame, name)
+    values = numeric_column(frame, name, ordered=True)
     return tuple(map(_plain, np.unique(values[~np.isnan(values)])))
 
 
@@ -32,7 +32,7 @@ def category_codes(frame: pd.DataFrame, name: str, categories: Sequence[Any]) ->
     """The place of each cell among `categories`, with NaN in the holes."""
     cells = column(frame, name)
     as_written = getattr(cells.dtype, "ordered", False) or any(isinstance(value, str) for value in categories)
-    codes, found = pd.factorize(cells if as_written else _numbers(frame, name))
+    codes, found = pd.factorize(cells if as_written else numeric_column(frame, name, ordered=True))
     places = {"": np.nan} | {str(value): float(place) for place, value in enumerate(categories)}
     texts = [str(_plain(value)) for value in found]
     if unseen := [text for text in texts if text not in places]:
@@ -41,10 +41,6 @@ def category_codes(frame: pd.DataFrame, name: str, categories: Sequence[Any]) ->
             f"{listing(categories, limits.CATEGORIES)}. Recode it as one of those, or make it missing."
         )
     return np.array([*(places[text] for text in texts), np.nan])[codes]
-
-
-def _numbers(frame: pd.DataFrame, name: str) -> Array:
-    return numeric_column(frame, name, ordered=True)
 
 
 def _plain(value: Any) -> Any:

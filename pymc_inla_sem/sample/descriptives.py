@@ -43,8 +43,8 @@ class Descriptives:
 
 
 def describe_rows(statistics: RowStatistics) -> Descriptives:
-    counts = statistics.pair_counts
-    return Descriptives(statistics.centre, statistics.scatter / np.maximum(counts, 1), counts)
+    totals = statistics.pair_weights
+    return Descriptives(statistics.centre, statistics.scatter / np.where(totals > 0, totals, 1), statistics.pair_counts)
 
 
 def describe_levels(rows: GroupRows) -> tuple[Descriptives, Descriptives]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics, cluster_statistics
-from pymc_inla_sem.sample.descriptives import Descriptives, describe_levels
+from pymc_inla_sem.sample.descriptives import Descriptives, describe_levels, describe_rows
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.sample.statistics import RowStatistics, row_statistics
 from pymc_inla_sem.table.rows import Block
@@ -48,10 +48,8 @@ class GroupData:
 
     @cached_property
     def descriptives(self) -> Sequence[Descriptives]:
-        if isinstance(self.statistics, RowStatistics):
-            found, totals = self.statistics, self.statistics.pair_weights
-            return [Descriptives(found.centre, found.scatter / np.where(totals > 0, totals, 1), found.pair_counts)]
-        return describe_levels(self.rows)
+        found = self.statistics
+        return [describe_rows(found)] if isinstance(found, RowStatistics) else describe_levels(self.rows)
 
     @cached_property
     def cell_count(self) -> float:

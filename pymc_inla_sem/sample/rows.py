@@ -15,7 +15,7 @@ from pymc_inla_sem.findings import warn
 from pymc_inla_sem.sample.categories import category_codes
 from pymc_inla_sem.sample.labels import factorized, label_words
 from pymc_inla_sem.table.options import Options, label_text
-from pymc_inla_sem.table.rows import Block, Table
+from pymc_inla_sem.table.rows import Block, Table, product_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,7 @@ def read_rows(
         if name in categories:
             values[:, position] = category_codes(frame, name, categories[name])
         else:
-            factors = [name] if name in frame.columns else name.split(":")
+            factors = [name] if name in frame.columns else product_parts(name) or [name]
             values[:, position] = reduce(np.multiply, [numeric_column(frame, factor) for factor in factors])
 
     groups = np.zeros(len(frame), dtype=int)

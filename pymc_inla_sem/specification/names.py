@@ -6,15 +6,16 @@ from typing import Any
 
 from pymc_inla_sem.errors import SemError, suggestion
 from pymc_inla_sem.findings import warn
-from pymc_inla_sem.syntax.statements import Formula, Statements
-from pymc_inla_sem.syntax.tokens import Place, needs_backticks
+from pymc_inla_sem.syntax.statements import Statements
+from pymc_inla_sem.syntax.tokens import needs_backticks
 from pymc_inla_sem.table.build import Outline
+from pymc_inla_sem.table.rows import product_parts
 
 
 def variable_names(statements: Statements) -> tuple[str, ...]:
     """Every name that could be a column: factors too, and each product with its parts."""
     names = [name for formula in statements.formulas for name, _ in formula.variables]
-    return tuple(dict.fromkeys(part for name in dict.fromkeys(names) for part in (name, *name.split(":"))))
+    return tuple(dict.fromkeys(part for name in dict.fromkeys(names) for part in (name, *product_parts(name))))
 
 
 def require_columns(option: str, names: Iterable[str], columns: Sequence[Any]) -> None:
@@ -33,8 +34,8 @@ def check_names(outline: Outline, columns: Iterable[Any]) -> None:
                 raise place.error(f"The factor {name!r} has the name of a column of the data. Rename one of them.")
             if name in design:
                 raise place.error(f"{name!r} names the groups or clusters, so it cannot be a variable as well.")
-            for part in name.split(":") if name in observed and name not in known else ():
-                if part in latent and ":" in name:
+            for part in (product_parts(name) or [name]) if name in observed and name not in known else ():
+                if part in latent and part != name:
                     raise place.error(f"Products with a factor, such as {name}, are not supported.")
                 if part not in known:
                     hint = _nearest(part, known | latent - {part})
@@ -51,9 +52,9 @@ def check_ranges(statements: Statements, columns: Sequence[Any]) -> None:
     """`q1:q4` is a product, but in R's data frames and in many other programs it is a range of columns."""
     sides = [(formula, *side) for formula in statements.formulas for side in formula.variables]
     alone = {name for _, name, _ in sides}
-    products: dict[str, tuple[Formula, Place]] = {name: (f, place) for f, name, place in reversed(sides) if ":" in name}
+    products = {name: (formula, place) for formula, name, place in reversed(sides) if product_parts(name)}
     for name, (formula, place) in products.items():
-        first, *rest = name.split(":")
+        first, *rest = product_parts(name)
         if name in columns or len(rest) > 1 or {first, *rest} <= alone:
             continue
         numbered = _numbered_range(first, rest[0], columns)

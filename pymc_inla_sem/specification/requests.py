@@ -8,8 +8,8 @@ from pymc_inla_sem.errors import SemError, require_choice
 from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.syntax.parser import DELTA_ADVICE
 from pymc_inla_sem.syntax.statements import Statements
+from pymc_inla_sem.table.blocks import find_roles
 from pymc_inla_sem.table.options import Options
-from pymc_inla_sem.table.roles import find_roles
 
 _ROBUST = ("MLR", "MLM", "MLMV", "MLMVS")
 _FOR_CATEGORIES = ("WLSMV", "WLSM", "WLSMVS", "DWLS", "WLS", "ULS", "ULSM", "ULSMV", "ULSMVS", "PML", "MML", "FML")

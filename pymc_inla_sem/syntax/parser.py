@@ -15,8 +15,15 @@ from dataclasses import replace
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.runtime import limits
 from pymc_inla_sem.syntax.expressions import Expression, check_arithmetic, parse_expression, parse_quotient
-from pymc_inla_sem.syntax.modifiers import Modifier, read_modifier, refuse_unsupported
-from pymc_inla_sem.syntax.statements import Constraint, Definition, Formula, Statements
+from pymc_inla_sem.syntax.statements import (
+    Constraint,
+    Definition,
+    Formula,
+    Modifier,
+    Statements,
+    read_modifier,
+    refuse_unsupported,
+)
 from pymc_inla_sem.syntax.tokens import RELATIONS, Cursor, Token, tokenize
 
 DELTA_ADVICE = (

@@ -1,10 +1,67 @@
-"""What the parser makes of a model's text."""
+"""What the parser makes of a model's text: formulas with their modifiers, definitions and constraints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
-from pymc_inla_sem.syntax.expressions import Expression
-from pymc_inla_sem.syntax.modifiers import Modifier
+from pymc_inla_sem.syntax.expressions import Expression, constant_value
 from pymc_inla_sem.syntax.tokens import Place
+
+FREE = "NA"
+_REFUSED = {
+    "efa": "Exploratory blocks, efa(), are not supported. Use cross-loadings with tight priors instead.",
+    "rv": "Random slopes, rv(), are not supported. Only intercepts can vary between clusters.",
+}
+
+
+@dataclass(frozen=True)
+class Modifier:
+    """All that the syntax says about one parameter in one group. `value` is a number, or `FREE`."""
+
+    value: float | str | None = None
+    label: str | None = None
+    equal: str | None = None
+    start: float | None = None
+    prior: str | None = None
+    lower: float | None = None
+    upper: float | None = None
+
+    def merged(self, other: "Modifier", place: Place, subject: str) -> "Modifier":
+        """Both modifiers together; refused if they contradict each other."""
+        stated = {f.name: new for f in fields(self) if (new := getattr(other, f.name)) is not None}
+        for name, new in stated.items():
+            if (old := getattr(self, name)) not in (None, new):
+                raise place.error(f"{subject} is given two different {name}s, {old!r} and {new!r}. Keep one.")
+        return replace(self, **stated)
+
+
+def refuse_unsupported(expression: Expression) -> None:
+    """Refuse, by name, lavaan's modifiers for models that we cannot fit."""
+    if expression.kind == "call" and expression.value in _REFUSED:
+        raise expression.place.error(_REFUSED[expression.value])
+
+
+def read_modifier(expression: Expression, setting: str | None = None) -> tuple[Modifier, ...]:
+    """One modifier for all groups, or one for each. `setting` names the enclosing call, such as `start`."""
+    refuse_unsupported(expression)
+    call = expression.value if expression.kind == "call" else None
+    if call == "c" or (setting is None and call in ("label", "equal", "start", "prior", "lower", "upper")):
+        inner = setting if call == "c" else call
+        parts = [part for argument in expression.arguments for part in read_modifier(argument, inner)]
+        if any(part.label for part in parts) and not any(isinstance(part.value, float) for part in parts):
+            return tuple(replace(part, value=None) for part in parts)  # among labels, NA means no label
+        return tuple(parts)
+    return (_single(expression, setting),)
+
+
+def _single(expression: Expression, setting: str | None) -> Modifier:
+    if expression.kind == "name" and expression.value == FREE:
+        return Modifier(value=FREE if setting is None else None)
+    is_word = expression.kind in ("name", "text")
+    setting = setting or ("label" if is_word else "value")
+    if setting in ("value", "start", "lower", "upper"):
+        return replace(Modifier(), **{setting: constant_value(expression)})  # type: ignore[arg-type]
+    if not is_word:
+        raise expression.place.error(f'{setting}() takes text in quotes, as in {setting}("...").')
+    return replace(Modifier(), **{setting: expression.value or None})
 
 
 @dataclass(frozen=True)

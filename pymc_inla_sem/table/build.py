@@ -7,13 +7,11 @@ from graphlib import CycleError, TopologicalSorter
 from pymc_inla_sem.errors import SemError, listing, suggestion
 from pymc_inla_sem.findings import warn
 from pymc_inla_sem.runtime import limits
-from pymc_inla_sem.syntax.modifiers import Modifier
-from pymc_inla_sem.syntax.statements import Definition, Statements
-from pymc_inla_sem.table.blocks import written_rows
+from pymc_inla_sem.syntax.statements import Definition, Modifier, Statements
+from pymc_inla_sem.table.blocks import Roles, find_roles, written_rows
 from pymc_inla_sem.table.defaults import Defaults
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.ordinal import check_ordinal, check_thresholds
-from pymc_inla_sem.table.roles import Roles, find_roles
 from pymc_inla_sem.table.rows import Block, Row, Table
 from pymc_inla_sem.table.ties import equality_classes, tie_rows
 

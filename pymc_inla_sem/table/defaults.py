@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
 
-from pymc_inla_sem.syntax.modifiers import FREE
+from pymc_inla_sem.syntax.statements import FREE
+from pymc_inla_sem.table.blocks import Roles
 from pymc_inla_sem.table.options import Options
-from pymc_inla_sem.table.roles import Roles
 from pymc_inla_sem.table.rows import Block, Row
 
 
@@ -52,6 +52,8 @@ class Defaults:
             return None if stated == FREE else float(stated)
         if row.exo:
             return float("nan")  # until the data are known
+        if row.op in ("~", "|"):
+            return None
         default: float | None = getattr(self, f"_{row.kind}")(row)
         # As in lavaan, start() on a row that is fixed by default changes the value it is fixed to.
         return row.modifier.start if default is not None and row.modifier.start is not None else default
@@ -60,12 +62,6 @@ class Defaults:
         options = self.options
         has_marker = options.auto_fix_first and not options.std_lv and "loadings" not in options.effect_coding
         return 1.0 if has_marker and self.roles.indicators[row.lhs][0] == row.rhs else None
-
-    def _regression(self, row: Row) -> None:
-        return None
-
-    def _threshold(self, row: Row) -> None:
-        return None
 
     def _variance(self, row: Row) -> float | None:
         if self.options.std_lv and row.lhs in self.roles.latent:

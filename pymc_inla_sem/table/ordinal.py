@@ -6,9 +6,9 @@ from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import warn
 from pymc_inla_sem.runtime import limits
 from pymc_inla_sem.syntax.statements import Statements
+from pymc_inla_sem.table.blocks import find_roles
 from pymc_inla_sem.table.options import Options
-from pymc_inla_sem.table.roles import find_roles
-from pymc_inla_sem.table.rows import Block
+from pymc_inla_sem.table.rows import Block, product_parts
 
 
 def find_ordinal(statements: Statements, options: Options, categoricals: Collection[str] = ()) -> tuple[str, ...]:
@@ -21,7 +21,7 @@ def find_ordinal(statements: Statements, options: Options, categoricals: Collect
     for formula in (formula for formula in with_thresholds if formula.lhs in roles.latent):
         raise formula.lhs_place.error(f"{formula.lhs!r} is a factor, and only observed variables have thresholds.")
     if isinstance(options.ordered, bool):
-        named = {name for name in roles.observed if ":" not in name} - fixed
+        named = {name for name in roles.observed if not product_parts(name)} - fixed
     else:
         named = set(options.ordered)
     if factors := [name for name in roles.latent if name in named]:
@@ -51,8 +51,8 @@ def check_ordinal(blocks: Sequence[Block], ordinal: Collection[str]) -> None:
                 f"{both[0]!r} is an ordinal outcome in one group, but a fixed covariate in group {block.group}. "
                 f"Add the line '{both[0]} | t1' to that group's block."
             )
-        for name in (name for name in block.observed if ":" in name):
-            if parts := [part for part in (*name.split(":"), name) if part in ordinal]:
+        for name in (name for name in block.observed if product_parts(name)):
+            if parts := [part for part in (*product_parts(name), name) if part in ordinal]:
                 raise SemError(
                     f"The product {name} involves the ordinal variable {parts[0]!r}, whose underlying response is "
                     "not observed. Add the product of the category numbers to the data as a column, or use groups."

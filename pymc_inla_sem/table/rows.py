@@ -9,8 +9,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.syntax.expressions import evaluate
-from pymc_inla_sem.syntax.modifiers import Modifier
-from pymc_inla_sem.syntax.statements import Constraint, Definition
+from pymc_inla_sem.syntax.statements import Constraint, Definition, Modifier
 
 KINDS = ("loading", "regression", "intercept", "variance", "covariance", "threshold")
 _KINDS_BY_OPERATOR = {"=~": "loading", "~": "regression", "~1": "intercept", "|": "threshold"}
@@ -20,6 +19,11 @@ RowKey: TypeAlias = tuple[str, str, str, int, int]
 def row_key(lhs: str, op: str, rhs: str, group: int, level: int) -> RowKey:
     """What identifies a row. The two sides of a covariance have no order."""
     return (rhs, op, lhs, group, level) if op == "~~" and rhs < lhs else (lhs, op, rhs, group, level)
+
+
+def product_parts(name: str) -> tuple[str, ...]:
+    """The variables that a product such as `x:z` multiplies; nothing for any other name."""
+    return tuple(name.split(":")) if ":" in name else ()
 
 
 @dataclass(frozen=True)

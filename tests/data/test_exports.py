@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from pymc_inla_sem import SemError, SemWarning, read_data
-from pymc_inla_sem.data import archives
+from pymc_inla_sem.data import readers
 from pymc_inla_sem.data.frames import as_frame, column, known_names, numeric_column, value_labels
 from pymc_inla_sem.specification.calls import describe
 
@@ -347,7 +347,7 @@ def test_the_data_file_in_a_zip_is_found(save):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, lambda content: zipped(a=content)])
 def test_an_archive_beyond_the_limit_is_refused(save, monkeypatch, pack):
-    monkeypatch.setattr(archives, "MOST_BYTES", 10**6)
+    monkeypatch.setattr(readers, "MOST_BYTES", 10**6)
     with pytest.raises(SemError, match="more than 1 MB"):
         read_data(save(pack(b"x,y\n" + b"1,2\n" * 250_000)))
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.syntax.expressions import evaluate
-from pymc_inla_sem.syntax.modifiers import Modifier
 from pymc_inla_sem.syntax.parser import parse
+from pymc_inla_sem.syntax.statements import Modifier
 
 import support
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from itertools import combinations, product
 
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.syntax.modifiers import Modifier
-from pymc_inla_sem.table.rows import Block, Row, Table
+from pymc_inla_sem.syntax.statements import Modifier
+from pymc_inla_sem.table.rows import Block, Row, Table, product_parts
 
 
 def find_candidates(sem: Sem) -> list[Row]:
@@ -33,8 +33,8 @@ def _absent_rows(table: Table, block: Block) -> Iterator[Row]:
     paths = [row(factor, "=~", item) for factor, item in product(block.latent, items)]
     paths += [row(a, "~", b) for a, b in (*product(structural, structural), *product(modelled, block.covariates))]
     for path in paths:
-        is_possible = ":" not in path.effect and path.effect not in (*block.fixed, *path.cause.split(":"))
-        if is_possible and (path.cause, path.effect) not in arrows:
+        barred = (*block.fixed, path.cause, *product_parts(path.cause))
+        if not product_parts(path.effect) and path.effect not in barred and (path.cause, path.effect) not in arrows:
             arrows.add((path.cause, path.effect))
             yield path
     for a, b in combinations(modelled, 2):
