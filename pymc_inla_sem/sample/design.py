@@ -1,6 +1,6 @@
 """How a sample was drawn: its independent units, which are rows or clusters, and what they weigh."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,15 +36,36 @@ def find_design(sample: Sample) -> Design:
     return Design(noun, units, np.bincount(groups), np.bincount(groups, sizes) ** 2 / np.bincount(groups, sizes**2))
 
 
-def cluster_totals(sample: Sample, chunks: Iterable[tuple[slice | Array, Array]]) -> Iterator[Array]:
+def summed_in_clusters(clusters: Array, chunks: Iterable[tuple[Array, Array]]) -> Array:
+    """The sum of the terms in each of the rising numbers `clusters`. A chunk has some rows' clusters and terms."""
+    totals = np.zeros(0)
+    for own, terms in chunks:
+        totals = totals if totals.size else np.zeros((len(clusters), terms.shape[1]))
+        present, codes = np.unique(np.searchsorted(clusters, own), return_inverse=True)
+        totals[present] += summed_by(codes, terms, len(present))
+    return totals
+
+
+def cluster_totals(sample: Sample, chunks: Iterable[tuple[slice | Array, Array]]) -> Iterable[Array]:
     """Terms of some of the used rows each, as they are; or, if there are design clusters, summed in those."""
     if sample.design_clusters is None:
-        yield from (terms for _, terms in chunks)
-        return
-    clusters, codes = np.unique(sample.design_clusters[sample.used], return_inverse=True)
-    totals = np.zeros(0)
-    for rows, terms in chunks:
-        totals = totals if totals.size else np.zeros((len(clusters), terms.shape[1]))
-        present, own = np.unique(codes[rows], return_inverse=True)
-        totals[present] += summed_by(own, terms, len(present))
-    yield totals
+        return (terms for _, terms in chunks)
+    clusters = sample.design_clusters[sample.used]
+    return [summed_in_clusters(np.unique(clusters), ((clusters[rows], terms) for rows, terms in chunks))]
+
+
+def score_scatter(
+    sample: Sample, chunks: Iterable[tuple[slice | Array, Array]], diagonal: bool = False
+) -> tuple[Array, Array]:
+    """The covariance of the sum of all scores, or its `diagonal`; and how many units have a score other than zero.
+
+    A chunk has the places of some cases, and their scores. Design clusters are summed first. The scatter is about
+    the mean score, which is not zero away from the maximum, and gets back the degree of freedom that this costs.
+    """
+    scatter = total = informed = np.zeros(())
+    count = 0
+    for scores in cluster_totals(sample, chunks):
+        scatter = scatter + (np.square(scores).sum(axis=0) if diagonal else scores.T @ scores)
+        total, informed, count = total + scores.sum(axis=0), informed + (scores != 0).sum(axis=0), count + len(scores)
+    about_mean = scatter - (total**2 if diagonal else np.outer(total, total)) / count
+    return about_mean * count / max(count - 1, 1), informed

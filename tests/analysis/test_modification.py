@@ -130,6 +130,15 @@ def test_ignored_clusters_get_a_robust_index_and_no_bayes_factor():
     assert once.log_bayes_factor.notna().all() and copied.log_bayes_factor.isna().all()
 
 
+def test_the_robust_index_is_the_square_of_a_clustered_t_statistic():
+    """The score of a mean that is fixed at 0 is each cluster's total."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": 1 + rng.normal(size=60), "school": np.arange(60) % 12})
+    totals = frame.groupby("school").y.sum()
+    found = named(quick(isem.sem("y ~ 0*1; y ~~ y", frame, cluster="school")))
+    assert found.mi_robust["y~1"] == pytest.approx(12 * totals.mean() ** 2 / totals.var(), rel=1e-3)
+
+
 def ordinal_items(rng, rows, shared=0.0):
     frame = six_items(rng, rows)
     frame[["y2", "y5"]] += shared * rng.normal(size=(rows, 1))

@@ -10,7 +10,7 @@ from pymc_inla_sem.analysis.fit_indices.maximum import Directions, central_value
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.changes import Sensitivity
-from pymc_inla_sem.sample.statistics import summed_by
+from pymc_inla_sem.sample.design import score_scatter
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.rows import Row
 
@@ -126,7 +126,4 @@ class ScoreTests:
             projected = -free @ (group.weights @ shifts.T)
             projected[:, group.places] += own
             scores[units] = projected
-        if (clusters := likelihood.sample.design_clusters) is not None:
-            labels, codes = np.unique(clusters[likelihood.sample.used], return_inverse=True)
-            scores = summed_by(codes, scores, len(labels))
-        return np.asarray(np.vecdot(scores.T, scores.T))
+        return score_scatter(likelihood.sample, [(slice(None), scores)], diagonal=True)[0]
