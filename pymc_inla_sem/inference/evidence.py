@@ -7,8 +7,7 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.inference.correction.warp import Warp, fit_warp
-from pymc_inla_sem.inference.correction.whitening import whitening
+from pymc_inla_sem.inference.correction.geometry import Warp, fit_warp, whitening
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
 from pymc_inla_sem.numerics.noise import normals

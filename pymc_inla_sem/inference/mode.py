@@ -5,7 +5,7 @@ parameters a Hessian costs as much as many line searches, so each serves for sev
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -56,7 +56,7 @@ class Laplace:
     def mirrored(self, signs: Array) -> "Laplace":
         """The approximation at the mirror image of this mode."""
         precision = self.precision * np.outer(signs, signs)
-        return Laplace(self.mode * signs, self.value, self.gradient * signs, precision, self.iterations, self.converged)
+        return replace(self, mode=self.mode * signs, gradient=self.gradient * signs, precision=precision)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,14 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.inference.target import LogDensity, batches, gradients_either_side
+from pymc_inla_sem.inference.target import LogDensity, gradients_either_side
 
 _STEP = 0.01  # in posterior SDs
 _KNOTS = np.array([-1.0, -0.5, 0.5, 1.0])  # as shares of a scan's reach
 _DEGREE = 2 * len(_KNOTS) + 1
 _LEAST_FLOPS = 2e8  # some hundredths of a second: scans that cost less are evaluated at every point
 _MOST_MISS = 0.015  # in the curvature at the mode
+_BATCH_ELEMENTS = 2**22  # bounds the points that are in memory at one time
 
 
 def scan_directions(laplace: Laplace) -> Array:
@@ -35,7 +36,8 @@ def scan(density: LogDensity, laplace: Laplace, grid: Array, flops: float = 0.0)
 def _along(density: LogDensity, laplace: Laplace, directions: Array, steps: Array) -> tuple[Array, Array]:
     """The heights above the mode and the slopes, at each of the steps along each direction."""
     size, (values, slopes) = len(laplace.mode), np.empty((2, len(directions), len(steps)))
-    for part in batches(len(directions), size * len(steps)):
+    most = max(1, _BATCH_ELEMENTS // (size * len(steps)))
+    for part in (slice(first, first + most) for first in range(0, len(directions), most)):
         points = laplace.mode + directions[part, None] * steps[:, None]
         found, gradients = density(points.reshape(-1, size))
         values[part] = found.reshape(-1, len(steps))

@@ -1,14 +1,18 @@
-"""Starting values for intercepts and thresholds, by least squares, since the data's locations are linear in them."""
+"""Starts for intercepts and thresholds, in which the data's locations are linear; and the sizes of responses."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.specification.responses import standard_thresholds
+from pymc_inla_sem.sample.descriptives import Descriptives
+from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.specification.proxies import rough_solution
 from pymc_inla_sem.specification.units import Units
 from pymc_inla_sem.table.coordinates.coordinates import Coordinates
+from pymc_inla_sem.table.rows import Block, Table
 from pymc_inla_sem.table.ties import connected_sets
 
 
@@ -71,3 +75,27 @@ def _equations(
         gaps.append(standard_thresholds(data.rows, name) - cuts / spread[column])
     gap = np.hstack(gaps)
     return _Equations(np.array(unknown, dtype=int), (gap[0] - gap[1:]).T, gap[0])
+
+
+def standard_thresholds(rows: GroupRows, name: str) -> Array:
+    """Those of a standard normal response. Half a row in each category keeps an empty one open."""
+    codes = rows.values[:, rows.variables.index(name)]
+    counts = np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(rows.categories[name])) + 0.5
+    return np.asarray(scipy.special.ndtri(np.cumsum(counts)[:-1] / counts.sum()))
+
+
+def in_response_units(
+    table: Table, block: Block, standard: Descriptives, rows: GroupRows, units: Units, hints: Array
+) -> Descriptives:
+    """Moments in which each response has SD 1, stretched to suit its residual variance or its fixed thresholds."""
+    stretch = np.ones(len(block.observed))
+    rough = rough_solution(table, block, standard, units, hints)
+    for name in block.ordinal:
+        place, variance = block.observed.index(name), table.variance_of(name, block)
+        known = hints[list(table.thresholds[block.group, name])]
+        found = standard_thresholds(rows, name)[~np.isnan(known)]
+        if np.isnan(hints[variance]) and len(found) > 1:
+            stretch[place] = np.ptp(known[~np.isnan(known)]) / np.ptp(found) / standard.sd[place] or 1.0
+        elif hints[variance] != 0:
+            stretch[place] = np.sqrt(np.nan_to_num(abs(hints[variance]), nan=1.0) / rough[variance])
+    return Descriptives(standard.mean, standard.covariance * np.outer(stretch, stretch), standard.pair_counts)

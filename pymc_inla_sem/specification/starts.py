@@ -9,9 +9,8 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.sample.descriptives import exceeds
-from pymc_inla_sem.specification.locations import with_locations
+from pymc_inla_sem.specification.locations import in_response_units, with_locations
 from pymc_inla_sem.specification.proxies import rough_solution
-from pymc_inla_sem.specification.responses import in_response_units
 from pymc_inla_sem.specification.units import Units
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors.strings import Prior

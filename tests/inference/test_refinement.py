@@ -10,11 +10,9 @@ from scipy import stats
 
 from pymc_inla_sem.inference.approximation import Draws, Method, approximate, draw_feasible
 from pymc_inla_sem.inference.correction import refinement, walk
-from pymc_inla_sem.inference.correction.hmc import Chains, Tuning, advance
-from pymc_inla_sem.inference.correction.leapfrog import Geometry, leapfrog
+from pymc_inla_sem.inference.correction.geometry import Geometry, Warp, whitening
+from pymc_inla_sem.inference.correction.hmc import Chains, Tuning, advance, leapfrog
 from pymc_inla_sem.inference.correction.walk import Problem
-from pymc_inla_sem.inference.correction.warp import Warp
-from pymc_inla_sem.inference.correction.whitening import whitening
 from pymc_inla_sem.inference.discrepancy import memory, summarize
 from pymc_inla_sem.inference.mode import find_laplace
 from pymc_inla_sem.numerics.noise import normals

@@ -6,9 +6,10 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.inference.correction.leapfrog import Geometry, Landing, leapfrog
+from pymc_inla_sem.inference.correction.geometry import Geometry
 from pymc_inla_sem.inference.target import LogDensity
 from pymc_inla_sem.numerics.noise import normals
+from pymc_inla_sem.runtime.threads import map_in_threads
 
 _MOST_LEAPS, _ACCEPTANCE = 24, 0.8
 # Shorter steps do not keep a trajectory from a wall, but a shorter path does. So where many end with no density,
@@ -17,6 +18,8 @@ _MOST_LEAPS, _ACCEPTANCE = 24, 0.8
 _WALLED_SHARE, _WALLED_LEAPS, _WALLED_SHORTEST = 0.1, 4, 0.3
 _SHORT_SHARE = 0.03  # of the chains take far shorter steps, so that none is stuck for good
 _FAILURE, _FINER = 1.5, 4  # a trajectory whose energy errs by so much is retraced in so many times the steps
+_FARTHEST = 20.0  # in warped coordinates, which is 1e8 SDs or more
+_PART_ELEMENTS = 2**16
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,15 @@ class Chains:
     gradients: float = 0.0
     acceptance: float = 1.0  # in the last trajectory
     is_walled: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Landing:
+    """The warped ends of trajectories. `gains` are the log ratios of the joint densities at the end and the start."""
+
+    draws: Draws
+    momenta: Array
+    gains: Array
 
 
 def advance(
@@ -91,3 +103,53 @@ def _retraced(
 
 def _overwrite(draws: Draws, places: Array, others: Draws) -> None:
     draws.points[places], draws.values[places], draws.gradients[places] = others.points, others.values, others.gradients
+
+
+def leapfrog(
+    density: LogDensity, geometry: Geometry, starts: Draws, momenta: Array, angles: Array, leaps: int
+) -> Landing:
+    """A drift of sin(a) between kicks of tan(a/2) turns a standard normal through the angle a without error.
+
+    So the steps can be as long as the posterior is near to normal, however many parameters it has.
+    """
+    drifts, kicks = np.sin(angles[:, None]), np.tan(angles[:, None] / 2)
+    rows = np.hstack([starts.points, momenta, starts.gradients, drifts, kicks])
+    if (steps := getattr(density, "leapfrog_steps", None)) is not None:  # a compiled density takes them by itself
+        values, rows = steps(geometry.warp.centre, geometry.warp.width, geometry.root, rows, leaps)
+    else:
+        parts = _even_parts(*momenta.shape)
+        values = np.concatenate(map_in_threads(lambda part: _steps(density, geometry, rows[part], leaps), parts))
+    position, final, force = np.split(rows[:, :-2], 3, axis=1)
+    with np.errstate(all="ignore"):
+        gains = values - starts.values - (np.vecdot(final, final) - np.vecdot(momenta, momenta)) / 2
+    return Landing(Draws(position, values, force), final, np.where(np.isfinite(gains), gains, -np.inf))
+
+
+def _steps(density: LogDensity, geometry: Geometry, rows: Array, leaps: int) -> Array:
+    """Move the rows in place, and give the warped log densities at the ends."""
+    (position, momentum, last_force), drifts, kicks = np.split(rows[:, :-2], 3, axis=1), rows[:, -2:-1], rows[:, -1:]
+    force, root, is_lost = last_force, geometry.root, np.zeros(len(rows), dtype=bool)
+    with np.errstate(all="ignore"):
+        for leap in range(leaps):
+            momentum += force @ root * (2 * kicks if leap else kicks)
+            position += momentum @ root.T * drifts
+            # A chain that has flown off is rejected anyway, and densities are slow to judge such points.
+            is_lost |= ~(np.abs(position).max(axis=1) < _FARTHEST)
+            position[is_lost] = 0.0
+            points, slopes, force = geometry.warp.plain(position)
+            values, gradients = density(points)
+            force += gradients * slopes
+            is_lost |= np.isneginf(values)
+        momentum += force @ root * kicks
+        last_force[:] = force
+        return np.where(is_lost, -np.inf, values + np.log(slopes).sum(axis=1))
+
+
+def _even_parts(count: int, size: int) -> list[slice]:
+    """Slices of `count` points for threads to share, each small enough to stay in the cache.
+
+    They depend on the sizes alone, so that results do not depend on the number of cores.
+    """
+    parts = -(-count * size // _PART_ELEMENTS)
+    step = max(64, -(-count // (parts + parts % 2 if parts > 1 else 1)))
+    return [slice(first, first + step) for first in range(0, count, step)]

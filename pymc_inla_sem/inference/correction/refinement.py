@@ -14,8 +14,8 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.copula import Copula
+from pymc_inla_sem.inference.correction.geometry import Warp
 from pymc_inla_sem.inference.correction.walk import Problem, State, walk
-from pymc_inla_sem.inference.correction.warp import Warp
 from pymc_inla_sem.inference.discrepancy import Discrepancy, Estimates, discrepancy, memory, summarize
 
 _WARM_UP, _JUDGED = 2, 4  # states of each chain

@@ -11,10 +11,8 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.copula import Copula
+from pymc_inla_sem.inference.correction.geometry import SCORES, Geometry, fit_warp, straightening, whitening
 from pymc_inla_sem.inference.correction.hmc import Chains, Tuning, advance
-from pymc_inla_sem.inference.correction.leapfrog import Geometry
-from pymc_inla_sem.inference.correction.warp import SCORES, fit_warp, straightening
-from pymc_inla_sem.inference.correction.whitening import whitening
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
 

@@ -1,6 +1,6 @@
-"""A change of each coordinate, x = centre + width·sinh(y), that makes a set of draws look more normal.
+"""Coordinates in which a set of draws looks like a standard normal: x = centre + width·sinh(y), then a linear map.
 
-Long tails become short ones, and the funnel between a factor's variance and its loadings nearly straight, so
+The warp makes long tails short, and the funnel between a factor's variance and its loadings nearly straight, so
 HMC reaches them in far fewer steps.
 """
 
@@ -11,6 +11,7 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
+from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import LogDensity
 
 # Candidates in SDs from the median. The widest is as good as no change.
@@ -67,6 +68,14 @@ class Warp:
         return warped_density
 
 
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """The coordinates in which the chains move: warped, and then whitened by this lower triangular root."""
+
+    warp: Warp
+    root: Array
+
+
 def _arcsinh(sinh: Array) -> tuple[Array, Array]:
     """With its cosh. On many processors NumPy's own takes three times as long, for relative precision near zero."""
     cosh = np.sqrt(1 + sinh * sinh)
@@ -88,3 +97,26 @@ def straightening(quantiles: Array) -> Warp:
     warped = _arcsinh((standard.clip(-1e100, 1e100)[:, None] - _CENTRES[:, None]) / _WIDTHS[:, None])[0]
     best = np.argmax(warped @ SCORES / (warped.std(axis=2) + 1e-300), axis=1)
     return Warp(median + sd * _CENTRES[best], sd * _WIDTHS[best])
+
+
+def whitening(draws: Draws, laplace: Laplace) -> Array:
+    """A lower triangular root of the geometric mean of the draws' covariance and the inverse of their gradients'.
+
+    For a normal the sampling errors of the two cancel, so a few hundred draws suffice even for many parameters.
+    """
+    size = draws.points.shape[1]
+    guess = laplace.root * (draws.points.std(axis=0) / laplace.sd + 1e-300)[:, None]
+    places = scipy.linalg.solve_triangular(guess, draws.points.T, check_finite=False)
+    slopes = guess.T @ draws.gradients.T
+    lengths = np.sqrt(np.einsum("ij,ij->j", slopes, slopes)) + 1e-300
+    slopes *= np.minimum(1, 2 * np.median(lengths) / lengths)  # one draw in a funnel's neck would outweigh the rest
+    spread, stiffness = (_scatter(columns) + size / 4 * np.eye(size) for columns in (places, slopes))
+    factor = np.linalg.cholesky(spread)
+    values, vectors = np.linalg.eigh(factor.T @ stiffness @ factor)
+    root = guess @ (factor @ vectors * values**-0.25)
+    return np.asarray(np.linalg.qr(root.T, mode="r")).T  # unlike Cholesky's, this does not square the condition
+
+
+def _scatter(columns: Array) -> Array:
+    centred = columns - columns.mean(axis=1, keepdims=True)
+    return np.asarray(centred @ centred.T)
