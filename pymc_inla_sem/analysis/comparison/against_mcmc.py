@@ -91,10 +91,8 @@ def named_draws(groups: Groups, fitted: Fitted | None) -> dict[str, Array]:
     for name, variable in groups["posterior"].data_vars.items():
         own = fitted is not None and name.removeprefix(fitted.embedded.prefix).startswith(_SEM_STEMS)
         if not (own and f"{name}_name" in variable.dims) and not name.endswith("__"):
-            draws, axes = (
-                flat_draws(variable),
-                [variable[d].values for d in variable.dims if d not in ("chain", "draw")],
-            )
+            draws = flat_draws(variable)
+            axes = [variable[d].values for d in variable.dims if d not in ("chain", "draw")]
             for cell in np.ndindex(draws.shape[1:]):
                 labels = ", ".join(str(axis[i]) for axis, i in zip(axes, cell, strict=True))
                 named[f"{name}[{labels}]" if cell else name] = draws[:, *cell].astype(float)

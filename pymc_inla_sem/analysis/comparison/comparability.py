@@ -1,11 +1,12 @@
 """Whether fits give densities of the same thing, so that their evidence and predictive scores can be compared."""
 
+from collections import Counter
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 
 from pymc_inla_sem.analysis.fitted import Fitted
-from pymc_inla_sem.analysis.provenance import same_values
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import warn
@@ -15,17 +16,20 @@ from pymc_inla_sem.specification.description import Sem
 
 def require_same_data(fits: Mapping[str, Fitted]) -> None:
     """The same outcomes on the same rows. Fixed covariates may differ: each model conditions on all of them."""
-    (first, one), *rest = ((name, fitted.sem) for name, fitted in fits.items())
-    for second, other in rest:
-        if fault := _difference(one, other):
-            raise SemError(f"{first} and {second} cannot be compared: {fault}")
     sems = {name: fitted.sem for name, fitted in fits.items()}
-    found = {name: clusters for name, sem in sems.items() if (clusters := _any_clusters(sem)) is not None}
-    if len({_partition(sems[name], clusters) for name, clusters in found.items()}) > 1:
+    for first, second in pairwise(sems):
+        if fault := _difference(sems[first], sems[second]):
+            raise SemError(f"{first} and {second} cannot be compared: {fault}")
+    found = {
+        name: _partition(sem, sem.sample.clusters) or _partition(sem, sem.sample.design_clusters)
+        for name, sem in sems.items()
+    }
+    if len(set(found.values()) - {None}) > 1:
         warn(
             "different_clusters",
-            f"The fits {listing(found)} put the rows in different clusters. If you meant that, the evidence still "
-            "compares them, but nothing that leaves out a cluster does. Otherwise give all the same cluster=.",
+            f"The fits {listing(filter(found.get, found))} put the rows in different clusters. If you meant that, the "
+            "evidence still compares them, but nothing that leaves out a cluster does. Otherwise give all the same "
+            "cluster=.",
         )
 
 
@@ -47,10 +51,10 @@ def _difference(one: Sem, other: Sem) -> str | None:
             f"one treats {listing(sorted(unshared))} as ordinal and the other as continuous, so one gives "
             "probabilities and the other densities. Use the same ordered= for both."
         )
-    first, second = _sorted_outcomes(one), _sorted_outcomes(other)
-    if first.shape != second.shape or not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
+    first, second = _sorted_rows(one), _sorted_rows(other)
+    if first.shape != second.shape or not np.allclose(first[:, 1:], second[:, 1:], rtol=1e-9, atol=0, equal_nan=True):
         return "their data differ, in the rows or in the values (std_ov changes them). Fit both to the same data."
-    if one.has_rows and not np.allclose(_sorted_weights(one), _sorted_weights(other), rtol=1e-9, atol=0):
+    if not np.allclose(first[:, 0], second[:, 0], rtol=1e-9, atol=0):
         return "they weight the rows differently. Give both the same sampling_weights=."
     if _once_per_cluster(one) != _once_per_cluster(other):
         return "only one counts a variable once for each cluster. Name it at the same levels in both."
@@ -65,33 +69,19 @@ def _outcomes(sem: Sem) -> Array:
     return observed[:, columns + 1][..., columns].reshape(-1, len(names))
 
 
-def _sorted_outcomes(sem: Sem) -> Array:
-    """The order of the rows does not matter."""
-    values = _outcomes(sem)
-    return values[np.lexsort(values.T)]
-
-
-def _row_ranks(sem: Sem) -> Array:
-    """Names for the rows that follow from their outcomes alone."""
-    return np.unique(np.nan_to_num(_outcomes(sem), nan=np.inf), axis=0, return_inverse=True)[1].ravel()
-
-
-def _sorted_weights(sem: Sem) -> Array:
-    if sem.sample.weights is None:
-        return np.ones(sem.likelihood.row_count)
-    weights = sem.sample.weights[sem.sample.used]
-    return np.asarray(weights[np.lexsort([weights, _row_ranks(sem)])])
-
-
-def _any_clusters(sem: Sem) -> Array | None:
-    return sem.sample.design_clusters if sem.sample.clusters is None else sem.sample.clusters
+def _sorted_rows(sem: Sem) -> Array:
+    """The weight of each row and then its outcomes. The order of the rows does not matter."""
+    values, weights = _outcomes(sem), sem.sample.weights
+    rows = np.column_stack([np.ones(len(values)) if weights is None else weights[sem.sample.used], values])
+    return rows[np.lexsort(rows.T)]
 
 
 def _partition(sem: Sem, clusters: Array | None) -> tuple[bytes, ...] | None:
     """Which rows stand together, whatever their order and the clusters' labels."""
     if clusters is None:
         return None
-    ranks, clusters = _row_ranks(sem), clusters[sem.sample.used]
+    ranks = np.unique(np.nan_to_num(_outcomes(sem), nan=np.inf), axis=0, return_inverse=True)[1].ravel()
+    clusters = clusters[sem.sample.used]
     order = np.lexsort([ranks, clusters])
     return tuple(
         sorted(part.tobytes() for part in np.split(ranks[order], np.flatnonzero(np.diff(clusters[order])) + 1))
@@ -122,8 +112,8 @@ def have_same_units(fits: Mapping[str, Fitted]) -> bool:
 def check_evidence(fits: Mapping[str, Fitted], remedy: str = "") -> None:
     """For Bayes factors, which take in the whole of each PyMC model and its priors."""
     require_same_means(fits, remedy)
-    (first, one), *rest = ((name, _further_data(fitted)) for name, fitted in fits.items())
-    for second, other in rest:
+    further = {name: _further_data(fitted) for name, fitted in fits.items()}
+    for (first, one), (second, other) in pairwise(further.items()):
         if unshared := _unmatched(one, other) + _unmatched(other, one):
             raise SemError(
                 f"The evidence of {first} and {second} cannot be compared: beside the SEM they observe different "
@@ -145,21 +135,18 @@ def check_evidence(fits: Mapping[str, Fitted], remedy: str = "") -> None:
         )
 
 
-def _further_data(fitted: Fitted) -> dict[str, Array]:
-    observed = fitted.groups.get("observed_data", {})
-    return {str(name): v.values for name, v in observed.items() if name != fitted.embedded.prefix + "observed"}
+def _further_data(fitted: Fitted) -> dict[str, bytes]:
+    """The values of each further likelihood, whatever their order."""
+    observed, own = fitted.groups.get("observed_data", {}), fitted.embedded.prefix + "observed"
+    return {
+        str(n): (np.sort(v.values, axis=None) + 0.0).astype(float).tobytes() for n, v in observed.items() if n != own
+    }
 
 
-def _unmatched(one: Mapping[str, Array], other: Mapping[str, Array]) -> list[str]:
-    """Names and the order of values do not matter."""
-    left, names = [np.sort(values, axis=None) for values in other.values()], []
-    for name, values in one.items():
-        matches = [i for i, candidate in enumerate(left) if same_values(np.sort(values, axis=None), candidate)]
-        if matches:
-            del left[matches[0]]
-        else:
-            names.append(name)
-    return names
+def _unmatched(one: Mapping[str, bytes], other: Mapping[str, bytes]) -> list[str]:
+    """The names of those in `one` that `other` lacks, under any name."""
+    surplus = Counter(one.values()) - Counter(other.values())
+    return [name for name, values in one.items() if values in surplus]
 
 
 def _potentials(fitted: Fitted) -> str:

@@ -44,17 +44,13 @@ def cross_validate(likelihood: Likelihood, points: Array, progressbar: bool = Fa
     # Each chunk inverts every draw's covariance matrix again, so very many rows are taken in wider ones.
     widening = int(np.clip(len(likelihood.unit_chunks(len(points))) // _MANY_CHUNKS, 1, _WIDEST))
     chunks, found = likelihood.unit_chunks(len(points) // widening), []
+    step = max(_CACHED_ELEMENTS // len(points), 1)  # units that stay in the processor's cache
     with progress_bar("Leaving out each unit", len(chunks), progressbar and len(chunks) > _LONG) as update:
         for units in chunks:
-            found += _chunk_figures(likelihood.pointwise(points, True, units))
+            terms = likelihood.pointwise(points, True, units)
+            found += map_in_threads(unit_figures, np.split(terms, range(step, terms.shape[1], step), axis=1))
             update(advance=1)
     return CrossValidation(*np.hstack(found))
-
-
-def _chunk_figures(terms: Array) -> list[Array]:
-    """In parts that stay in the processor's cache."""
-    step = max(_CACHED_ELEMENTS // len(terms), 1)
-    return map_in_threads(unit_figures, np.split(terms, range(step, terms.shape[1], step), axis=1))
 
 
 def unit_figures(terms: Array) -> Array:
@@ -80,17 +76,13 @@ def unit_figures(terms: Array) -> Array:
 def matching_orders(sems: Sequence[Sem]) -> list[Array]:
     """For models of the same data, perhaps with their rows in other orders: orders of their units that agree."""
     shared = [name for name in sems[0].sample.variables if all(name in sem.sample.variables for sem in sems)]
-    columns = [_columns(sem, shared) for sem in sems]
+    columns = [s.values[s.used][:, list(map(s.variables.index, shared))] for s in (sem.sample for sem in sems)]
     if all(np.array_equal(columns[0], other, equal_nan=True) for other in columns[1:]):
         return [_unit_order(sem, np.arange(len(columns[0]))) for sem in sems]
     # Rows that agree in all shared variables can still differ in a covariate that one model has.
     labels = [sem.sample.index[sem.sample.used].map(str).to_numpy(str) for sem in sems]
     orders = [np.lexsort([label, *values.T]) for label, values in zip(labels, columns, strict=True)]
     return [_unit_order(sem, order) for sem, order in zip(sems, orders, strict=True)]
-
-
-def _columns(sem: Sem, names: list[str]) -> Array:
-    return sem.sample.values[np.ix_(sem.sample.used, np.array([sem.sample.variables.index(name) for name in names]))]
 
 
 def _unit_order(sem: Sem, rows: Array) -> Array:

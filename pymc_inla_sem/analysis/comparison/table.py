@@ -86,7 +86,11 @@ def compare(
     }
     invalid = next(filter(None, (pseudo_likelihood_reason(fitted.sem) for fitted in found.values())), None)
     quoted = {repr(name): fitted for name, fitted in found.items()}
-    notes, has_units = _cautions(quoted, evidence and not invalid), have_same_units(quoted)
+    with collected_warnings(raised=True) as notes:
+        require_same_data(quoted)
+        if evidence and not invalid:
+            check_evidence(quoted, " Or pass evidence=False to compare them by LOO.")
+    has_units = have_same_units(quoted)
     if not (evidence or has_units):
         raise SemError("These fits have no common rows or clusters to leave out, so they need evidence=True.")
 
@@ -108,15 +112,6 @@ def compare(
         frame.insert(3, "log_bayes_factor", frame["log_evidence"] - frame["log_evidence"].max())
     frame.attrs["notes"] = texts(notes + (_truncation_notes(found) if evidence and not invalid else []))
     return frame
-
-
-def _cautions(fits: Mapping[str, Fitted], evidence: bool) -> list[Finding]:
-    """Refuse what cannot be compared, and warn of what may not mean what it seems."""
-    with collected_warnings(raised=True) as cautions:
-        require_same_data(fits)
-        if evidence:
-            check_evidence(fits, " Or pass evidence=False to compare them by LOO.")
-    return cautions
 
 
 def _row(
