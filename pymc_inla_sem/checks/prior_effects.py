@@ -22,6 +22,8 @@ from pymc_inla_sem.table.priors.strings import Prior
 # one that is worth a second search.
 _NOTABLE, _NEEDLESS, _SUSPECT = 0.5, 0.33, 0.25
 _NUDGE = 1e-4
+# With a prior flat in the SD, a Laplace SD of 1 for the log variance is where maximum likelihood reaches zero.
+_BOUNDARY_LOG_SD = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,3 +146,21 @@ def _from_to(before: float, after: float) -> str:
     size = max(abs(before), abs(after)) / (abs(after - before) + 1e-300)
     digits = int(np.clip(np.log10(size + 1) + 2, 3, 15))
     return " to ".join(np.format_float_positional(v, digits, fractional=False, trim="-") for v in (before, after))
+
+
+def check_variances(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> Iterator[Finding]:
+    """Those that the data alone would make zero or negative: at the boundary, also when the priors are widened."""
+    sem = part.sem
+    rows = [i for i in sem.table.free_by_kind.get("variance", []) if sem.coordinates.forms[i].weights]
+
+    def near_zero(found: Laplace) -> list[int]:
+        values, sds = joint.row_sds(part, found)
+        return [i for i in rows if sds[i] > _BOUNDARY_LOG_SD * values[i]]
+
+    if (rows := near_zero(laplace)) and (rows := near_zero(released(joint, part, laplace, stated_too=True).laplace)):
+        yield warning(
+            "heywood_case",
+            f"The variance {listing(sem.table.rows[i].name for i in rows)} is at the boundary: the data alone would "
+            "make it zero or negative (a Heywood case), and its posterior leans on the prior. Check the model for a "
+            "missing path or covariance; if zero is plausible, fix it there or give it an informative prior.",
+        )

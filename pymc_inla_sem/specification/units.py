@@ -77,8 +77,7 @@ def _factor_unit(
 
 def with_scaled_priors(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> Coordinates:
     """The default priors as they would be for standardised data, carried back to the data's own units."""
-    reach = _intercept_reach(coordinates, likelihood, units) if coordinates.table.meanstructure else {}
-    reach |= _threshold_reach(coordinates, likelihood, units) if coordinates.table.thresholds else {}
+    reach = _reach(coordinates, likelihood, units)
 
     def scaled(item: Coordinate) -> Coordinate:
         if item.origin != "default" or item.kind == "covariance" or not isinstance(item.prior, Prior):
@@ -100,7 +99,7 @@ def wide_priors(
     items: Sequence[Coordinate], coordinates: Coordinates, likelihood: Likelihood, units: Units
 ) -> list[Prior]:
     """For some paths, intercepts and variances, priors so wide in the data's units that they move nothing."""
-    reach = _intercept_reach(coordinates, likelihood, units) if coordinates.table.meanstructure else {}
+    reach = _reach(coordinates, likelihood, units)
 
     def wide(item: Coordinate) -> Prior:
         unit = reach.get(item.row, units.rows[item.row])
@@ -111,37 +110,29 @@ def wide_priors(
     return [wide(item) for item in items]
 
 
-def _intercept_reach(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> dict[int, float]:
-    """How far each intercept can plausibly move: further if it has a free slope on a cause far from zero."""
-    table = coordinates.table
+def _reach(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> dict[int, float]:
+    """How far each intercept can plausibly move: further if it has a free slope on a cause far from zero.
+
+    Thresholds stand in for every intercept on the way from such a cause, however remote.
+    """
+    if not (table := coordinates.table).meanstructure:
+        return {}
     point = coordinates.start_values[table.free_rows][None]
     reach: dict[int, float] = {}
     for block, moments in zip(table.blocks, likelihood.moments(point, latent=True), strict=True):
-        means = dict(zip(block.variables, moments.mean[0], strict=True))
-        variances: dict[str, float] = {}
-        for _, row in table.rows_of(block):
-            lever = means[row.cause] / units.of(row.cause, block) if row.is_path and row.free else 0.0
-            variances[row.effect] = variances.get(row.effect, 1.0) + lever**2
-        reach |= {i: units.rows[i] * variances[r.lhs] ** 0.5 for i, r in table.rows_of(block) if r.op == "~1"}
-    return reach
-
-
-def _threshold_reach(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> dict[int, float]:
-    """Thresholds stand in for every intercept on the way from a cause, however remote, that is far from zero."""
-    table = coordinates.table
-    point = coordinates.start_values[table.free_rows][None]
-    reach: dict[int, float] = {}
-    for block, structure in zip(table.blocks, likelihood.structures, strict=True):
-        means = dict(zip(block.variables, structure.moments(point, latent=True).mean[0], strict=True))
+        levers = {name: m / units.of(name, block) for name, m in zip(block.variables, moments.mean[0], strict=True)}
+        variances = dict.fromkeys(block.variables, 1.0)
         causes: dict[str, list[str]] = {name: [] for name in block.variables}
         for row in (row for _, row in table.rows_of(block) if row.is_path):
+            variances[row.effect] += levers[row.cause] ** 2 * bool(row.free)
             causes[row.effect].append(row.cause)
+        reach |= {i: units.rows[i] * variances[r.lhs] ** 0.5 for i, r in table.rows_of(block) if r.op == "~1"}
         for name in block.ordinal:
             sources = [name]
             for source in sources:
                 sources += [cause for cause in causes[source] if cause not in sources]
-            levers = [means[source] / units.of(source, block) for source in sources[1:]]
-            reach |= dict.fromkeys(table.thresholds[block.group, name], float(np.hypot.reduce([1.0, *levers])))
+            lever = float(np.hypot.reduce([1.0, *(levers[source] for source in sources[1:])]))
+            reach |= dict.fromkeys(table.thresholds[block.group, name], lever)
     return reach
 
 

@@ -41,7 +41,6 @@ class Parameter:
     """One free number of the table. `row` decides its kind; `origin` says where its prior comes from."""
 
     row: int
-    rows: tuple[int, ...]
     prior: Prior | OwnPrior
     origin: str  # "default", "class" or "single"
 
@@ -76,14 +75,12 @@ def assign_priors(table: Table, priors: Mapping[str, Any]) -> list[Parameter]:
             raise SemError(f"{row.name} is one parameter, but is given different priors: {texts}. Keep one.")
         cls = prior_class(table, row)
         origin = "single" if singles else "class" if cls in by_class else "default"
-        prior = singles[0] if singles else _as_prior(by_class.get(cls, _default_prior(table, row, cls)), row)
-        parameters.append(Parameter(leader, tuple(positions), prior, origin))
+        default = (
+            _ORDINAL_LOADING if row.op == "=~" and (row.group, row.rhs) in table.thresholds else DEFAULT_PRIORS[cls]
+        )
+        prior = singles[0] if singles else _as_prior(by_class.get(cls, default), row)
+        parameters.append(Parameter(leader, prior, origin))
     return parameters
-
-
-def _default_prior(table: Table, row: Row, cls: str) -> str:
-    is_ordinal = row.op == "=~" and (row.group, row.rhs) in table.thresholds
-    return _ORDINAL_LOADING if is_ordinal else DEFAULT_PRIORS[cls]
 
 
 def same_prior(first: Prior | OwnPrior, second: Prior | OwnPrior) -> bool:

@@ -12,7 +12,6 @@ import scipy
 from pymc_inla_sem.errors import SemError, suggestion
 from pymc_inla_sem.syntax.expressions import constant_value, parse_expression
 from pymc_inla_sem.syntax.tokens import Cursor, tokenize
-from pymc_inla_sem.table.priors.closed_forms import CLOSED_FORMS
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,43 @@ FAMILIES = {
 _SPELLINGS = {name.replace("_", ""): name for name in FAMILIES} | {"lkjcorr": "lkj"}
 
 
+def _normal(method: str, value: Any, mean: Any, sd: Any) -> Any:
+    sign = -1 if method in ("sf", "isf") else 1
+    if method in ("ppf", "isf"):
+        return mean + sign * sd * scipy.special.ndtri(value)
+    standard = (value - mean) / sd
+    if method == "logpdf":
+        return -np.square(standard) / 2 - np.log(sd * np.sqrt(2 * np.pi))
+    return scipy.special.ndtr(sign * standard)
+
+
+def _gamma(method: str, value: Any, shape: Any, rate: Any) -> Any:
+    special = scipy.special
+    if method in ("ppf", "isf"):
+        return (special.gammaincinv if method == "ppf" else special.gammainccinv)(shape, value) / rate
+    standard = np.maximum(value, 0) * rate
+    if method == "logpdf":
+        density = special.xlogy(shape - 1, standard) - standard - special.gammaln(shape) + np.log(rate)
+        return np.where(np.less(value, 0), -np.inf, density)
+    return (special.gammainc if method == "cdf" else special.gammaincc)(shape, standard)
+
+
+def _beta(method: str, value: Any, a: Any, b: Any) -> Any:
+    special = scipy.special
+    if method in ("ppf", "isf"):
+        return (special.betaincinv if method == "ppf" else special.betainccinv)(a, b, value)
+    inside = np.clip(value, 0, 1)
+    if method == "logpdf":
+        density = special.xlogy(a - 1, inside) + special.xlog1py(b - 1, -inside) - special.betaln(a, b)
+        return np.where(np.less(value, 0) | np.greater(value, 1), -np.inf, density)
+    return (special.betainc if method == "cdf" else special.betaincc)(a, b, inside)
+
+
+# The families of the default priors go by their special functions, since `scipy.stats` takes a second to import.
+# Each method has the name and the meaning that it has there, and takes the family's arguments after the value.
+_CLOSED_FORMS: dict[str, Callable[..., Any]] = {"normal": _normal, "gamma": _gamma, "beta": _beta}
+
+
 @dataclass(frozen=True)
 class Scale:
     """The quantity that a family describes: `factor * parameter**power + shift`."""
@@ -74,8 +110,8 @@ class Prior:
     text: str
 
     def _scipy(self, method: str, value: Any) -> Any:
-        if self.family in CLOSED_FORMS:
-            return CLOSED_FORMS[self.family](method, value, *self.arguments)
+        if self.family in _CLOSED_FORMS:
+            return _CLOSED_FORMS[self.family](method, value, *self.arguments)
         family = FAMILIES[self.family]
         distribution = getattr(scipy.stats, family.scipy_name)
         return getattr(distribution, method)(value, **family.scipy_keywords(*self.arguments))
