@@ -1,6 +1,7 @@
 """Draws that come block by block, and the one labelled array that they make."""
 
 from collections.abc import Iterator, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import xarray as xr
 
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import SemError, listing, suggestion
 from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.table.options import label_text
 from pymc_inla_sem.table.rows import Block
 
 Part = tuple[Sequence[str], Array]  # some variables of a block, and draws with one or two axes over them
@@ -37,3 +40,15 @@ def block_moments(fitted: Fitted, latent: bool = False) -> Iterator[tuple[Block,
 
 def share_of(part: Array, whole: Array) -> Array:
     return np.asarray(np.divide(part, whole, out=np.zeros_like(part), where=whole > 0))
+
+
+def group_number(fitted: Fitted, group: Any) -> int:
+    """From a group's label in the data, its title or, if no group has such a name, its number from 1."""
+    titles, text = fitted.sem.sample.group_titles, label_text(group)
+    for names in (fitted.sem.sample.group_labels, titles):
+        if text in names:
+            return names.index(text) + 1
+    if isinstance(group, Integral) and 1 <= int(group) <= fitted.table.groups:
+        return int(group)
+    known = f"The groups are {listing(titles)}." if fitted.table.groups > 1 else "This model has one group."
+    raise SemError(f"There is no group {group!r}.{suggestion(group, titles)} {known}")

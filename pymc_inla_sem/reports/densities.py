@@ -11,12 +11,11 @@ import numpy as np
 import scipy
 
 from pymc_inla_sem.analysis.comparison.against_mcmc import named_draws, paired_draws, similarity
-from pymc_inla_sem.analysis.estimates.table import parameter_draws
+from pymc_inla_sem.analysis.estimates.table import parameter_draws, standardization
 from pymc_inla_sem.analysis.fitted import Fitted, find_fitted, read_groups, require_fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, suggestion
-from pymc_inla_sem.reports.wording import standardization
 from pymc_inla_sem.storage.stored_method import read_marginals, read_record, require_approximation
 
 if TYPE_CHECKING:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_inla_sem.analysis.by_block import group_number
 from pymc_inla_sem.analysis.estimates.items import GRID, ItemCurves, item_curves, ordinal_items
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, require_choice
-from pymc_inla_sem.table.options import label_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,15 +87,10 @@ def _chosen_items(fitted: Fitted, items: str | Sequence[str] | None) -> dict[str
 
 
 def _chosen_groups(fitted: Fitted, group: Any) -> list[int]:
-    sample, numbers = fitted.sem.sample, list(range(1, fitted.table.groups + 1))
-    if group is not None:
-        if not sample.group_labels:
-            raise SemError("This model has no groups. Leave out group=.")
-        known = {n: i for names in (sample.group_titles, sample.group_labels) for i, n in enumerate(names, start=1)}
-        wanted = [label_text(label) for label in np.atleast_1d(np.asarray(group, dtype=object))]
-        for label in wanted or [""]:
-            require_choice("group", label, known)
-        numbers = list(dict.fromkeys(known[label] for label in wanted))
+    if group is not None and not fitted.sem.sample.group_labels:
+        raise SemError("This model has no groups. Leave out group=.")
+    wanted = fitted.sem.sample.group_labels or [1] if group is None else np.atleast_1d(np.asarray(group, dtype=object))
+    numbers = list(dict.fromkeys(group_number(fitted, label) for label in list(wanted) or [""]))
     if len(numbers) > len(_DASHES):
         raise SemError(f"{len(numbers)} groups are too many for one figure. Name up to {len(_DASHES)} in group=.")
     return numbers

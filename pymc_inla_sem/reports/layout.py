@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any, TypeAlias
 
+LEGEND = "Estimates are posterior means, with their SDs and credible intervals. A dot before a name marks a residual."
 _FACT_WIDTH, _TEXT_WIDTH, _CELL_WIDTH = 54, 88, 8
 _LEFT = ' style="text-align:left"'  # inline, so that it survives a notebook and a paste
 
@@ -17,6 +18,10 @@ def as_text(value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
     return "NaN" if math.isnan(value) else f"{value:z.3f}" if abs(value) < 1e9 else f"{value:.3e}"
+
+
+def interval_titles(ci_prob: float) -> list[str]:
+    return [f"{100 * share:.4g}%" for share in ((1 - ci_prob) / 2, (1 + ci_prob) / 2)]
 
 
 def _width(text: str) -> int:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from pymc_inla_sem.analysis.estimates.table import estimate_figures
 from pymc_inla_sem.analysis.fitted import Fitted
-from pymc_inla_sem.reports.layout import Heading, Line, Listing, Section, as_text
+from pymc_inla_sem.reports.layout import Heading, Line, Listing, Section, as_text, interval_titles
 from pymc_inla_sem.reports.overview import Overview, figure_cells
-from pymc_inla_sem.reports.wording import interval_titles
 from pymc_inla_sem.table.rows import Block, Row
 
 _HEADINGS = {

@@ -3,13 +3,14 @@
 from html import escape
 from typing import Any
 
-from pymc_inla_sem.analysis.estimates.table import row_draws
+from pymc_inla_sem.analysis.estimates.table import row_draws, standardization
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.reports.wording import standardization
 from pymc_inla_sem.table.rows import Block
+
+_ARC = {"dir": "both", "constraint": "false", "color": "#4477aa", "fontcolor": "#4477aa"}
 
 
 def plot_paths(idata: InferenceResult, *, standardized: bool | str | None = None, model: Any = None) -> Any:
@@ -38,10 +39,7 @@ def plot_paths(idata: InferenceResult, *, standardized: bool | str | None = None
     except ImportError:
         raise SemError("plot_paths() needs Graphviz. Run: pip install graphviz") from None
     fitted = require_fitted(idata, model)
-    means, font = (
-        row_draws(fitted, standardization(standardized))[:, : len(fitted.table.rows)].mean(axis=0),
-        {"fontname": "Helvetica"},
-    )
+    means, font = row_draws(fitted, standardization(standardized)).mean(axis=0), {"fontname": "Helvetica"}
     graph = graphviz.Digraph(
         graph_attr={"rankdir": "LR", "nodesep": "0.2", "ranksep": "0.5", **font},
         node_attr={"fontsize": "12", **font},
@@ -75,21 +73,10 @@ def _draw_block(graph: Any, fitted: Fitted, block: Block, means: Array, number: 
         if row.is_path:
             graph.edge(nodes[row.cause], nodes[row.effect], penwidth="1.8" if row.op == "~" else "1", **style)
         elif row.kind == "covariance":
-            graph.edge(
-                nodes[row.lhs],
-                nodes[row.rhs],
-                dir="both",
-                constraint="false",
-                color="#4477aa",
-                fontcolor="#4477aa",
-                **style,
-            )
+            graph.edge(nodes[row.lhs], nodes[row.rhs], **_ARC, **style)
         else:
             details[row.lhs].append(f"{'var' if row.op == '~~' else 'int'} {style['label']}")
     for name, node in nodes.items():
-        below = (
-            f'<BR/><FONT POINT-SIZE="9" COLOR="gray35">{", ".join(sorted(details[name], reverse=True))}</FONT>'
-            if details[name]
-            else ""
-        )
+        small = ", ".join(sorted(details[name], reverse=True))
+        below = f'<BR/><FONT POINT-SIZE="9" COLOR="gray35">{small}</FONT>' if small else ""
         graph.node(node, f"<{_literal(name)}{below}>", shape="ellipse" if name in block.latent else "box")

@@ -2,14 +2,14 @@
 
 from typing import Any
 
+from pymc_inla_sem.analysis.estimates.table import standardization
 from pymc_inla_sem.analysis.fitted import require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.findings import collected_warnings
-from pymc_inla_sem.reports.layout import Facts, Paragraph, Report, Section
+from pymc_inla_sem.reports.layout import LEGEND, Facts, Paragraph, Report, Section
 from pymc_inla_sem.reports.listings import estimate_columns, estimate_sections, nmad_column, prior_column
+from pymc_inla_sem.reports.methods import method_sentences
 from pymc_inla_sem.reports.overview import Overview, find_overview, sample_facts
-from pymc_inla_sem.reports.procedure import method_sentences
-from pymc_inla_sem.reports.wording import LEGEND, standardization
 from pymc_inla_sem.version import __version__
 
 

@@ -100,10 +100,8 @@ class _Scale:
         if len(self.items) < 2:
             return np.full(len(self.covariance), np.nan)
         some, likelihood = slice(None, None, -(-len(self.covariance) // 200)), self.fitted.sem.likelihood
-        sample, implied = likelihood.residual_moments(self.fitted.points[some])[
-            self.fitted.table.blocks.index(self.block)
-        ]
-        sample, implied = sample.select(self.items), implied.select(self.items)
+        both = likelihood.residual_moments(self.fitted.points[some])[self.fitted.table.blocks.index(self.block)]
+        sample, implied = (moments.select(self.items) for moments in both)
         # The sample's moments of an ordinal item are standardised, so carry them over to the model's own scale.
         ratios = np.sqrt(share_of(*(np.diagonal(c, axis1=1, axis2=2) for c in (self._total[some], implied.covariance))))
         seen = likelihood.descriptives(self.block).pair_counts[self.items[:, None], self.items] > 0
@@ -120,10 +118,8 @@ class _Scale:
         is_reversed = (with_rest.mean(axis=0) < _CLEARLY_AGAINST) & ((with_rest < 0).mean(axis=0) > _SURE)
         if not is_reversed.any():
             return None
-        names, title = (
-            [self.block.observed[i] for i in self.items[is_reversed]],
-            self.fitted.sem.block_title(self.block),
-        )
+        names = [self.block.observed[i] for i in self.items[is_reversed]]
+        title = self.fitted.sem.block_title(self.block)
         return (
             f"{listing(names)} {'looks' if len(names) == 1 else 'look'} reversed, going against the other items of "
             f"{self.factor}{f' in {title}' if title else ''}. Items are summed as they are coded, so this lowers the "
@@ -144,13 +140,8 @@ def _scales(fitted: Fitted, block: Block, covariance: Array, kind: str) -> list[
     items = {factor: {n: v for n, v in own.items() if n in block.observed} for factor, own in direct.items()}
     if kind == "omega_h":
         items = {factor: _items_below(direct, factor, block) for factor in direct if _is_general(direct, factor)}
-    return [
-        _Scale(
-            fitted, block, factor, np.array([*map(block.observed.index, own)]), np.array([*own.values()]).T, covariance
-        )
-        for factor, own in items.items()
-        if own
-    ]
+    places = {factor: np.array([*map(block.observed.index, own)]) for factor, own in items.items() if own}
+    return [_Scale(fitted, block, f, places[f], np.array([*items[f].values()]).T, covariance) for f in places]
 
 
 def _is_general(direct: dict[str, dict[str, Array]], factor: str) -> bool:

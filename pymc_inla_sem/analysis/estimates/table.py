@@ -43,7 +43,17 @@ def parameter_estimates(
     pandas.DataFrame
         Columns `lhs op rhs group level label free mean sd lower upper prior`.
     """
-    return estimates_frame(require_fitted(idata, model), standardized, ci_prob)
+    fitted = require_fitted(idata, model)
+    frame = table_frame(fitted.sem)
+    frame[["mean", "sd", "lower", "upper"]] = estimate_figures(fitted, standardized, ci_prob).T
+    return frame[["lhs", "op", "rhs", "group", "level", "label", "free", "mean", "sd", "lower", "upper", "prior"]]
+
+
+def standardization(standardized: Any) -> str | None:
+    """The kind that `standardized=` asks for. True means "all", as in lavaan."""
+    choice = bool(standardized) if isinstance(standardized, np.bool_) else standardized
+    require_choice("standardized", choice, (None, True, False, "all", "lv", "nox"))
+    return choice if isinstance(choice, str) else "all" if choice else None
 
 
 def row_draws(fitted: Fitted, standardized: str | None = None) -> Array:
@@ -59,12 +69,6 @@ def parameter_draws(fitted: Fitted, standardized: str | None = None) -> dict[str
     table, draws = fitted.table, row_draws(fitted, standardized)
     free = {row.name: draws[:, position] for position, row in enumerate(table.rows) if row.free}
     return free | {d.name: draws[:, i] for i, d in enumerate(table.definitions, start=len(table.rows))}
-
-
-def estimates_frame(fitted: Fitted, standardized: str | None, ci_prob: float) -> pd.DataFrame:
-    frame = table_frame(fitted.sem)
-    frame[["mean", "sd", "lower", "upper"]] = estimate_figures(fitted, standardized, ci_prob).T
-    return frame[["lhs", "op", "rhs", "group", "level", "label", "free", "mean", "sd", "lower", "upper", "prior"]]
 
 
 def estimate_figures(fitted: Fitted, standardized: str | None, ci_prob: float) -> Array:

@@ -17,10 +17,9 @@ from matplotlib.textpath import text_to_path
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.reports.diagram.geometry import bounds
-from pymc_inla_sem.reports.diagram.graph import Node
+from pymc_inla_sem.reports.diagram.graph import DETAIL_SIZE, LEADING, NAME_SIZE, NUMBER_SIZE, Node, Width
 from pymc_inla_sem.reports.diagram.routing import Line
 from pymc_inla_sem.reports.diagram.scene import Scene
-from pymc_inla_sem.reports.diagram.sizes import DETAIL_SIZE, LEADING, NAME_SIZE, NUMBER_SIZE, Width
 
 INCH = 72
 _TITLE_SIZE, _TITLE_ROOM, _GUTTER, _HEAD = 10.0, 20.0, 14.0, 5.5
@@ -98,9 +97,8 @@ def draw_scene(axes: Axes, title: str, scene: Scene, width: Width) -> None:
         backing = {"boxstyle": f"square,pad={pad}", "facecolor": "white", "linewidth": 0}
         _write(axes, zoom, line.link.text, centre, NUMBER_SIZE, bbox=backing)
     if title:
-        _write(
-            axes, zoom, title, complex((low + high).real / 2, high.imag - _TITLE_ROOM / 2), _TITLE_SIZE, weight="bold"
-        )
+        middle = complex((low + high).real / 2, high.imag - _TITLE_ROOM / 2)
+        _write(axes, zoom, title, middle, _TITLE_SIZE, weight="bold")
 
 
 def _xy(points: Any) -> Any:
@@ -115,15 +113,9 @@ def _write(axes: Axes, zoom: _Zoom, text: str, centre: complex, size: float, **s
 
 
 def _draw_node(axes: Axes, zoom: _Zoom, node: Node, centre: complex, half: complex) -> None:
-    style: dict[str, Any] = {
-        "facecolor": "white",
-        "edgecolor": "black",
-        "zorder": 3,
-        "clip_on": False,
-        "label": node.name,
-    }
+    style: dict[str, Any] = {"facecolor": "white", "edgecolor": "black", "zorder": 3, "clip_on": False}
     kind, anchor = (Ellipse, centre) if node.is_latent else (Rectangle, centre - half)
-    zoom.strokes.append((axes.add_patch(kind(tuple(_xy(anchor)), *_xy(2 * half), **style)), 0.9))
+    zoom.strokes.append((axes.add_patch(kind(tuple(_xy(anchor)), *_xy(2 * half), label=node.name, **style)), 0.9))
     texts = [(node.title, NAME_SIZE), *((line, DETAIL_SIZE) for line in node.details)]
     heights = np.array([LEADING * size * (text.count("\n") + 1) for text, size in texts])
     for (text, size), drop in zip(texts, np.cumsum(heights) - heights / 2 - heights.sum() / 2, strict=True):
@@ -131,8 +123,7 @@ def _draw_node(axes: Axes, zoom: _Zoom, node: Node, centre: complex, half: compl
 
 
 def _draw_line(axes: Axes, zoom: _Zoom, line: Line) -> None:
-    link, points = line.link, line.points
-    points = _with_head(axes, points)
+    link, points = line.link, _with_head(axes, line.points)
     if link.kind == "covariance":
         points = _with_head(axes, points[::-1])
     dashes: Any = (0, (4, 2.5)) if link.is_fixed and link.kind != "residual" else "-"

@@ -50,13 +50,13 @@ def reading_direction(side: complex) -> complex:
     return DOWN if side.real else RIGHT
 
 
-def overlaps(centres: Array, halves: Array, other_centres: Array, other_halves: Array) -> Array:
-    """Whether each box overlaps each other box."""
-    gap, reach = centres[:, None] - other_centres, halves[:, None] + other_halves
+def overlaps(centres: Array, halves: Any, other_centres: Array, other_halves: Any) -> Array:
+    """Whether each box overlaps each other box. One half size can serve for all."""
+    gap, reach = centres[:, None] - other_centres, np.reshape(halves, (-1, 1)) + other_halves
     return np.asarray((np.abs(gap.real) < reach.real) & (np.abs(gap.imag) < reach.imag))
 
 
-def cuts(starts: Array, ends: Array, centres: Array, halves: Array) -> Array:
+def cuts(starts: Array, ends: Array, centres: Array, halves: Any) -> Array:
     """Whether each segment passes through each box, by the separating axis theorem."""
     step = (ends - starts)[:, None] / 2
     gap = centres - (starts[:, None] + step)

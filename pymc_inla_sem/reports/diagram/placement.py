@@ -9,9 +9,8 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.reports.diagram.geometry import Shapes, bounds, extent, reading_direction
-from pymc_inla_sem.reports.diagram.graph import Graph
+from pymc_inla_sem.reports.diagram.graph import STUB, Graph, Sizes
 from pymc_inla_sem.reports.diagram.parts import Parts, Unit
-from pymc_inla_sem.reports.diagram.sizes import STUB, Sizes
 
 # Where a row lies: up or down the flow from its factor, on the flank nearer the edge, or on the other flank.
 BEFORE, AFTER, FLANK, INSIDE = SIDES = "before", "after", "flank", "inside"

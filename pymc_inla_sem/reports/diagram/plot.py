@@ -2,22 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_inla_sem.analysis.by_block import group_number
 from pymc_inla_sem.analysis.estimates.standardization import standardize
-from pymc_inla_sem.analysis.estimates.table import estimate_figures
+from pymc_inla_sem.analysis.estimates.table import estimate_figures, standardization
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, listing, require_choice, suggestion
+from pymc_inla_sem.errors import SemError, require_choice, suggestion
 from pymc_inla_sem.reports.diagram.geometry import bounds
-from pymc_inla_sem.reports.diagram.graph import Graph, Numbers, block_graph, structural_part
+from pymc_inla_sem.reports.diagram.graph import Graph, Numbers, Width, block_graph, structural_part
 from pymc_inla_sem.reports.diagram.scene import Scene, lay_out
-from pymc_inla_sem.reports.diagram.sizes import Width
-from pymc_inla_sem.reports.wording import standardization
-from pymc_inla_sem.table.options import label_text
 from pymc_inla_sem.table.rows import Block
 
 if TYPE_CHECKING:
@@ -169,19 +166,8 @@ def _columns(panels: Sequence[tuple[str, Scene]], blocks: Sequence[Block]) -> in
 def _chosen_blocks(fitted: Fitted, group: Any, level: Any) -> list[Block]:
     levels = {None: None, 1: 1, "within": 1} | ({2: 2, "between": 2} if fitted.table.levels > 1 else {})
     require_choice("level", level, levels)
-    number = None if group is None else _group_number(fitted, group)
+    number = None if group is None else group_number(fitted, group)
     return [b for b in fitted.table.blocks if number in (None, b.group) and levels[level] in (None, b.level)]
-
-
-def _group_number(fitted: Fitted, group: Any) -> int:
-    titles, text = fitted.sem.sample.group_titles, label_text(group)
-    for names in (fitted.sem.sample.group_labels, titles):
-        if text in names:
-            return names.index(text) + 1
-    if isinstance(group, Integral) and 1 <= int(group) <= fitted.table.groups:
-        return int(group)
-    known = f"The groups are {listing(titles)}." if fitted.table.groups > 1 else "This model has one group."
-    raise SemError(f"There is no group {group!r}.{suggestion(group, titles)} {known}")
 
 
 def _by_variable(fitted: Fitted, option: str, given: Any) -> Mapping[str, Any]:

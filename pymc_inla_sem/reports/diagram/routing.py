@@ -7,9 +7,8 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.reports.diagram.geometry import crossings, curve, cuts, extent, overlaps, reading_direction
-from pymc_inla_sem.reports.diagram.graph import Graph, Link
+from pymc_inla_sem.reports.diagram.graph import STUB, Graph, Link, Width, label_half
 from pymc_inla_sem.reports.diagram.placement import Placed
-from pymc_inla_sem.reports.diagram.sizes import STUB, Width, label_half
 
 _STRUCK = 30.0  # the cost of running into a node, in crossings
 _BENDS = np.outer([0.26, 0.17, 0.36, 0.1, 0.48, 0.62, 0.8, 1.0, 1.3, 1.7], [1, -1]).ravel()  # the best liked first
@@ -95,7 +94,7 @@ class Router:
         courses, half = curve(controls, 25), label_half(link.text, self._width)
         crossed = crossings(courses[:, :-1].ravel(), courses[:, 1:].ravel(), self._starts, self._ends) @ self._weights
         middles = courses[:, 12]
-        is_cramped = overlaps(middles, np.full(len(courses), half), self._centres, self._halves).any(axis=1)
+        is_cramped = overlaps(middles, half, self._centres, self._halves).any(axis=1)
         tips = np.array([line.points[end] for line in self._lines if line.link.is_path for end in (0, -1)])
         return np.asarray(
             _STRUCK * self._strikes(courses, ends)
@@ -163,22 +162,20 @@ class Router:
         tails = tips + STUB * _COMPASS
         with np.errstate(divide="ignore"):
             places = tails + _COMPASS * np.minimum(half.real / np.abs(_COMPASS.real), half.imag / np.abs(_COMPASS.imag))
-        halves = np.full(len(places), half)
         struck = cuts(tails, tips, self._centres, self._halves)
         struck[:, node] = False
-        clashes = overlaps(places, halves + (1 + 1j), self._centres, self._halves) | struck
-        touched = cuts(self._starts, self._ends, places, halves + (2 + 2j)).any(axis=0)
-        near = touched + 0.5 * cuts(self._starts, self._ends, (tips + tails) / 2, np.full(len(tips), 5 + 5j)).any(
-            axis=0
+        clashes = overlaps(places, half + 1 + 1j, self._centres, self._halves) | struck
+        touched, crowded, on_arrow = (
+            cuts(self._starts, self._ends, middles, sizes).any(axis=0)
+            for middles, sizes in ((places, half + 2 + 2j), (places, half + 8 + 8j), ((tips + tails) / 2, 5 + 5j))
         )
-        crowded = cuts(self._starts, self._ends, places, halves + (8 + 8j)).any(axis=0)
-        neighbours = overlaps(places, halves + (14 + 34j), self._centres, self._halves)
+        neighbours = overlaps(places, half + 14 + 34j, self._centres, self._halves)
         neighbours[:, node] = False
         liking = 0.1 * (_COMPASS != 1j) + 0.01 * np.arange(len(_COMPASS))
         liking += (0.3 * crowded + 0.5 * neighbours.any(axis=1)) * (outward == 0)
         away = np.exp(-1j * np.angle(centre - self._shapes.centres.mean()))
         liking -= 0.08 * (_COMPASS * away).real + 3 * np.isclose(_COMPASS, self._usual_side(node))
-        best = np.argmin(_STRUCK * clashes.sum(axis=1) + 6 * near + liking)
+        best = np.argmin(_STRUCK * clashes.sum(axis=1) + 6 * (touched + 0.5 * on_arrow) + liking)
         if np.isclose(_COMPASS[best], outward):
             self._reach[node] += STUB + 2 * extent(half, outward)
         self._centres, self._halves = np.append(self._centres, places[best]), np.append(self._halves, half)

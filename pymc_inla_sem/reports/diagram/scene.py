@@ -1,19 +1,22 @@
 """The finished layout of a diagram: all that there is to draw, and where."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_inla_sem.reports.diagram.geometry import Shapes, bounds
-from pymc_inla_sem.reports.diagram.graph import Graph, union
-from pymc_inla_sem.reports.diagram.labels import place_labels
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.reports.diagram.geometry import Shapes, bounds, cuts, overlaps
+from pymc_inla_sem.reports.diagram.graph import Graph, Link, Width, find_sizes, label_half, union, wrapped
 from pymc_inla_sem.reports.diagram.placement import Placed, Placer
 from pymc_inla_sem.reports.diagram.routing import Line, Router
 from pymc_inla_sem.reports.diagram.search import best_arrangement
-from pymc_inla_sem.reports.diagram.sizes import Width, find_sizes, label_half, wrapped
 
 _ROOMS = (1.0, 1.15, 1.35, 1.6, 2.0, 2.6, 3.4)
+_SHARES = np.linspace(0.1, 0.9, 41)  # of the way along a line
+_MARGINS = np.array([0, 2, 4, 7]) * (1 + 1j)  # a number near another line could be taken for that line's
+_CLASH, _ROUNDS = 100.0, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +68,64 @@ def _scene(graph: Graph, whole: Placed, index: Mapping[str, int], width: Width) 
     own = [index[node.name] for node in graph.nodes]
     shapes = Shapes(*(values[own] for values in vars(whole.shapes).values()))
     lines = Router(graph, Placed(shapes, whole.outward[own]), width).lines()
-    labels, trouble = place_labels(lines, shapes, width)
+    labels, trouble = _place_labels(lines, shapes, width)
     corners = [*bounds(whole.shapes.centres, whole.shapes.halves), *(p for line in lines for p in line.points)]
     for line, centre in zip(lines, labels, strict=True):
         half = label_half(line.link.text, width)
         corners += [centre - half, centre + half]
     return Scene(graph, shapes, lines, labels, bounds(np.array(corners), 6 + 6j), trouble)
+
+
+def _place_labels(lines: Sequence[Line], shapes: Shapes, width: Width) -> tuple[list[complex], float]:
+    """A centre for each number: on its own line, and clear of the nodes, the other numbers and the other lines.
+
+    With them comes the trouble that is left: 1 for a number on a node or number, and a little for one on a line.
+    """
+    if not lines:
+        return [], 0.0
+    halves = np.array([label_half(line.link.text, width) for line in lines])
+    starts, ends = (np.concatenate([line.points[part] for line in lines]) for part in (np.s_[:-1], np.s_[1:]))
+    owners = np.repeat(np.arange(len(lines)), [len(line.points) - 1 for line in lines])
+    heads = np.array([k.points[-1] for k in lines] + [k.points[0] for k in lines if k.link.kind == "covariance"])
+    usual = _usual_shares([line.link for line in lines])
+    options, costs = [], []
+    for number, line in enumerate(lines):
+        places, dislike = _options(line, halves[number], usual[number])
+        own, others = halves[number], owners != number
+        on_node = overlaps(places, own, shapes.centres, shapes.halves).any(axis=1)
+        on_head = overlaps(places, own, heads, 5 + 5j).any(axis=1)
+        on_line, *near = (cuts(starts[others], ends[others], places, own + gap).any(axis=0) for gap in _MARGINS)
+        options.append(places)
+        costs.append(dislike + _CLASH * on_node + 4 * on_head + 3 * on_line + 0.3 * sum(near))
+
+    centres, left = np.full(len(lines), np.inf, dtype=complex), np.zeros(len(lines))
+    for number in sorted(range(len(lines)), key=lambda one: np.sum(costs[one] < 3)) * _ROUNDS:  # the cramped first
+        centres[number] = np.inf
+        clashes = overlaps(options[number], halves[number] + (0.5 + 0.5j), centres, halves).sum(axis=1)
+        cost = costs[number] + _CLASH * clashes
+        centres[number], left[number] = options[number][cost.argmin()], cost.min()
+    return list(centres), float(np.sum(left >= _CLASH) + np.mean(left >= 3))
+
+
+def _usual_shares(links: Sequence[Link]) -> list[float]:
+    """How far along each line its number likes to be: towards the end at which a fan of paths has opened out."""
+    leaving, arriving = (Counter(getattr(k, end) for k in links if k.is_path) for end in ("source", "target"))
+
+    def share(link: Link) -> float:
+        if link.kind == "loading" and leaving[link.source] > 1:
+            return min(0.54 + 0.02 * leaving[link.source], 0.76)
+        return 0.25 if link.kind == "regression" and arriving[link.target] > 4 else 0.5
+
+    return list(map(share, links))
+
+
+def _options(line: Line, half: complex, usual: float) -> tuple[Array, Array]:
+    """Places on the line and, at a price, just beside it."""
+    if line.label_at is not None:
+        return np.array([line.label_at]), np.zeros(1)
+    steps = np.append(0, np.cumsum(np.abs(np.diff(line.points))))
+    on, ahead = (np.interp(shares * steps[-1], steps, line.points) for shares in (_SHARES, _SHARES + 0.01))
+    normal = 1j * (ahead - on + 1e-9) / np.abs(ahead - on + 1e-9)
+    aside = normal * (np.abs(normal.real) * half.real + np.abs(normal.imag) * half.imag + 0.5)
+    dislike = 3 * np.abs(_SHARES - usual)
+    return np.concatenate([on, on + aside, on - aside]), np.concatenate([dislike, dislike + 2.4, dislike + 2.4])

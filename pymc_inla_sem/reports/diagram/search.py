@@ -7,10 +7,9 @@ from itertools import combinations, product
 import numpy as np
 
 from pymc_inla_sem.reports.diagram.geometry import DOWN, RIGHT, bounds, crossings, cuts, extent, overlaps
-from pymc_inla_sem.reports.diagram.graph import Graph
+from pymc_inla_sem.reports.diagram.graph import STUB, Graph, Sizes
 from pymc_inla_sem.reports.diagram.parts import Parts, find_parts, rankings
 from pymc_inla_sem.reports.diagram.placement import AFTER, BEFORE, FLANK, INSIDE, SIDES, Arrangement, Placed, Placer
-from pymc_inla_sem.reports.diagram.sizes import STUB, Sizes
 
 _PAGE = 470 + 560j  # the text area of a journal page, less a caption
 _EFFORT = 24_000  # arrangements tried in one descent, times the nodes and links of the graph
