@@ -55,9 +55,9 @@ def _data(sem: Sem) -> list[Any]:
     """The outcomes, and all else about the rows that the posterior depends on."""
     sample = sem.sample
     if not sem.has_rows:
-        return [sem.likelihood.observed, [data.count for data in sem.likelihood.data]]
+        return [sem.observations.values, [data.count for data in sem.observations.groups]]
     by_row = (sample.values, sample.groups, sample.weights, sample.clusters, sample.design_clusters)
-    return [sem.likelihood.observed, *(None if values is None else values[sample.used] for values in by_row)]
+    return [sem.observations.values, *(None if values is None else values[sample.used] for values in by_row)]
 
 
 def check_observations(groups: Mapping[str, xr.Dataset], embedded: EmbeddedSem, model: Any) -> None:
@@ -65,7 +65,7 @@ def check_observations(groups: Mapping[str, xr.Dataset], embedded: EmbeddedSem, 
     if (observed := groups.get("observed_data")) is None:
         return
     name = embedded.prefix + "observed"
-    if name not in observed or not same_values(observed[name].values, embedded.sem.likelihood.observed):
+    if name not in observed or not same_values(observed[name].values, embedded.sem.observations.values):
         raise SemError(f"These draws were made from other data than the model's. {_REMEDY}")
     if unshared := set(map(str, observed.data_vars)) ^ {rv.name for rv in model.root.observed_RVs}:
         warn(

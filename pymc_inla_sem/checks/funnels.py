@@ -100,9 +100,7 @@ def _distant_mass(sem: Sem, block: Block, marker: Row, mode: Array, mean: float,
             moment, order = (variance, 2) if row.op == "~~" else (mean, 1)
             values[:, position] += (1 - _SHRINKAGES**order) * moment * (marker.value or 0.0) ** order
 
-    mass = run_plan(sem.likelihood.stand_in or sem.likelihood.plan, values[:, table.free_rows])[0] + volume * np.log(
-        _SHRINKAGES
-    )
+    mass = run_plan(sem.likelihood.quick_plan, values[:, table.free_rows])[0] + volume * np.log(_SHRINKAGES)
     leaders = {item.row: index for index, item in enumerate(coordinates.items)}
     for position in np.flatnonzero(values[-1] != mode).tolist():
         index = leaders.get(position, -1)

@@ -80,16 +80,16 @@ def _log_likelihood(
                 "az.loo and az.waic assume draws without sandwich spread, and are too pessimistic for a robust fit. "
                 "Use compare().",
             )
-        terms[rv.name] = unit_log_likelihood(part.sem, joint.free_rows(part, points))
-        dim, labels = part.sem.likelihood.unit
+        terms[rv.name] = case_log_likelihood(part.sem, joint.free_rows(part, points))
+        dim, labels = part.sem.observations.cases
         units[rv.name] = part.prefix + dim, np.asarray(labels)
     return terms, units
 
 
-def unit_log_likelihood(sem: Sem, points: Array) -> Array:
+def case_log_likelihood(sem: Sem, points: Array) -> Array:
     """Of each row or cluster at each point, as LOO and WAIC need it."""
     sem.require_rows("The pointwise log-likelihood")
-    size = sem.likelihood.elements_per_draw
+    size = sem.sample.values.size + len(sem.sample.variables) ** 2
     return np.concatenate(
         over_draws(lambda part: sem.likelihood.pointwise(points[part], leave_out=True), len(points), size)
     )

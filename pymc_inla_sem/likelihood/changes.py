@@ -1,8 +1,7 @@
 """How the implied moments would change with any row that a model could have, whether or not it has it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -11,26 +10,14 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.table.rows import Block, Row, Table
 
 
-class Sensitivity(Protocol):
-    """The log-likelihood of one group near a point, along some rows."""
-
-    @property
-    def gradient(self) -> Array:
-        """Along each row."""
-
-    def information(self, leading: int) -> tuple[Array, Array]:
-        """The expected information between every row and each of the `leading` ones, and of each row with itself."""
-
-    def unit_scores(self) -> Array:
-        """Over the group's units and the rows: the terms of `gradient`."""
-
-
 @dataclass(frozen=True, eq=False)
 class Changes:
     """Each row changes Σ by c (a bᵀ + b aᵀ) and μ by m a, with the variables of both levels end to end.
 
     `first` picks a among the `effects` of each variable's residual. `second` picks b from the `basis`, which holds
     those effects and then each variable's covariances with the observed ones. A threshold changes neither.
+
+    With a normal score s of covariance K, the gradient is c (sᵀa sᵀb - aᵀK b) + m sᵀa: a few operations for each row.
     """
 
     basis: Array
@@ -41,13 +28,25 @@ class Changes:
 
     @property
     def effects(self) -> Array:
-        return self.basis[:, : self.basis.shape[1] // 2]
+        return self.basis[:, : self.first.max(initial=0) + 1]
+
+    def by_level(self, blocks: Sequence[Block]) -> list["Changes"]:
+        ends = np.cumsum([len(block.observed) for block in blocks])
+        return [replace(self, basis=basis) for basis in np.split(self.basis, ends[:-1])]
+
+    def of_scores(self, scores: Array) -> Array:
+        """c sᵀa sᵀb + m sᵀa for each score and row."""
+        along = self.basis.T @ scores.T
+        terms = along[self.second] * self.on_covariance[:, None]
+        terms += self.on_mean[:, None]
+        terms *= along[self.first]
+        return np.asarray(terms.T)
 
     def paired(self, matrices: Array) -> Array:
         """c aᵀ M b for each row, along the last axis."""
         return np.asarray((self.effects.T @ matrices @ self.basis)[..., self.first, self.second] * self.on_covariance)
 
-    def slopes(self, by_mean: Array, by_covariance: Array) -> Array:
+    def gradient(self, by_mean: Array, by_covariance: Array) -> Array:
         """The chain rule, from the derivatives by μ and by each cell of Σ."""
         of_means = (by_mean @ self.effects)[..., self.first] * self.on_mean
         return np.asarray(self.paired(by_covariance + by_covariance.mT) + of_means)

@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.sample.rows import GroupRows
 
 _ROWS_TO_CHECK = 2000
@@ -37,7 +38,7 @@ def find_products(rows: GroupRows) -> list[Product]:
 
 
 def _terms(values: Array, column: int, parts: tuple[int, ...]) -> dict[tuple[int, ...], float]:
-    values = values[:: max(1, len(values) // _ROWS_TO_CHECK)]
+    values = thinned(values, _ROWS_TO_CHECK)
     if np.allclose(values[:, column], values[:, parts].prod(axis=1), rtol=1e-12, atol=0):
         return {parts: 1.0}
     terms = list(dict.fromkeys(term for size in range(len(parts) + 1) for term in combinations(parts, size)))

@@ -52,7 +52,7 @@ def add_to_model(sem: Sem, model: Any) -> None:
         reported["difference"] = [sem.coordinates.name(index) for index in differences]
     named = dict(zip(_names(free, vectors), free, strict=True))
     reported |= {"defined": [definition.name for definition in table.definitions]} if table.definitions else {}
-    _check_names(model, [*named, *reported, OBSERVED], [*sem.likelihood.coords])
+    _check_names(model, [*named, *reported, OBSERVED], [*sem.observations.coords])
 
     for name, item in named.items():
         dims = _add_dimension(model, f"{name}_name", [sem.coordinates.name(i) for i in item.batch.members])
@@ -88,7 +88,7 @@ def _make(sem: Sem, batch: Batch, model: Any) -> tuple[_Free | None, Piece]:
     if is_distribution(prior.source, model):
         rows = [item.row for item in items]
         blocks = [sem.table.block(row.group, row.level) for row in (sem.table.rows[i] for i in rows)]
-        counts = [sem.likelihood.descriptives(block).pair_counts.max() for block in blocks]
+        counts = [sem.observations.descriptives(block).pair_counts.max() for block in blocks]
         errors = sem.units.rows[rows] / np.sqrt(counts)
         made = _Free(batch, *own_prior_variable(prior, items, errors))
         vector = made.variable
@@ -129,8 +129,8 @@ def _add_dimension(model: Any, name: str, labels: Sequence[Any]) -> str:
 def _observe(model: Any, law: SemLaw, parameters: list[Any]) -> None:
     likelihood = law.sem.likelihood
     # PyMC would give the clusters' log-likelihood the labels of the rows, so clustered data get none.
-    is_labelled = likelihood.unit[0] in likelihood.coords
-    dims = [_add_dimension(model, *axis) for axis in likelihood.coords.items()] if is_labelled else None
-    variable = make_variable(law, "SEM", likelihood.observed.ndim - 1, parameters)
+    is_labelled = likelihood.observations.cases[0] in likelihood.observations.coords
+    dims = [_add_dimension(model, *axis) for axis in likelihood.observations.coords.items()] if is_labelled else None
+    variable = make_variable(law, "SEM", likelihood.observations.values.ndim - 1, parameters)
     # As a constant, the holes stay holes, where PyMC would make a free variable of each.
-    model.register_rv(variable, OBSERVED, observed=pt.constant(likelihood.observed), dims=dims)
+    model.register_rv(variable, OBSERVED, observed=pt.constant(likelihood.observations.values), dims=dims)

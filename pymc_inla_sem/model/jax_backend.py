@@ -10,7 +10,7 @@ from pytensor.link.jax.dispatch import jax_funcify
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.runner import run_plan
-from pymc_inla_sem.model.ops import NumpyCall, TotalLogLikelihood, UnitLogLikelihood
+from pymc_inla_sem.model.ops import CaseLogLikelihood, NumpyCall, TotalLogLikelihood
 
 
 def _on_host(function: Callable[..., Array], shape: tuple[int, ...], *inputs: Any, batches: str = "sequential") -> Any:
@@ -48,7 +48,7 @@ def _call_python(op: Any, **kwargs: Any) -> Any:
     return lambda *inputs: _on_host(op.function, op.shape, *inputs)
 
 
-@jax_funcify.register(UnitLogLikelihood)
+@jax_funcify.register(CaseLogLikelihood)
 def _call_units(op: Any, **kwargs: Any) -> Any:
     units = jax.custom_vjp(lambda point: _on_host(op.function, op.shape, point))
     units.defvjp(

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.model.ops import UnitLogLikelihood, total_log_likelihood
+from pymc_inla_sem.model.ops import CaseLogLikelihood, total_log_likelihood
 from pymc_inla_sem.specification.description import Sem
 
 
@@ -28,7 +28,7 @@ class SemLaw:
 
     @property
     def start(self) -> Array:
-        return self.sem.likelihood.observed
+        return self.sem.observations.values
 
     @property
     def reported(self) -> list[str]:
@@ -52,7 +52,7 @@ class SemLaw:
         return self.sem.likelihood.observing(value.eval(mode="FAST_COMPILE"))
 
     def log_density(self, value: Any, *vectors: Any) -> Any:
-        return UnitLogLikelihood(self.likelihood(value))(*vectors)
+        return CaseLogLikelihood(self.likelihood(value))(*vectors)
 
     def summed_log_density(self, value: Any, *vectors: Any) -> Any:
         return total_log_likelihood(self.likelihood(value), vectors)

@@ -77,18 +77,18 @@ class NumpyCall(_SemOp):
         outputs[0][0] = np.ascontiguousarray(self.function(*inputs), dtype=np.float64)
 
 
-class UnitLogLikelihood(NumpyCall):
+class CaseLogLikelihood(NumpyCall):
     """The log-likelihood of each row or cluster, given the vectors of free rows."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        super().__init__(self._values, (len(likelihood.unit[1]),))
+        super().__init__(self._values, (len(likelihood.observations.cases[1]),))
         self.likelihood = likelihood
 
     def _values(self, *vectors: Array) -> Array:
         return np.asarray(self.likelihood.pointwise(np.concatenate(vectors)[None])[0])
 
     def gradient(self, weights: Array, *vectors: Array) -> Array:
-        return np.asarray(self.likelihood.weighted_gradient(np.concatenate(vectors)[None], weights)[0])
+        return self.likelihood.weighted_gradient(np.concatenate(vectors), weights)
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         size = sum(vector.type.shape[0] for vector in inputs)
@@ -130,7 +130,7 @@ def total_log_likelihood(likelihood: Likelihood, vectors: Sequence[Any]) -> Any:
 @node_rewriter([Sum])
 def sum_by_sufficient_statistics(fgraph: Any, node: Apply) -> list[Any] | None:
     """Samplers run this before they take gradients, so their cost does not grow with the rows."""
-    units = node.inputs[0].owner
-    if units is None or not isinstance(units.op, UnitLogLikelihood) or node.outputs[0].ndim:
+    cases = node.inputs[0].owner
+    if cases is None or not isinstance(cases.op, CaseLogLikelihood) or node.outputs[0].ndim:
         return None
-    return [total_log_likelihood(units.op.likelihood, units.inputs)]
+    return [total_log_likelihood(cases.op.likelihood, cases.inputs)]

@@ -141,9 +141,8 @@ class JointPosterior:
         return signs
 
     def problem(self, laplace: Laplace) -> Problem:
-        likelihood = self.single.sem.likelihood if self.single else None
-        plan = (likelihood.stand_in or likelihood.plan) if likelihood else None
-        problem = Problem(self.density, laplace, self.report, flops=plan.flops if plan else 0.0)
+        flops = self.single.sem.likelihood.quick_plan.flops if self.single else 0.0
+        problem = Problem(self.density, laplace, self.report, flops=flops)
         ways = [Alignment(part, self.row_values(part, laplace.mode[None])[0]) for part in self._mirror_elements]
 
         def orient(points: Array) -> Array | None:

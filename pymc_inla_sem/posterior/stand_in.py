@@ -16,6 +16,7 @@ from pymc_inla_sem.inference.evidence import Evidence
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
 from pymc_inla_sem.inference.sampling import Sampled
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.runtime.chunks import chunks
 from pymc_inla_sem.runtime.threads import map_in_threads
 
 _log = logging.getLogger("pymc.inla_sem")
@@ -73,11 +74,14 @@ class StandIns:
     """
 
     def __init__(self, accurate: Posterior, likelihoods: Sequence[tuple[Likelihood, Callable[[Array], Array]]]) -> None:
-        self.accurate, self._parts = accurate, [part for part in likelihoods if part[0].table.thresholds]
+        self.accurate, self._parts = accurate, []
+        for likelihood, free_rows in likelihoods:
+            if approximation := likelihood.approximation:
+                self._parts.append((likelihood.plan, approximation, free_rows))
 
     @cached_property
     def posterior(self) -> Posterior:
-        plans = {found.plan: found.stand_in for found, _ in self._parts if found.stand_in is not None}
+        plans = {plan: approximation.stand_in for plan, approximation, _ in self._parts}
         return self.accurate.standing_in(plans) if plans else self.accurate
 
     @property
@@ -90,10 +94,9 @@ class StandIns:
             return
         half = np.random.default_rng(0).standard_normal((_TYPICAL_PAIRS, len(laplace.mode))) @ laplace.root.T
         typical, plans = laplace.mode + np.stack([half, -half], axis=1).reshape(2 * len(half), -1), {}
-        for likelihood, free_rows in self._parts:
-            if likelihood.stand_in is not None:
-                axes = (free_rows(laplace.mode + _STEP * laplace.root.T) - free_rows(laplace.mode[None])) / _STEP
-                plans[likelihood.plan] = likelihood.stand_in_near(free_rows(typical), axes)
+        for plan, approximation, free_rows in self._parts:
+            axes = (free_rows(laplace.mode + _STEP * laplace.root.T) - free_rows(laplace.mode[None])) / _STEP
+            plans[plan] = approximation.stand_in_near(free_rows(typical), axes)
         self.posterior = self.accurate.standing_in(plans)
 
     def corrected(self, laplace: Laplace, names: list[str]) -> Laplace:
@@ -109,7 +112,7 @@ class StandIns:
 
     def audit(self, sampled: Sampled, laplace: Laplace, rng: np.random.Generator) -> Audit:
         """Measure the gap at some draws, and correct the evidence for it. If it varies much, weigh all draws by it."""
-        error = sum(found.integration_error(free_rows(laplace.mode[None])[0]) for found, free_rows in self._parts)
+        error = sum(found.error(free_rows(laplace.mode[None])[0]) for _, found, free_rows in self._parts)
         if not self.are_used:
             return Audit(sampled, error)
         draws, gaps = sampled.draws, np.zeros(0)
@@ -130,13 +133,13 @@ class StandIns:
     def _gap_limit(self, sampled: Sampled) -> float:
         """The SD of the gap that is left alone: less with few parameters, and less if it is cheap to remove."""
         count, size = sampled.draws.points.shape
-        cost = count * sum(likelihood.plan.flops for likelihood, _ in self._parts) / _CHEAP_FLOPS
+        cost = count * sum(plan.flops for plan, _, _ in self._parts) / _CHEAP_FLOPS
         limit = min(_HARMLESS_GAP * np.sqrt(cost), _GAP_PER_PARAMETER * np.sqrt(size), _MOST_GAP)
         return float(max(limit / 2 if sampled.treatment == "thorough" else limit, _HARMLESS_GAP))
 
     def _gaps(self, draws: Draws) -> Array:
         """In parts that are small enough for even a few points to keep two cores busy."""
-        parts = [draws.points[first : first + 4] for first in range(0, len(draws.points), 4)]
+        parts = [draws.points[part] for part in chunks(len(draws.points), 4)]
         return np.concatenate([np.zeros(0), *map_in_threads(lambda part: self.accurate(part)[0], parts)]) - draws.values
 
 

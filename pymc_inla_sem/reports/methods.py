@@ -74,7 +74,7 @@ def _data(sem: Sem) -> Iterator[str]:
         for count, noun in ((cluster_count(sem), "clusters"), (sem.table.groups, "groups"))
         if count > 1
     ]
-    size = f"{sem.likelihood.row_count:,} observations" + (f" in {_in_words(nesting)}" if nesting else "")
+    size = f"{sem.observations.row_count:,} observations" + (f" in {_in_words(nesting)}" if nesting else "")
     yield f"The data were {size}." if sem.has_rows else f"The data were the summary statistics of {size}."
     if sem.table.levels > 1:
         yield "The model had two levels, within and between clusters."

@@ -128,8 +128,8 @@ def _index_lines(indices: dict[str, Figure], place: str) -> list[Line]:
 
 
 def sample_facts(sem: Sem) -> list[Fact]:
-    sample, options, data = sem.sample, sem.call.options, sem.likelihood.data
-    facts = [Fact("Number of observations", sem.likelihood.row_count)]
+    sample, options, data = sem.sample, sem.call.options, sem.observations.groups
+    facts = [Fact("Number of observations", sem.observations.row_count)]
     if len(data) > 1:
         facts += [
             Fact(f"  in group {title}", part.count) for title, part in zip(sample.group_titles, data, strict=True)

@@ -55,7 +55,7 @@ def check_design(sem: Sem, design: Design) -> Iterator[Finding]:
             f"There are too few {design.noun} for a robust posterior: {design.units}, for {parameters} parameters. "
             f"The intervals of single parameters suffer least, those that combine many most. {remedy}",
         )
-    for group, data in enumerate(sem.likelihood.data, start=1):
+    for group, data in enumerate(sem.observations.groups, start=1):
         if data.weight < min(_ENOUGH_UNITS, data.count / 2):
             yield warning(
                 "light_group",

@@ -52,7 +52,7 @@ def find_sandwich(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) ->
     The likelihood's curvature is taken by the free rows and carried over by their slopes. The bend of a transform
     then counts as prior, as it must near a bound, where J has next to nothing to put in its place.
     """
-    steps, design = _STEP * laplace.root.T, find_design(part.likelihood.sample)
+    steps, design = _STEP * laplace.root.T, find_design(part.likelihood.observations.sample)
     points = joint.free_rows(part, laplace.mode + np.vstack([np.zeros(len(steps)), steps]))
     point, slopes = points[0], (points[1:] - points[0]) / _STEP
     if (information := _information(part.likelihood, point, slopes)) is None:
@@ -70,8 +70,8 @@ def _information(likelihood: Likelihood, point: Array, slopes: Array) -> Array |
         gradients[~np.isfinite(values)] = np.nan
         return np.asarray((gradients[0] - gradients[1:]) @ slopes.T / _STEP)
 
-    plan = likelihood.plan
-    if (stand_in := likelihood.stand_in) is not None:
+    plan, stand_in = likelihood.plan, likelihood.quick_plan
+    if stand_in is not plan:
         probes = np.random.default_rng(0).standard_normal((WIDTH - 1, len(slopes))) @ slopes
         if np.sqrt(np.mean((bends(stand_in, probes) - bends(plan, probes)) ** 2)) < _STAND_IN_ERROR:
             plan = stand_in
@@ -82,9 +82,11 @@ def _information(likelihood: Likelihood, point: Array, slopes: Array) -> Array |
 def _score_scatter(likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
     """J about the mean score, which the prior keeps from being zero; and how many scores of each row are not zero."""
     scatter, total, informed, count = np.zeros((len(point), len(point))), 0 * point, 0 * point, 0
-    stretches = likelihood.unit_chunks(min(8 * len(point), 2048))  # thousands of units at least, for each pays k²
-    chunks = ((units, likelihood.unit_scores(point, units)) for units in stretches)
-    for scores in cluster_totals(likelihood.sample, chunks):
+    stretches = likelihood.observations.case_chunks(
+        min(8 * len(point), 2048)
+    )  # thousands of cases at least, for each pays k²
+    chunks = ((cases, likelihood.case_scores(point, cases)) for cases in stretches)
+    for scores in cluster_totals(likelihood.observations.sample, chunks):
         scatter += scores.T @ scores
         total, informed, count = total + scores.sum(axis=0), informed + (scores != 0).sum(axis=0), count + len(scores)
     return (scatter - np.outer(total, total) / count) * count / max(count - 1, 1), informed

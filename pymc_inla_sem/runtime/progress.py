@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from pymc_inla_sem.runtime.chunks import chunks
 from pymc_inla_sem.runtime.threads import map_in_threads, single_threaded_blas
 
 Result = TypeVar("Result")
@@ -64,8 +65,7 @@ def over_draws(
     function: Callable[[slice], Result], draws: int, elements_each: int, description: str | None = None
 ) -> list[Result]:
     """`function` of slices of the draws, on all cores and in bounded memory. A long run shows its `description`."""
-    step = max(1, _PART_ELEMENTS // max(elements_each, 1))
-    parts = [slice(first, min(first + step, draws)) for first in range(0, draws, step)]
+    parts = chunks(draws, _PART_ELEMENTS // max(elements_each, 1))
     show = description is not None and draws * elements_each > _LONG
     with progress_bar(description or "", len(parts), show) as update, single_threaded_blas():
 

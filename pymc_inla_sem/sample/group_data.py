@@ -84,7 +84,7 @@ def covariate_values(rows: GroupRows, block: Block) -> Array:
     return values if block.level == 1 else values[rows.first_rows]
 
 
-def unit_rows(rows: GroupRows, units: slice | Array) -> GroupRows:
+def case_rows(rows: GroupRows, units: slice | Array) -> GroupRows:
     """The rows of some of a group's units: rows, or clusters by their rising numbers."""
     if isinstance(units, slice) and units.indices(len(rows.values))[:2] == (0, len(rows.values)):
         return rows
@@ -101,4 +101,4 @@ def row_chunks(rows: GroupRows, size: int) -> Iterator[GroupRows]:
     """Whole units in their order, about `size` rows at a time."""
     units = len(rows.values if rows.clusters is None else rows.first_rows)
     step = max(1, size * units // len(rows.values))
-    return (unit_rows(rows, slice(first, first + step)) for first in range(0, units, step))
+    return (case_rows(rows, slice(first, first + step)) for first in range(0, units, step))

@@ -13,6 +13,7 @@ from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.likelihood.choice import make_likelihood
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.likelihood.observations import Observations
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample, group_variables, standardized
 from pymc_inla_sem.sample.summaries import Summary
@@ -58,8 +59,12 @@ class Sem:
         return self.likelihood.table
 
     @property
+    def observations(self) -> Observations:
+        return self.likelihood.observations
+
+    @property
     def sample(self) -> Sample:
-        return self.likelihood.sample
+        return self.likelihood.observations.sample
 
     @cached_property
     def mirrors(self) -> list[Mirror]:
@@ -71,7 +76,7 @@ class Sem:
 
     @property
     def has_rows(self) -> bool:
-        return self.likelihood.has_rows
+        return self.likelihood.observations.has_rows
 
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
@@ -141,7 +146,7 @@ def revised(sem: Sem, call: Call) -> Sem:
 def summaries_of(sem: Sem) -> dict[str, Summary]:
     """The summary statistics of a model that was given no rows."""
     summaries = {}
-    for label, data in zip(sem.raw.group_labels or ("1",), sem.likelihood.data, strict=True):
+    for label, data in zip(sem.raw.group_labels or ("1",), sem.observations.groups, strict=True):
         assert data.summary is not None
         names = list(data.rows.variables)
         mean = pd.Series(data.summary.centre, names) if sem.table.meanstructure else None

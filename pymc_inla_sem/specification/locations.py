@@ -51,7 +51,7 @@ def with_locations(coordinates: Coordinates, likelihood: Likelihood, starts: Arr
 def _equations(
     coordinates: Coordinates, likelihood: Likelihood, group: int, values: Array, sizes: Array, units: Units
 ) -> _Equations:
-    table, data = coordinates.table, likelihood.data[group]
+    table, data = coordinates.table, likelihood.observations.groups[group]
     positions = [position for block in data.blocks for position, _ in table.rows_of(block)]
     cells = [(row, i, weight) for row in positions for i, weight in coordinates.forms[row].weights.items() if sizes[i]]
     unknown = sorted({index for _, index, _ in cells})
@@ -62,14 +62,13 @@ def _equations(
 
     points, variables = trials[:, table.free_rows], data.rows.variables
     means, scale = np.zeros((len(trials), len(variables))), np.ones(len(variables))
-    structures = likelihood.structures[group * table.levels : (group + 1) * table.levels]
-    for structure in structures:
-        columns = data.rows.columns(structure.block.observed)
-        means[:, columns] += structure.means(points)
-        scale[columns] = [units.of(name, structure.block) for name in structure.block.observed]
+    for block in data.blocks:
+        columns = data.rows.columns(block.observed)
+        means[:, columns] += likelihood.implied(block).means(points)
+        scale[columns] = [units.of(name, block) for name in block.observed]
     ordinal = data.blocks[0].ordinal
     gaps = [((data.statistics.centre - means) / scale)[:, [name not in ordinal for name in variables]]]
-    spread = np.sqrt(structures[0].variances(points[:1])[0]) if ordinal else scale
+    spread = np.sqrt(likelihood.implied(data.blocks[0]).variances(points[:1])[0]) if ordinal else scale
     for name, column in zip(ordinal, data.rows.columns(ordinal), strict=True):
         cuts = trials[:, list(table.thresholds[group + 1, name])] - means[:, [column]]
         gaps.append(standard_thresholds(data.rows, name) - cuts / spread[column])

@@ -77,7 +77,7 @@ def _indirect_causes(table: Table, block: Block) -> set[str]:
 
 def few_categories_notes(likelihood: Likelihood) -> Iterator[Finding]:
     """On outcomes that look ordinal but are fitted as continuous."""
-    sample, blocks = likelihood.sample, likelihood.table.blocks
+    sample, blocks = likelihood.observations.sample, likelihood.table.blocks
     outcomes = {name for block in blocks for name in block.observed if name not in block.covariates + block.ordinal}
     few = [
         name

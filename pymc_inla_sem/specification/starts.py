@@ -21,9 +21,11 @@ def with_starts(coordinates: Coordinates, likelihood: Likelihood, units: Units) 
     table, hints = coordinates.table, _hints(coordinates, units)
     values = np.zeros(len(table.rows))
     for block in table.blocks:
-        found = likelihood.descriptives(block)
+        found = likelihood.observations.descriptives(block)
         if block.ordinal:
-            found = in_response_units(table, block, found, likelihood.data[block.group - 1].rows, units, hints)
+            found = in_response_units(
+                table, block, found, likelihood.observations.groups[block.group - 1].rows, units, hints
+            )
         rough = rough_solution(table, block, found, units, hints)
         values[list(rough)] = list(rough.values())
     values = _with_stated_starts(coordinates, values)
@@ -132,13 +134,12 @@ def _indefinite_variables(likelihood: Likelihood, values: Array) -> list[str]:
     """The variables along which some implied covariance is, or nearly is, singular."""
     point = values[likelihood.table.free_rows][None]
     table = likelihood.table
-    for structure in likelihood.structures:
-        block = structure.block
+    for block in table.blocks:
         try:
-            covariance = structure.moments(point).covariance[0]
+            covariance = likelihood.implied(block).moments(point).covariance[0]
         except np.linalg.LinAlgError:
-            return list(structure.structural)
-        sd = np.sqrt(np.maximum(np.diag(covariance), likelihood.descriptives(block).sd ** 2))
+            return list(dict.fromkeys(row.cause for _, row in table.rows_of(block) if row.is_path))
+        sd = np.sqrt(np.maximum(np.diag(covariance), likelihood.observations.descriptives(block).sd ** 2))
         scaled = covariance / np.outer(sd, sd)
         if block.level == 2:  # a random effect may be exactly zero
             scaled += 1e-6 * np.diag(np.isin(block.observed, table.block(block.group, 1).observed))

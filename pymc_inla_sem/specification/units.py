@@ -34,7 +34,7 @@ def find_units(likelihood: Likelihood) -> Units:
     for blocks in map(table.group_blocks, range(1, table.groups + 1)):
         variances: dict[str, float] = {}
         for block in blocks:
-            for name, sd in zip(block.observed, likelihood.descriptives(block).sd, strict=True):
+            for name, sd in zip(block.observed, likelihood.observations.descriptives(block).sd, strict=True):
                 variances[name] = variances.get(name, 0.0) + sd**2
         for block in blocks:
             units = {name: variances[name] ** 0.5 for name in block.observed}
@@ -153,9 +153,9 @@ def odd_variables(likelihood: Likelihood) -> list[str]:
 
 
 def _column_moments(likelihood: Likelihood) -> list[tuple[str, float, float]]:
-    sample = likelihood.sample
-    if not likelihood.has_rows:
-        described = [(block.observed, likelihood.descriptives(block)) for block in likelihood.table.blocks]
+    sample = likelihood.observations.sample
+    if not likelihood.observations.has_rows:
+        described = [(block.observed, likelihood.observations.descriptives(block)) for block in likelihood.table.blocks]
         return [moments for names, found in described for moments in zip(names, found.mean, found.sd, strict=True)]
     # A product is not a column of the data, and the codes of an ordinal variable have no units.
     measured = [

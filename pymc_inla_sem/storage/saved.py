@@ -80,8 +80,8 @@ def _row_variables(sample: Sample) -> dict[str, Any]:
 
 def _summary_variables(sem: Sem) -> dict[str, Any]:
     return {
-        "moments": (("sample", "moment", "input_variable"), sem.likelihood.observed),
-        "rows": ("sample", [data.count for data in sem.likelihood.data]),
+        "moments": (("sample", "moment", "input_variable"), sem.observations.values),
+        "rows": ("sample", [data.count for data in sem.observations.groups]),
     }
 
 

@@ -11,7 +11,7 @@ from scipy import special
 import pymc_inla_sem as isem
 from pymc_inla_sem.analysis.comparison.cross_validation import unit_figures
 from pymc_inla_sem.compat.stacks import make_result
-from pymc_inla_sem.likelihood import interface
+from pymc_inla_sem.likelihood import observations
 
 import support
 
@@ -48,7 +48,7 @@ def test_equal_weights_are_reliable_and_one_that_is_everything_is_not():
 
 def test_chunks_change_nothing(monkeypatch, cfa_fit):
     whole = isem.compare({"model": cfa_fit})
-    monkeypatch.setattr(interface, "_CHUNK_ELEMENTS", 2**14)
+    monkeypatch.setattr(observations, "_CHUNK_ELEMENTS", 2**14)
     np.testing.assert_allclose(isem.compare({"model": cfa_fit}), whole, rtol=1e-6)
 
 

@@ -22,7 +22,7 @@ def prepared(model):
     rows = [table.rows[i] for i in table.free_rows] + find_candidates(sem)
     own = dict(zip(table.rows, values, strict=True))
     moved = [[own | {row: own.get(row, 0.0) + step} for step in (STEP, -STEP)] for row in rows]
-    return sem.likelihood.sensitivity(1, values[table.free_rows], rows), moved
+    return sem.likelihood.sensitivities(1, values[table.free_rows], rows), moved
 
 
 def moments(values, level=1):
@@ -66,7 +66,7 @@ def test_information_of_clusters(holes):
     crossed, own = sensitivity.information(len(moved))
     np.testing.assert_allclose(crossed, expected, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(own, np.diag(expected), rtol=1e-5)
-    np.testing.assert_allclose(sensitivity.unit_scores().sum(axis=0), sensitivity.gradient, atol=1e-7)
+    np.testing.assert_allclose(sensitivity.case_scores().sum(axis=0), sensitivity.gradient, atol=1e-7)
 
 
 def log_box(values, row):
@@ -92,7 +92,7 @@ def test_ordinal_scores_are_those_of_the_box(syntax):
     frame.loc[1, "y2"] = np.nan
     repeated = pd.concat([frame, frame.loc[[0, 1] * 400]], ignore_index=True)
     sensitivity, moved = prepared(isem.sem(syntax, repeated, ordered=ITEMS[:3], missing="ml"))
-    found = sensitivity.unit_scores()[100:].reshape(400, 2, -1).mean(axis=0)
+    found = sensitivity.case_scores()[100:].reshape(400, 2, -1).mean(axis=0)
     for scores, row in zip(found, frame.to_numpy(), strict=False):
         expected = [(log_box(ahead, row) - log_box(behind, row)) / (2 * STEP) for ahead, behind in moved]
         np.testing.assert_allclose(scores, expected, atol=0.02)

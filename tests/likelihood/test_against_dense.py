@@ -55,7 +55,7 @@ def test_value_terms_and_gradient(seed, design):
     moved = [table.assign(value=sem.table.row_values(point + step * direction)[0]) for step in (1e-6, -1e-6)]
     slopes = np.subtract(*(support.dense_terms(values, frame, fixed, **options) for values in moved)) / 2e-6
     assert runner.run_plan(sem.likelihood.plan, point)[1][0] @ direction == pytest.approx(slopes.sum(), rel=1e-5)
-    assert sem.likelihood.weighted_gradient(point, weights)[0] @ direction == pytest.approx(slopes @ weights, rel=1e-5)
+    assert sem.likelihood.weighted_gradient(point[0], weights) @ direction == pytest.approx(slopes @ weights, rel=1e-5)
 
 
 @pytest.mark.parametrize("design", DESIGNS[1::3])

@@ -99,12 +99,12 @@ def test_gradients_are_the_slopes_of_the_values(name):
     likelihood, _, point = setting(name)
     integral, steps = likelihood.integral, 1e-5 * np.eye(len(point))
     slopes = (integral.pointwise(point + steps) - integral.pointwise(point - steps)).T / 2e-5
-    tolerance = 1e-4 if integral.stand_in is None else 0.03  # in SDs of a score
+    tolerance = 1e-4 if integral.is_exact else 0.03  # in SDs of a score
     scale, weights = np.sqrt((slopes**2).sum(axis=0)) + 1e-2, np.random.default_rng(0).normal(size=len(slopes))
     assert (np.linalg.norm(integral.scores(point) - slopes, axis=0) / scale).max() < tolerance
     assert (np.abs(run_plan(integral.plan, point[None])[1][0] - slopes.sum(axis=0)) / scale).max() < tolerance
     assert (np.abs(integral.weighted(point[None], weights)[0] - weights @ slopes) / scale).max() < tolerance
-    if integral.stand_in is not None:
+    if not integral.is_exact:
         values, gradients = run_plan(integral.stand_in, np.vstack([point + steps, point - steps, point]))
         differences = np.subtract(*np.split(values[:-1], 2)) / 2e-5
         assert (np.abs(gradients[-1] - differences) / scale).max() < tolerance
@@ -116,7 +116,7 @@ def test_a_point_does_not_feel_the_others_in_its_batch(name):
     likelihood, _, point = setting(name)
     integral = likelihood.integral
     batch = np.vstack([point * 3, point, point, -point, point * np.nan, point * 1e6, point * 0.3, point, point])
-    for plan in filter(None, [integral.plan, integral.stand_in]):
+    for plan in (integral.plan, integral.stand_in):
         (value,), (gradient,) = run_plan(plan, point[None])
         values, gradients = run_plan(plan, batch)
         np.testing.assert_allclose(values[[1, 2, 7, 8]], value, atol=1e-7, rtol=0)
@@ -132,7 +132,7 @@ def test_impossible_points_have_no_density(change):
     names = [likelihood.table.rows[i].name for i in likelihood.table.free_rows]
     for name, value in change.items():  # in the second group, where the last category of y3 is empty
         point[names.index(f"{name}.g2")] = value
-    for plan in (likelihood.plan, likelihood.stand_in):
+    for plan in (likelihood.plan, likelihood.quick_plan):
         values, gradients = run_plan(plan, point[None])
         assert np.isneginf(values[0]) and not gradients.any()
 
@@ -201,7 +201,7 @@ def test_the_kernel_keeps_within_its_workspace(name):
     from pymc_inla_sem.kernels.runner import _function
 
     likelihood, _, point = setting(name)
-    for plan in filter(None, [likelihood.plan, likelihood.stand_in]):
+    for plan in (likelihood.plan, likelihood.quick_plan):
         memory, results = np.full(2 * plan.workspace, 7.0), np.empty((2, len(point) + 1))
         points = np.vstack([point, point * 1e3])  # the second needs the finest grid
         start = -(-memory.ctypes.data // 64) * 64

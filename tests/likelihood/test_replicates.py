@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.likelihood.normal import predictive_check, replicated_scores
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
-from pymc_inla_sem.likelihood.normal.replicates import replicate_rows
+from pymc_inla_sem.likelihood.normal.replication import predictive_check
+from pymc_inla_sem.likelihood.normal.replication import scores as replicated_scores
+from pymc_inla_sem.likelihood.normal.replication.replicates import replicate_rows
 from pymc_inla_sem.model.embedded import find_embedded
 
 import support
@@ -41,7 +42,7 @@ def assert_same_law(first, second):
 @pytest.mark.parametrize("means", [False, True])
 def test_on_complete_rows_the_scores_give_the_likelihood_ratio(means, holzinger):
     likelihood, group, point = at_start("f =~ x4 + x5 + x6; f ~ x1 + x7", holzinger.head(25), meanstructure=means)
-    ratio, rng = 2 * (likelihood.saturated_value - likelihood.lavaan_value(point[None])[0]), np.random.default_rng(0)
+    ratio, rng = 2 * (likelihood.saturated.value - likelihood.lavaan_value(point[None])[0]), np.random.default_rng(0)
     assert predictive_check._of_data(group, point[None])[0] == pytest.approx(ratio, abs=0.01)
     assert_same_law(by_scores(group, point, 4000, rng), group.replicated_ratios(4000, rng))
 
@@ -58,7 +59,7 @@ def test_the_law_of_the_ratio_with_holes(holes):
     likelihood, group, point = at_start(FACTOR, frame.assign(x=rng.normal(size=40)), missing="ml")
     assert group.ratio_counts is not None
     refitted = [replace(likelihood, data=(copy.data,)) for copy in whole_replicates(group, point, 400, rng)]
-    ratios = np.array([2 * (other.saturated_value - other.lavaan_value(point[None])[0]) for other in refitted])
+    ratios = np.array([2 * (other.saturated.value - other.lavaan_value(point[None])[0]) for other in refitted])
     assert_same_law(ratios, group.replicated_ratios(4000, rng))
 
 

@@ -41,14 +41,14 @@ def test_terms_and_scores_add_up_and_come_in_chunks(name, monkeypatch):
     monkeypatch.setattr(group, "_ROWS_AT_ONCE", 25)
     (syntax, holes, options), rng = DESIGNS[name], np.random.default_rng(0)
     likelihood, points = at_random_points(isem.sem(syntax, simulated(holes, rng), **options), 250, rng)
-    (values, gradients), scores = run_plan(likelihood.plan, points), likelihood.unit_scores(points[0])
+    (values, gradients), scores = run_plan(likelihood.plan, points), likelihood.case_scores(points[0])
     np.testing.assert_allclose(likelihood.pointwise(points).sum(axis=1), values)
     np.testing.assert_allclose(scores.sum(axis=0), gradients[0], atol=1e-8)
-    np.testing.assert_allclose(scores, Likelihood.unit_scores(likelihood, points[0]), atol=1e-5)
+    np.testing.assert_allclose(scores, Likelihood.case_scores(likelihood, points[0]), atol=1e-5)
     whole = likelihood.pointwise(points, leave_out=True)
     for units in (slice(0, 1), slice(7, 19), slice(25, 1000)):
         np.testing.assert_allclose(likelihood.pointwise(points[:2], True, units), whole[:2, units])
-        np.testing.assert_allclose(likelihood.unit_scores(points[0], units), scores[units], atol=1e-12)
+        np.testing.assert_allclose(likelihood.case_scores(points[0], units), scores[units], atol=1e-12)
 
 
 @pytest.mark.parametrize("holes", [0, 0.2])
@@ -59,7 +59,7 @@ def test_a_whole_weight_is_that_many_copies(holes):
     options["meanstructure"] = weighted.table.meanstructure
     copied = find_embedded(isem.sem(ONE_LEVEL, frame.loc[frame.index.repeat(frame.weight)], **options)).sem.likelihood
     np.testing.assert_allclose(weighted.lavaan_value(points) * frame.weight.mean(), copied.lavaan_value(points))
-    assert weighted.saturated_value * frame.weight.mean() == pytest.approx(copied.saturated_value)
+    assert weighted.saturated.value * frame.weight.mean() == pytest.approx(copied.saturated.value)
     assert (weighted.moment_count, weighted.row_count) == (copied.moment_count, len(frame))
 
 

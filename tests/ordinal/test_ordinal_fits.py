@@ -75,11 +75,11 @@ def test_each_rows_likelihood_and_score_are_in_its_place(fit, model):
         assert float(terms.sel(row=label)) == pytest.approx(by_quadrature(value, label), abs=1e-3)
 
     step = 1e-5 * np.random.default_rng(0).normal(size=len(point))
-    ahead, behind = likelihood.pointwise(np.array([point + step, point - step]), units=slice(50, 90))
-    np.testing.assert_allclose(likelihood.unit_scores(point, slice(50, 90)) @ step, (ahead - behind) / 2, atol=1e-7)
+    ahead, behind = likelihood.pointwise(np.array([point + step, point - step]), cases=slice(50, 90))
+    np.testing.assert_allclose(likelihood.case_scores(point, slice(50, 90)) @ step, (ahead - behind) / 2, atol=1e-7)
     weights = np.arange(240.0) // 50 == 1
-    gradient = likelihood.weighted_gradient(point[None], weights.astype(float))[0]
-    np.testing.assert_allclose(gradient, likelihood.unit_scores(point, slice(50, 100)).sum(axis=0), atol=1e-4)
+    gradient = likelihood.weighted_gradient(point, weights.astype(float))
+    np.testing.assert_allclose(gradient, likelihood.case_scores(point, slice(50, 100)).sum(axis=0), atol=1e-4)
 
 
 def by_quadrature(values, label):
@@ -132,7 +132,7 @@ def test_replicates_are_in_the_categories_of_the_data(fit, model, clinic):
 
 def test_new_observations_must_be_known_categories(model):
     likelihood = ordinal.likelihood_of(model)
-    column, values = likelihood.outcomes.index("m3"), likelihood.observed.copy()
+    column, values = likelihood.observations.outcomes.index("m3"), likelihood.observations.values.copy()
     values[:, column] = 5 - values[:, column]
     np.testing.assert_array_equal(likelihood.observing(values).observed, values)
     values[:, column] -= 1

@@ -9,9 +9,9 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from pymc_inla_sem.analysis.fit_indices.scaling import scaling_factor
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.analysis.fit_indices.scaling import scaling_factor
 from pymc_inla_sem.analysis.fitted import read_groups, require_fitted
 from pymc_inla_sem.robust.notes import robust_advice
 
@@ -188,6 +188,6 @@ def test_chunks_of_units_change_nothing(name, monkeypatch):
         return [*fitted.points[0], scaling_factor(fitted.sem, fitted.model_points[0])]
 
     whole = figures()
-    monkeypatch.setattr("pymc_inla_sem.likelihood.interface._CHUNK_ELEMENTS", 2**12)
+    monkeypatch.setattr("pymc_inla_sem.likelihood.observations._CHUNK_ELEMENTS", 2**12)
     monkeypatch.setattr("pymc_inla_sem.likelihood.normal.misfit._CHUNK_ELEMENTS", 2**12)
     assert figures() == pytest.approx(whole)

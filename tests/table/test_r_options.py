@@ -94,7 +94,7 @@ def test_applied_options(options, field, value, holzinger):
 
 def test_mimicking_mplus_keeps_rows_with_holes(holzinger):
     sem = described(holzinger.assign(x4=holzinger.x4.mask(holzinger.id < 30)), mimic="mplus")
-    assert sem.likelihood.row_count == 301 and "missing='ml'" in sem.notes[0]
+    assert sem.observations.row_count == 301 and "missing='ml'" in sem.notes[0]
 
 
 def test_least_squares_for_ordinal_variables_means_the_ordinal_model(holzinger):
@@ -168,7 +168,9 @@ def test_group_label_names_or_orders_matrices(holzinger):
 
     def groups(matrices, labels):
         sem = described(None, sample_cov=matrices, sample_nobs=[100, 201], group_label=labels)
-        return [(label, data.count) for label, data in zip(sem.sample.group_labels, sem.likelihood.data, strict=True)]
+        return [
+            (label, data.count) for label, data in zip(sem.sample.group_labels, sem.observations.groups, strict=True)
+        ]
 
     assert groups([first, second], ["b", "a"]) == [("b", 100), ("a", 201)]
     assert groups({"a": first, "b": second}, ["b", "a"]) == [("b", 201), ("a", 100)]

@@ -34,19 +34,21 @@ def require_same_data(fits: Mapping[str, Fitted]) -> None:
 
 
 def _difference(one: Sem, other: Sem) -> str | None:
-    if unshared := set(one.likelihood.outcomes) ^ set(other.likelihood.outcomes):
+    if unshared := set(one.likelihood.observations.outcomes) ^ set(other.likelihood.observations.outcomes):
         if unshared <= set(one.sample.variables) & set(other.sample.variables):
             return (
                 f"one treats {listing(sorted(unshared))} as fixed covariates and the other as random, so they are "
                 "densities of different variables. Use the same fixed_x= for both."
             )
         return f"only one models the variables {listing(sorted(unshared))}. Fit both to the same variables."
-    counts = [sem.likelihood.row_count for sem in (one, other)]
+    counts = [sem.observations.row_count for sem in (one, other)]
     if counts[0] != counts[1]:
         return f"they use different rows ({counts[0]} and {counts[1]}). Fit both to the same rows."
     if one.has_rows != other.has_rows:
         return "one was given rows and the other summary statistics. Give both the same."
-    if unshared := (one.sample.categories.keys() ^ other.sample.categories.keys()) & set(one.likelihood.outcomes):
+    if unshared := (one.sample.categories.keys() ^ other.sample.categories.keys()) & set(
+        one.likelihood.observations.outcomes
+    ):
         return (
             f"one treats {listing(sorted(unshared))} as ordinal and the other as continuous, so one gives "
             "probabilities and the other densities. Use the same ordered= for both."
@@ -62,9 +64,9 @@ def _difference(one: Sem, other: Sem) -> str | None:
 
 
 def _outcomes(sem: Sem) -> Array:
-    names, observed = sorted(sem.likelihood.outcomes), sem.likelihood.observed
+    names, observed = sorted(sem.observations.outcomes), sem.observations.values
     if sem.has_rows:
-        return observed[:, [sem.likelihood.outcomes.index(name) for name in names]]
+        return observed[:, [sem.observations.outcomes.index(name) for name in names]]
     columns = np.array([sem.sample.variables.index(name) for name in names])
     return observed[:, columns + 1][..., columns].reshape(-1, len(names))
 
@@ -89,7 +91,7 @@ def _partition(sem: Sem, clusters: Array | None) -> tuple[bytes, ...] | None:
 
 
 def _once_per_cluster(sem: Sem) -> set[str]:
-    return set(sem.likelihood.outcomes) - {name for b in sem.table.blocks if b.level == 1 for name in b.observed}
+    return set(sem.observations.outcomes) - {name for b in sem.table.blocks if b.level == 1 for name in b.observed}
 
 
 def require_same_means(fits: Mapping[str, Fitted], remedy: str = "") -> None:

@@ -42,8 +42,8 @@ def error_of_sum(terms: Array) -> float:
 
 def cross_validate(likelihood: Likelihood, points: Array, progressbar: bool = False) -> CrossValidation:
     # Each chunk inverts every draw's covariance matrix again, so very many rows are taken in wider ones.
-    widening = int(np.clip(len(likelihood.unit_chunks(len(points))) // _MANY_CHUNKS, 1, _WIDEST))
-    chunks, found = likelihood.unit_chunks(len(points) // widening), []
+    widening = int(np.clip(len(likelihood.observations.case_chunks(len(points))) // _MANY_CHUNKS, 1, _WIDEST))
+    chunks, found = likelihood.observations.case_chunks(len(points) // widening), []
     step = max(_CACHED_ELEMENTS // len(points), 1)  # units that stay in the processor's cache
     with progress_bar("Leaving out each unit", len(chunks), progressbar and len(chunks) > _LONG) as update:
         for units in chunks:

@@ -75,7 +75,7 @@ def residuals(idata: InferenceResult, kind: str = "raw", *, model: Any = None) -
         if kind != "raw":
             scaled_mean = gap.mean / np.sqrt(np.diagonal(sample.covariance, axis1=1, axis2=2).clip(1e-100))
             gap = Moments(scaled_mean, correlations(sample.covariance) - correlations(implied.covariance))
-        gap.covariance[:, likelihood.descriptives(block).pair_counts == 0] = np.nan
+        gap.covariance[:, likelihood.observations.descriptives(block).pair_counts == 0] = np.nan
         found.append((block.observed, gap))
     return _dataset(fitted, found, "covariance" if kind == "raw" else "correlation")
 

@@ -52,7 +52,7 @@ def _origin_caution(fitted: Fitted, block: Block, name: str) -> str | None:
 
 def _uncentred(fitted: Fitted, block: Block, parts: list[str]) -> list[str]:
     """Before `std_ov`, as the product was made; and over all groups, since one centring serves them all."""
-    sample, found = fitted.sem.raw, fitted.sem.likelihood.descriptives(block)
+    sample, found = fitted.sem.raw, fitted.sem.observations.descriptives(block)
     uncentred = []
     for part in dict.fromkeys(parts):
         mean, sd = found.mean[block.observed.index(part)], found.sd[block.observed.index(part)]
@@ -86,7 +86,9 @@ def _omitted_partners(fitted: Fitted, block: Block, name: str) -> list[str]:
     centre = np.median(fitted.points, axis=0, keepdims=True)
     sample, implied = likelihood.residual_moments(centre)[table.blocks.index(block)]
     gaps = np.abs(correlations(sample.covariance) - correlations(implied.covariance))[0, block.observed.index(name)]
-    notable = max(_NOTABLE_CORRELATION, _CHANCE / np.sqrt(likelihood.descriptives(block).pair_counts.max()))
+    notable = max(
+        _NOTABLE_CORRELATION, _CHANCE / np.sqrt(likelihood.observations.descriptives(block).pair_counts.max())
+    )
     rows = [row for _, row in table.rows_of(block)]
     affected = _reached({name}, [(row.cause, row.effect) for row in rows if row.is_path])
     causes = _reached({*affected, *parts_of(name, block)}, [(row.effect, row.cause) for row in rows if row.is_path])
@@ -104,7 +106,7 @@ def check_product_fit(fitted: Fitted) -> list[Finding]:
     """Omitted covariances, and a baseline that is too easy to beat because a product resembles its parts."""
     found = {}
     for block, name in _products(fitted.table):
-        described = correlations(fitted.sem.likelihood.descriptives(block).covariance)[block.observed.index(name)]
+        described = correlations(fitted.sem.observations.descriptives(block).covariance)[block.observed.index(name)]
         modelled = [part for part in parts_of(name, block) if not {name, part} <= set(block.covariates)]
         if strong := [part for part in modelled if abs(described[block.observed.index(part)]) > _STRONG_CORRELATION]:
             found[name] = (

@@ -91,9 +91,9 @@ class _Scale:
         return self.covariance[:, self.items[:, None], self.items]
 
     def _of_scores(self, covariance: Array, draws: slice = slice(None)) -> Array:
-        return self.fitted.sem.likelihood.score_covariance(
-            self.block, self.fitted.points[draws], self.items, covariance
-        )
+        if not (ordinal := self.fitted.sem.likelihood.items):
+            return covariance
+        return ordinal.score_covariance(self.block, self.fitted.points[draws], self.items, covariance)
 
     def _alpha(self) -> Array:
         """Alpha assumes no model, so the draws are moved to where the sample's own covariances put it."""
@@ -104,7 +104,7 @@ class _Scale:
         sample, implied = (moments.select(self.items) for moments in both)
         # The sample's moments of an ordinal item are standardised, so carry them over to the model's own scale.
         ratios = np.sqrt(share_of(*(np.diagonal(c, axis1=1, axis2=2) for c in (self._total[some], implied.covariance))))
-        seen = likelihood.descriptives(self.block).pair_counts[self.items[:, None], self.items] > 0
+        seen = likelihood.observations.descriptives(self.block).pair_counts[self.items[:, None], self.items] > 0
         observed = np.where(seen, sample.covariance, implied.covariance) * ratios[:, :, None] * ratios[:, None]
         draws = _cronbach(self._of_scores(self._total))
         return np.asarray(draws - draws.mean() + _cronbach(self._of_scores(observed, some)).mean())

@@ -8,23 +8,21 @@ import numpy as np
 from pymc_inla_sem.analysis.estimates.product_terms import parts_of
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.likelihood.structure import Structure
 from pymc_inla_sem.runtime.progress import over_draws
-from pymc_inla_sem.table.rows import Row
+from pymc_inla_sem.table.rows import Block, Row
 
 
 def total_variances(likelihood: Likelihood, values: Array) -> list[Array]:
     """For each block, the implied variance of each of its variables in each draw of all rows."""
     table, points = likelihood.table, values[:, likelihood.table.free_rows]
 
-    def of_block(structure: Structure) -> Array:
-        total = np.concatenate(
-            over_draws(lambda part: structure.variances(points[part]), len(points), len(structure.fixed))
-        )
-        own = values[:, [table.variance_of(name, structure.block) for name in structure.block.variables]]
+    def of_block(block: Block) -> Array:
+        implied, size = likelihood.implied(block), len(block.variables) * (len(block.latent) + 4)
+        total = np.concatenate(over_draws(lambda part: implied.variances(points[part]), len(points), size))
+        own = values[:, [table.variance_of(name, block) for name in block.variables]]
         return np.where(total > 0, total, own)  # an inadmissible draw can imply a negative variance
 
-    return [of_block(structure) for structure in likelihood.structures]
+    return [of_block(block) for block in table.blocks]
 
 
 def standardize(likelihood: Likelihood, values: Array, kind: str) -> Array:
@@ -64,6 +62,6 @@ def _ratios(likelihood: Likelihood, values: Array, kind: str, rows: Sequence[Row
 
 def _product_unit(likelihood: Likelihood, row: Row) -> float:
     """What the product of the parts counts for in the column of `row.cause`: 1, unless `std_ov` rescaled them."""
-    variables = likelihood.data[row.group - 1].rows.variables
-    products = likelihood.products[row.group - 1]
+    variables = likelihood.observations.groups[row.group - 1].rows.variables
+    products = likelihood.observations.products[row.group - 1]
     return next((found.terms[found.parts] for found in products if variables[found.column] == row.cause), 1.0)

@@ -11,6 +11,7 @@ from pymc_inla_sem.analysis.fit_indices.srmr import srmr_draws
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.findings import Finding, note
+from pymc_inla_sem.likelihood.parts import Lacking
 from pymc_inla_sem.sample.rows import group_variables
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.priors.strings import Prior
@@ -62,9 +63,9 @@ def find_indices(
     likelihood = fitted.sem.likelihood
     srmr = srmr_draws(likelihood, fitted.points) if srmr is None else srmr
     draws = {"bsrmr": srmr.sum(axis=0) if level is None else srmr[level - 1]}
-    if np.isnan(likelihood.saturated_value):
+    if isinstance(saturated := likelihood.saturated, Lacking):
         draws = {name: np.full(len(fitted.points), np.nan) for name in FROM_CHI_SQUARE} | draws
-        return _explained(draws, f"The fit indices other than BSRMR are NaN, because {likelihood.without_saturated}.")
+        return _explained(draws, f"The fit indices other than BSRMR are NaN, because {saturated.reason}.")
 
     own = _own_deviance(fitted, level, rng) if level or deviance is None else deviance
     misfit = _misfit(own, _vague_parameters(fitted.sem, level))
@@ -104,7 +105,7 @@ def _vague_parameters(sem: Sem, level: int | None) -> int:
 
 
 def _formulas(fitted: Fitted, level: int | None, moments: int, own: _Misfit, baseline: _Misfit) -> dict[str, Array]:
-    table, rows = fitted.table, Level(fitted, level).size if level else fitted.sem.likelihood.row_count
+    table, rows = fitted.table, Level(fitted, level).size if level else fitted.sem.observations.row_count
     groups = [table.group_blocks(group) for group in range(1, table.groups + 1)]
     variables = sum(len(blocks[level - 1].observed if level else group_variables(blocks)) for blocks in groups)
     misfit, misfit_0 = np.maximum(own.excess, 0), np.maximum(baseline.excess, 0)

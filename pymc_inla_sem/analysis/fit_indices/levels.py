@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, around_minimum
+from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, around_minimum, scaling_factor
 from pymc_inla_sem.analysis.fit_indices.maximum import Directions, central_values, climb, model_freedom
 from pymc_inla_sem.analysis.fit_indices.moment_models import (
     moment_freedom,
@@ -48,8 +48,8 @@ class Level:
     @property
     def size(self) -> int:
         """The sample size that informs this level: the clusters, or the rows less the clusters."""
-        clusters = len(self._likelihood.unit[1])
-        return clusters if self.number == 2 else self._likelihood.row_count - clusters
+        clusters = len(self._likelihood.observations.cases[1])
+        return clusters if self.number == 2 else self._likelihood.observations.row_count - clusters
 
     def deviance(self, rng: np.random.Generator) -> Deviance:
         values = central_values(self.fitted.sem, self.fitted.model_points)
@@ -85,10 +85,8 @@ class Level:
         peak = climb(partial(run_plan, mixed.plan), start[table.free_rows], moving)
         parameters = max(peak.parameters - len(means), 0.0)
         draws = around_minimum(-2 * mixed.lavaan_value(peak.point[None])[0], parameters, len(self.fitted.points), rng)
-        scale = 1.0
-        if self.fitted.sem.call.options.robust:
-            steps = np.vstack([freedom.directions, np.eye(len(start))[len(own) :]])[:, table.free_rows]
-            scale = mixed.misfit_scaling(peak.point, steps[steps.any(axis=1)])
+        steps = np.vstack([freedom.directions, np.eye(len(start))[len(own) :]])[:, table.free_rows]
+        scale = scaling_factor(self.fitted.sem, mixed, peak.point, steps[steps.any(axis=1)])
         return Deviance(self._likelihood, draws, parameters, self._moment_count, scale)
 
     def _mixed_table(self, table: Table, own: Array, other: Array, values: Array) -> Table:
@@ -106,7 +104,7 @@ class Level:
         that. So does the second variant. It is exact for clusters of one size; for others the first can be better.
         """
         pairs, unmoved, moments = model.residual_moments(point[None]), model.moments(point[None]), []
-        for group, data in enumerate(model.data):
+        for group, data in enumerate(model.observations.groups):
             (within, implied), (between, _) = pairs[2 * group : 2 * group + 2]
             same = np.equal.outer(data.blocks[1].observed, data.blocks[0].observed).astype(float)
             leak = same @ (implied.covariance - within.covariance) @ same.T * len(data.rows.first_rows) / data.count
@@ -119,5 +117,8 @@ class Level:
     def _moment_count(self) -> int:
         """This level's free means and covariances, less those of pairs that are never seen together."""
         blocks = [block for block in self._saturated.blocks if block.level == self.number]
-        unseen = sum(np.count_nonzero(self._likelihood.descriptives(block).pair_counts == 0) // 2 for block in blocks)
+        unseen = sum(
+            np.count_nonzero(self._likelihood.observations.descriptives(block).pair_counts == 0) // 2
+            for block in blocks
+        )
         return sum(bool(row.free) for row in self._saturated.rows if row.level == self.number) - int(unseen)

@@ -13,6 +13,7 @@ from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.inference.mode import find_laplace
 from pymc_inla_sem.inference.target import LogDensity
 from pymc_inla_sem.kernels.runner import run_plan
+from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.coordinates.coordinates import NATURAL_RANGES, Coordinate
@@ -98,15 +99,15 @@ def _along(density: LogDensity, start: Array, freedom: Directions, tether: float
 
 def central_values(sem: Sem, points: Array) -> Array:
     """Every row's value at the posterior mean; or at a good draw, if the mean lies off a curved ridge."""
-    offered = np.vstack([points.mean(axis=0), points[:: -(-len(points) // 8)]])
-    values = run_plan(sem.likelihood.stand_in or sem.likelihood.plan, offered)[0]
+    offered = np.vstack([points.mean(axis=0), thinned(points, 8)])
+    values = run_plan(sem.likelihood.quick_plan, offered)[0]
     return np.asarray(sem.table.row_values(offered[np.argmax(values)]))
 
 
 def rough_errors(sem: Sem) -> Array:
     """The order of magnitude of each row's standard error."""
     table = sem.table
-    counts = {(b.group, b.level): sem.likelihood.descriptives(b).pair_counts.max() for b in table.blocks}
+    counts = {(b.group, b.level): sem.observations.descriptives(b).pair_counts.max() for b in table.blocks}
     return np.asarray(sem.units.rows / np.sqrt([counts[row.group, row.level] for row in table.rows]))
 
 

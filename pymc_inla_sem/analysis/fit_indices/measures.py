@@ -9,10 +9,9 @@ import xarray as xr
 from pymc_inla_sem.analysis.comparison.comparability import require_same_data, require_same_means
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures, evidence_notes
 from pymc_inla_sem.analysis.estimates.product_terms import check_product_fit
-from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, fit_deviance
+from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, fit_deviance, scaled_p_value
 from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
 from pymc_inla_sem.analysis.fit_indices.levels import level_notes
-from pymc_inla_sem.analysis.fit_indices.scaling import scaled_p_value
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, require_choice
@@ -65,7 +64,7 @@ def fit_measures(
         indices = find_indices(fitted, rng, level, deviance=deviance)
         absolute = deviance_figures(fitted, deviance, rng, progressbar)
         figures = evidence_figures(fitted, rng)
-    counts = {"npar": figures.pop("npar"), "nobs": fitted.sem.likelihood.row_count}
+    counts = {"npar": figures.pop("npar"), "nobs": fitted.sem.observations.row_count}
     means = {name: draws.mean() for name, draws in indices.draws.items()}
     measures = pd.Series({**counts, **figures, **absolute, **means}, dtype=float)
     found = evidence_notes(fitted.sem) + index_notes(fitted, indices) + ppp_notes(fitted, absolute["ppp"])
@@ -79,7 +78,7 @@ def deviance_figures(
     """PPP, DIC and pD."""
     likelihood = fitted.sem.likelihood
     if fitted.sem.call.options.robust and np.isfinite(deviance.chi_squares).all():
-        ppp = scaled_p_value(likelihood, deviance.chi_squares, deviance.p_d, deviance.scale, rng)
+        ppp = scaled_p_value(deviance, rng)
     elif pseudo_likelihood_reason(fitted.sem):
         ppp = np.nan
     else:

@@ -58,7 +58,7 @@ def moment_freedom(likelihood: Likelihood, values: Array, positions: Sequence[in
     for index, position in enumerate(positions):
         row = table.rows[position]
         block = table.block(row.group, row.level)
-        found = likelihood.descriptives(block)
+        found = likelihood.observations.descriptives(block)
         size = prod(found.sd[block.observed.index(name)] for name in (row.lhs, row.rhs) if name)
         freedom.directions[index, position] = error = size / np.sqrt(found.pair_counts.max())
         if row.kind == "variance" and row.level == 2:
@@ -69,8 +69,8 @@ def moment_freedom(likelihood: Likelihood, values: Array, positions: Sequence[in
 def rough_moments(likelihood: Likelihood) -> list[Moments]:
     """For each block. On complete rows of one level they are the sample's own."""
     is_plain, described = (
-        all(d.is_plain for d in likelihood.data),
-        map(likelihood.descriptives, likelihood.table.blocks),
+        all(d.is_plain for d in likelihood.observations.groups),
+        map(likelihood.observations.descriptives, likelihood.table.blocks),
     )
     return [Moments(d.mean[None], (d.covariance if is_plain else d.definite(0.01))[None]) for d in described]
 
@@ -80,7 +80,7 @@ def independence_fit(likelihood: Likelihood) -> tuple[Likelihood, Array]:
     baseline = likelihood.with_table(moment_table(likelihood.table, saturated=False))
     table = baseline.table
     (start,) = moment_point(table, rough_moments(likelihood))
-    if all(data.is_plain for data in likelihood.data):
+    if all(data.is_plain for data in likelihood.observations.groups):
         return baseline, start
     freedom = moment_freedom(baseline, table.row_values(start), list(table.free_rows)).on_rows(table.free_rows)
     return baseline, climb(partial(run_plan, baseline.plan), start, freedom).point

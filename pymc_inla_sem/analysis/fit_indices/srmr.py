@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from pymc_inla_sem.analysis.fit_indices.deviance import thinned, with_centres
+from pymc_inla_sem.analysis.fit_indices.deviance import ENOUGH_DRAWS, with_centres
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.runtime.progress import over_draws
 from pymc_inla_sem.table.rows import Block
 
@@ -21,8 +22,9 @@ def srmr_draws(likelihood: Likelihood, points: Array, thin: bool = False) -> Arr
     """
     table = likelihood.table
     elements = sum(len(block.variables) ** 2 for block in table.blocks)
-    centred = with_centres(thinned(points) if thin and elements * len(points) > _AFFORDABLE else points, points)
-    shares = np.array([data.count for data in likelihood.data]) / likelihood.row_count
+    is_dear = thin and elements * len(points) > _AFFORDABLE
+    centred = with_centres(thinned(points, ENOUGH_DRAWS) if is_dear else points, points)
+    shares = np.array([data.count for data in likelihood.observations.groups]) / likelihood.observations.row_count
 
     def of_part(part: slice) -> Array:
         pairs = zip(table.blocks, likelihood.residual_moments(centred[part]), strict=True)
@@ -42,7 +44,10 @@ def correlations(covariance: Array) -> Array:
 
 def _mean_square(likelihood: Likelihood, block: Block, sample: Moments, implied: Moments) -> Array:
     """As lavaan has it: in sample SDs and with any means for one level, and of correlations for two."""
-    variances, counted = np.diag(sample.covariance[0]), np.tril(likelihood.descriptives(block).pair_counts > 0)
+    variances, counted = (
+        np.diag(sample.covariance[0]),
+        np.tril(likelihood.observations.descriptives(block).pair_counts > 0),
+    )
     if likelihood.table.levels > 1:
         varies = variances > _NEGLIGIBLE * _total_variances(likelihood, block)
         gap = correlations(sample.covariance) - correlations(implied.covariance).clip(-1, 1)
@@ -61,6 +66,6 @@ def _sum_of_squares(gaps: Array, weights: Array) -> Array:
 def _total_variances(likelihood: Likelihood, block: Block) -> Array:
     totals = dict.fromkeys(block.observed, 0.0)
     for level in likelihood.table.group_blocks(block.group):
-        for name, sd in zip(level.observed, likelihood.descriptives(level).sd, strict=True):
+        for name, sd in zip(level.observed, likelihood.observations.descriptives(level).sd, strict=True):
             totals[name] = totals.get(name, 0.0) + sd**2
     return np.array([totals[name] for name in block.observed])

@@ -8,8 +8,9 @@ import numpy as np
 
 from pymc_inla_sem.analysis.fit_indices.maximum import Directions, central_values, climb, model_freedom, rough_errors
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.changes import Sensitivity
+from pymc_inla_sem.likelihood.parts import Lacking, Sensitivity
 from pymc_inla_sem.sample.design import score_scatter
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.rows import Row
@@ -33,9 +34,9 @@ def find_anchor(sem: Sem, points: Array) -> Anchor:
     table, values = sem.table, central_values(sem, points)
     freedom = model_freedom(sem, values)
     steps = np.zeros(len(freedom.directions))
-    if (plan := sem.likelihood.lavaan_plan) is not None:
+    if not sem.likelihood.approximation:
         moving = Directions(freedom.directions[:, table.free_rows], freedom.room, freedom.pull, freedom.target)
-        peak = climb(partial(run_plan, plan), values[table.free_rows], moving)
+        peak = climb(partial(run_plan, sem.likelihood.lavaan_plan), values[table.free_rows], moving)
         reach = _RUNAWAY * np.maximum(points.std(axis=0), rough_errors(sem)[table.free_rows])
         if (np.abs(peak.point - values[table.free_rows]) < reach).all():
             values, steps = table.row_values(peak.point), peak.steps
@@ -101,13 +102,15 @@ class ScoreTests:
             self.curvature[group.places] = known * (own - group.explained(self._root) if has_priors else left)
 
     def _groups(self, candidates: Sequence[Row]) -> list[_Group]:
+        if isinstance(sensitivities := self._sem.likelihood.sensitivities, Lacking):
+            raise SemError(f"There are no modification indices, because {sensitivities.reason}. See residuals().")
         table, groups = self._sem.table, []
         free, point = [table.rows[i] for i in table.free_rows], self._anchor.values[table.free_rows]
         free_groups, candidate_groups = (np.array([row.group for row in rows]) for rows in (free, candidates))
         for group in range(1, table.groups + 1):
             own, places = np.flatnonzero(free_groups == group), np.flatnonzero(candidate_groups == group)
             rows = [*(free[i] for i in own.tolist()), *(candidates[i] for i in places.tolist())]
-            sensitivity = self._sem.likelihood.sensitivity(group, point, rows)
+            sensitivity = sensitivities(group, point, rows)
             groups.append(_Group(sensitivity, self._anchor.directions[:, own].T, places))
         return groups
 
@@ -118,12 +121,14 @@ class ScoreTests:
             is_own = np.isin(chosen, group.places)
             crossed = group.information[0][len(group.weights) + np.searchsorted(group.places, chosen[is_own])]
             shifts[is_own] = crossed @ group.weights @ self._root @ self._root.T
-        scores = np.empty((len(likelihood.unit[1]), len(chosen)))
+        scores = np.empty((len(likelihood.observations.cases[1]), len(chosen)))
         for group, units in zip(
-            self._groups([self._candidates[i] for i in chosen.tolist()]), likelihood.unit_places, strict=True
+            self._groups([self._candidates[i] for i in chosen.tolist()]),
+            likelihood.observations.case_places,
+            strict=True,
         ):
-            free, own = np.split(group.sensitivity.unit_scores(), [len(group.weights)], axis=1)
+            free, own = np.split(group.sensitivity.case_scores(), [len(group.weights)], axis=1)
             projected = -free @ (group.weights @ shifts.T)
             projected[:, group.places] += own
             scores[units] = projected
-        return score_scatter(likelihood.sample, [(slice(None), scores)], diagonal=True)[0]
+        return score_scatter(likelihood.observations.sample, [(slice(None), scores)], diagonal=True)[0]

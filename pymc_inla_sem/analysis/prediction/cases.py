@@ -48,7 +48,8 @@ def find_cases(sem: Sem, level: int, newdata: Any, caller: str) -> Cases:
 def warn_of_products(likelihood: Likelihood, cases: Cases, kind: str) -> None:
     """Name each product that a prediction has to take for a variable of its own."""
     messages = {}
-    for rows, products in zip(cases.groups, likelihood.products, strict=True):
+    for rows, products in zip(cases.groups, likelihood.observations.products, strict=True):
+        knows_products = likelihood.predictor(rows, kind, cases.level).knows_products
         covariates = {name for block in rows.blocks for name in block.covariates}
         for column, name in enumerate(rows.variables):
             parts, holes = dict.fromkeys(name.split(":")), np.count_nonzero(~rows.observed[:, column])
@@ -59,7 +60,7 @@ def warn_of_products(likelihood: Likelihood, cases: Cases, kind: str) -> None:
                     f"{name} is predicted as a variable of its own, not as the product of its parts, because the "
                     f"model lacks {listing(lacking)}. Add that to the model as a predictor."
                 )
-            elif holes and not likelihood.imputes_through_products and any(p.column == column for p in products):
+            elif holes and any(p.column == column for p in products) and not knows_products:
                 messages[name] = (
                     f"A part of {name} is missing in some rows. In this kind of model their factors and other "
                     f"values are drawn as if {name} were a variable of its own, which blurs the moderation. "

@@ -14,7 +14,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, require_choice
 from pymc_inla_sem.fit.keywords import generator
-from pymc_inla_sem.likelihood.predictors import Predictor
+from pymc_inla_sem.likelihood.parts import Predictor
 from pymc_inla_sem.likelihood.products import Product
 from pymc_inla_sem.runtime.memory import usable_memory
 from pymc_inla_sem.runtime.progress import over_draws
@@ -89,7 +89,7 @@ def predict(
     warn_of_products(likelihood, cases, kind)
     draws = np.full((len(fitted.values), len(cases.labels), len(columns)), np.nan)
     rngs = generator(random_seed).spawn(len(tasks))
-    for task, rows, products, rng in zip(tasks, cases.groups, likelihood.products, rngs, strict=True):
+    for task, rows, products, rng in zip(tasks, cases.groups, likelihood.observations.products, rngs, strict=True):
         if len(rows.positions):
             if kind == "probability":
                 own = [column for (name, _), column in columns.items() if name in rows.blocks[0].ordinal]

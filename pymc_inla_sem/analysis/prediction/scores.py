@@ -11,10 +11,11 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.fit.keywords import generator
-from pymc_inla_sem.likelihood.predictors import Scorer
+from pymc_inla_sem.likelihood.parts import Scorer
+from pymc_inla_sem.runtime.chunks import chunks, thinned
 from pymc_inla_sem.runtime.progress import progress_bar
 from pymc_inla_sem.runtime.threads import map_in_threads, single_threaded_blas
-from pymc_inla_sem.sample.group_data import row_chunks, unit_rows
+from pymc_inla_sem.sample.group_data import case_rows, row_chunks
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.sample.statistics import row_codes
 
@@ -66,9 +67,9 @@ def factor_scores(
     if not names:
         raise SemError(f"The model has no latent variable at level {level}, so there is nothing to score.")
     warn_of_products(likelihood, cases, "lv")
-    result, (chunks, sources) = np.full((2, len(cases.labels), len(names)), np.nan), _work(cases)
-    with progress_bar("Scoring", len(chunks), progressbar and len(chunks) > _MANY_CHUNKS) as update:
-        for rows in chunks:
+    result, (work, sources) = np.full((2, len(cases.labels), len(names)), np.nan), _work(cases)
+    with progress_bar("Scoring", len(work), progressbar and len(work) > _MANY_CHUNKS) as update:
+        for rows in work:
             columns = [names.index(name) for name in rows.blocks[level - 1].latent]
             found = _mean_and_sd(likelihood.scorer(rows, level), fitted.values, rng)
             result[:, cases.places(rows)[:, None], columns] = found
@@ -81,19 +82,19 @@ def _work(cases: Cases) -> tuple[list[GroupRows], Array]:
 
     Equal rows are scored once, so that they get equal scores even by simulation.
     """
-    chunks: list[GroupRows] = []
+    work: list[GroupRows] = []
     sources = np.arange(len(cases.labels))
     for rows in (rows for rows in cases.groups if len(rows.values) and rows.blocks[cases.level - 1].latent):
         if rows.clusters is None:
             codes, first_rows = row_codes(np.where(rows.observed, rows.values, np.inf))
             sources[rows.positions] = rows.positions[first_rows[codes]]
-        chunks += row_chunks(unit_rows(rows, np.sort(first_rows)) if rows.clusters is None else rows, _ROWS_AT_ONCE)
-    return chunks, sources
+        work += row_chunks(case_rows(rows, np.sort(first_rows)) if rows.clusters is None else rows, _ROWS_AT_ONCE)
+    return work, sources
 
 
 def _mean_and_sd(scorer: Scorer, values: Array, rng: np.random.Generator) -> Array:
     """The variance is that given the parameters, and that of the means between draws."""
-    values, seed = values[:: max(1, len(values) // (scorer.enough_draws or len(values)))], rng.integers(2**62)
+    values, seed = thinned(values, scorer.enough_draws or len(values)), rng.integers(2**62)
 
     def sums(part: slice) -> Array:
         means, variances = scorer.moments(values[part], np.random.default_rng([seed, part.start]))
@@ -102,8 +103,7 @@ def _mean_and_sd(scorer: Scorer, values: Array, rng: np.random.Generator) -> Arr
     def block_sums(block: int) -> Array:
         return np.asarray(sum(map(sums, parts[block::_BLOCKS])))
 
-    step = max(1, _PART_ELEMENTS // max(scorer.elements_per_draw, 1))
-    parts = [slice(first, first + step) for first in range(0, len(values), step)]
+    parts = chunks(len(values), _PART_ELEMENTS // max(scorer.elements_per_draw, 1))
     with single_threaded_blas():
         mean, square = np.sum(map_in_threads(block_sums, range(min(_BLOCKS, len(parts)))), axis=0) / len(values)
     return np.array([mean, np.sqrt(np.maximum(square - mean**2, 0))])

@@ -12,6 +12,7 @@ from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.integrated.bias_weights import TYPICAL_POINTS, find_gaps, fit_tilts
 from pymc_inla_sem.likelihood.integrated.plans import KERNEL, Pattern, Rule, find_patterns
 from pymc_inla_sem.likelihood.sections import Section, make_plan
+from pymc_inla_sem.runtime.chunks import chunks, thinned
 from pymc_inla_sem.runtime.threads import map_in_threads
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.table.rows import Table
@@ -34,18 +35,20 @@ class Integral:
         """Accurate, smooth, and the same on every run."""
         return self._sum(Rule(), self._weights)
 
+    @property
+    def is_exact(self) -> bool:
+        return all(pattern.layout.is_exact for pattern in self._patterns)
+
     @cached_property
-    def stand_in(self) -> Plan | None:
-        """Expectation propagation alone, which is far cheaper but biased; None if it is exact, and so is `plan`."""
-        is_exact = all(pattern.layout.is_exact for pattern in self._patterns)
-        return None if is_exact else self._sum(Rule(0.0), self._weights)
+    def stand_in(self) -> Plan:
+        """Expectation propagation alone, which is far cheaper but biased, unless the integral `is_exact`."""
+        return self._sum(Rule(0.0), self._weights)
 
     def stand_in_near(self, points: Array, axes: Array) -> Plan:
         """The stand-in, with its rows weighted and a constant added so that it agrees with `plan` among `points`.
 
         Those are a few typical ones of a posterior, in which each of `axes` is a step of one SD.
         """
-        assert self.stand_in is not None
         gaps = find_gaps(self.plan, self.stand_in, points, axes)
         weights = self._weights
         if gaps.need_tilting:
@@ -56,11 +59,11 @@ class Integral:
 
     def totals(self, points: Array) -> Array:
         """The value of `plan` at draws from one posterior; at many, that of the stand-in near them."""
-        if self.stand_in is None or len(points) <= 4 * TYPICAL_POINTS:
+        if len(points) <= 4 * TYPICAL_POINTS:
             return run_plan(self.plan, points)[0]
         variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
         axes = (directions * np.sqrt(np.abs(variances))).T
-        return run_plan(self.stand_in_near(points[_spaced(len(points))], axes), points)[0]
+        return run_plan(self.stand_in_near(thinned(points, TYPICAL_POINTS)[:TYPICAL_POINTS], axes), points)[0]
 
     def weighted(self, points: Array, weights: Array) -> Array:
         """The gradient of the sum of `pointwise` times `weights`."""
@@ -73,9 +76,12 @@ class Integral:
         a row whose gap varies among those.
         """
         wanted, places = np.unique(self._copies[rows], return_inverse=True)
-        if self.stand_in is None or len(points) <= 4 * TYPICAL_POINTS or len(points) * self.plan.flops < _MOST_FLOPS:
+        if self.is_exact or len(points) <= 4 * TYPICAL_POINTS or len(points) * self.plan.flops < _MOST_FLOPS:
             return self._distinct_values(Rule(), points, wanted)[:, places]
-        values, some = self._distinct_values(Rule(0.0), points, wanted), _spaced(len(points))
+        values, some = (
+            self._distinct_values(Rule(0.0), points, wanted),
+            thinned(np.arange(len(points)), TYPICAL_POINTS)[:TYPICAL_POINTS],
+        )
         with np.errstate(invalid="ignore"):
             gaps = self._distinct_values(Rule(), points[some], wanted) - values[some]
             values += gaps.mean(axis=0)
@@ -93,7 +99,7 @@ class Integral:
             return self._results(sections, point[None], size * len(part))[1].reshape(len(part), size)
 
         step = max(1, min(_SCORES_AT_ONCE // size, 256))
-        parts = [rows[first : first + step] for first in range(0, len(rows), step)]
+        parts = [rows[part] for part in chunks(len(rows), step)]
         return np.vstack(map_in_threads(some_scores, parts))[self._copies]
 
     def error(self, point: Array) -> float:
@@ -149,8 +155,3 @@ class Integral:
             totals, results = self._results(sections, points[first : first + step], count)
             values[first : first + step] = np.where(np.isfinite(totals)[:, None], results[:, size:], -np.inf)
         return values
-
-
-def _spaced(count: int) -> Array:
-    """The places of the typical points among so many draws."""
-    return np.arange(TYPICAL_POINTS) * (count // TYPICAL_POINTS)

@@ -5,12 +5,14 @@ normal about the level-2 means. Matrices over the level-2 variables are padded w
 nothing, so that all kinds of cluster are one stack.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.changes import Changes
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, Precisions, inverted, residuals_of
 from pymc_inla_sem.likelihood.sections import LOG_2PI
 from pymc_inla_sem.likelihood.structure import Moments
@@ -116,3 +118,18 @@ def _inverted_where(matrices: Array, masks: Array) -> tuple[Array, Array]:
     kept = masks[:, :, None] & masks[:, None]
     inverse, log_determinant = inverted(np.where(kept, matrices, np.eye(masks.shape[1])))
     return inverse * kept, log_determinant
+
+
+def case_gradients(levels: Sequence[Moments], changes: Changes, rows: GroupRows, share: float = 1.0) -> Array:
+    """Of each row's or cluster's log-likelihood along the changes, at one draw. log|Σ| counts `share` times a row."""
+    if rows.clusters is None:
+        precisions = Precisions(levels[0].covariance, Patterns(rows.observed))
+        gradients = changes.of_scores(precisions.scores(residuals_of(rows.values, levels[0].mean, rows.observed))[0])
+        expected = share * changes.paired(precisions.by_pattern[0])
+        gradients -= expected if len(expected) == 1 else expected[precisions.patterns.codes]
+        return gradients if rows.weights is None else np.asarray(gradients * rows.weights[:, None])
+    clusters, (within, between) = Clusters(levels[0], levels[1], Nesting(rows)), changes.by_level(rows.blocks)
+    (below,), (above,) = clusters.scores(rows.values)
+    by_kind = within.paired(clusters.spread_by_kind[0]) + between.paired(clusters.precision[0])
+    found = summed_by(rows.clusters, within.of_scores(below), len(above)) + between.of_scores(above)
+    return np.asarray(found - by_kind[clusters.nesting.cells.kinds])

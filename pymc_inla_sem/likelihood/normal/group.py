@@ -7,22 +7,24 @@ from functools import cached_property
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
-from pymc_inla_sem.likelihood.normal.gradients import find_slopes, unit_gradients
+from pymc_inla_sem.likelihood.changes import Changes
+from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting, case_gradients
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.plans import cluster_section, row_section
-from pymc_inla_sem.likelihood.normal.ratio_law import effective_counts, replicated_ratios
-from pymc_inla_sem.likelihood.normal.replicates import draw_given_covariates
+from pymc_inla_sem.likelihood.normal.replication.ratio_law import effective_counts, replicated_ratios
+from pymc_inla_sem.likelihood.normal.replication.replicates import draw_given_covariates
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, log_densities
 from pymc_inla_sem.likelihood.sections import LOG_2PI, Section
-from pymc_inla_sem.likelihood.structure import Moments, Structure, find_structure
+from pymc_inla_sem.likelihood.structure import Moments, Structure
 from pymc_inla_sem.runtime.progress import over_draws
-from pymc_inla_sem.sample.cluster_statistics import ClusterStatistics
-from pymc_inla_sem.sample.group_data import covariate_values, row_chunks, unit_rows
+from pymc_inla_sem.sample.cluster_statistics import ClusterKind, ClusterLayout, ClusterStatistics
+from pymc_inla_sem.sample.group_data import case_rows, covariate_values, row_chunks
 from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.sample.statistics import RowStatistics, matrix_root
 from pymc_inla_sem.table.rows import Block, Table, row_key
 
 _ROWS_AT_ONCE = 4096
+_CLUSTER_SIZE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ class GroupLikelihood:
         return draw_given_covariates(centred, np.zeros((1, len(is_fixed))), is_fixed, rng)[:, 0]
 
     def _covariate_density(self, rows: GroupRows) -> Array:
-        """The log density of each unit's fixed covariates."""
+        """The log density of each case's fixed covariates."""
         levels = []
         for moments, block in zip(self.covariates, rows.blocks, strict=True):
             x = covariate_values(rows, block)
@@ -114,13 +116,13 @@ class GroupLikelihood:
         section = row_section(self.structures[0], statistics, self.has_means, statistics.weight - lost)
         return section, self.constant + (lost * self._integration_constant if lost else 0.0)
 
-    def pointwise(self, points: Array, leave_out: bool, units: slice) -> Array:
+    def pointwise(self, points: Array, leave_out: bool, cases: slice) -> Array:
         """The log-likelihood of some rows or clusters.
 
         With the means integrated out, rows are not independent. Each then gets an equal share of the integration
         term, so that they add up; or, with `leave_out`, its exact density given the other rows.
         """
-        rows = unit_rows(self.data.rows, units)
+        rows = case_rows(self.data.rows, cases)
         layout = Patterns(rows.observed) if rows.clusters is None else Nesting(rows)
         covariates = self._covariate_density(rows)
 
@@ -144,19 +146,16 @@ class GroupLikelihood:
             density += outcomes / 2 * _leave_out_constant(count)
         return density
 
-    def unit_gradients(self, point: Array, units: slice) -> tuple[Array, Array]:
-        """The elements of a point that this group has, and the gradient of some `pointwise` terms by those."""
-        slopes = [find_slopes(structure, point, self.has_means) for structure in self.structures]
-        rows, share = unit_rows(self.data.rows, units), 1.0 if self.has_means else 1 - 1 / self.data.count
+    def case_gradients(self, point: Array, changes: Changes, cases: slice) -> Array:
+        """Of some `pointwise` terms."""
+        rows, share = case_rows(self.data.rows, cases), 1.0 if self.has_means else 1 - 1 / self.data.count
         levels = self.moments(point[None])
-        gradients = np.vstack([unit_gradients(levels, slopes, part, share) for part in row_chunks(rows, _ROWS_AT_ONCE)])
-        return np.concatenate([level.slots for level in slopes]), gradients
+        return np.vstack([case_gradients(levels, changes, part, share) for part in row_chunks(rows, _ROWS_AT_ONCE)])
 
 
-def group_likelihood(table: Table, data: NormalData) -> GroupLikelihood:
-    structures = tuple(find_structure(table, block) for block in data.blocks)
+def group_likelihood(table: Table, data: NormalData, structures: Sequence[Structure]) -> GroupLikelihood:
     covariates = tuple(_covariate_moments(table, block, data) for block in data.blocks)
-    return GroupLikelihood(data, structures, covariates, table.meanstructure)
+    return GroupLikelihood(data, tuple(structures), covariates, table.meanstructure)
 
 
 def _covariate_moments(table: Table, block: Block, data: NormalData) -> Moments:
@@ -180,3 +179,32 @@ def _move_split_means(blocks: Sequence[Block], levels: Sequence[Moments]) -> Non
 
 def _leave_out_constant(count: int) -> float:
     return float(np.log((count - 1) / count) + np.log(count) / (count - 1))
+
+
+def perfect_fit_section(group: GroupLikelihood, point: Array) -> Section:
+    """One row's or cluster's worth of data that `point` fits exactly, so that its curvature is the information."""
+    return _one_row(group, point) if len(group.structures) == 1 else _one_cluster(group, point)
+
+
+def _one_row(group: GroupLikelihood, point: Array) -> Section:
+    (moments,) = group.moments(point[None])
+    statistics = RowStatistics(1, moments.mean[0], moments.covariance[0])
+    return row_section(group.structures[0], statistics, group.has_means, 1.0)
+
+
+def _one_cluster(group: GroupLikelihood, point: Array) -> Section:
+    within, between = group.moments(point[None])
+    rows, size = group.data.rows, within.mean.shape[1]
+    above, total = rows.columns(rows.blocks[1].observed), len(rows.variables)
+    mean, of_means = np.zeros(total), np.zeros((total, total))
+    mean[:size], of_means[:size, :size] = within.mean[0], within.covariance[0] / _CLUSTER_SIZE
+    mean[above] += between.mean[0]
+    of_means[np.ix_(above, above)] += between.covariance[0]
+    condensed = np.eye(total + 1)
+    condensed[:total, :total] = matrix_root(of_means).T
+
+    seen, cells = np.argsort(above), np.array([[0, _CLUSTER_SIZE]])
+    kind = ClusterKind(np.arange(1), cells, seen, np.sort(above[above < size]), np.arange(size, total))
+    layout = ClusterLayout(np.ones((1, size), dtype=bool), [np.arange(_CLUSTER_SIZE)], [kind])
+    scatter = (_CLUSTER_SIZE - 1) * within.covariance[0]
+    return cluster_section(group.structures, ClusterStatistics(layout, mean, [scatter], [condensed]))

@@ -15,12 +15,12 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.changes import Changes
-from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
-from pymc_inla_sem.likelihood.normal.gradients import Slopes, unit_gradients
+from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting, case_gradients
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, Precisions
 from pymc_inla_sem.likelihood.normal.saturated import moment_plan, moment_points, split_moments
 from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.runtime.chunks import chunks
 from pymc_inla_sem.sample.statistics import RowStatistics, members_of
 
 _ELEMENTS, _MOST_CELLS = 2**21, 8
@@ -37,10 +37,10 @@ class NormalSensitivity:
 
     @cached_property
     def gradient(self) -> Array:
-        slopes = run_plan(moment_plan(self.data.blocks, self.data.statistics), moment_points(self.levels))[1]
-        levels = split_moments(slopes, self.data.blocks)
+        gradient = run_plan(moment_plan(self.data.blocks, self.data.statistics), moment_points(self.levels))[1]
+        levels = split_moments(gradient, self.data.blocks)
         by_covariance = scipy.linalg.block_diag(*(level.covariance[0] for level in levels))
-        return self.changes.slopes(np.concatenate([level.mean[0] for level in levels]), by_covariance)
+        return self.changes.gradient(np.concatenate([level.mean[0] for level in levels]), by_covariance)
 
     def information(self, leading: int) -> tuple[Array, Array]:
         changes, statistics = self.changes, self.data.statistics
@@ -53,7 +53,7 @@ class NormalSensitivity:
             inner = turned @ changes.basis
             own += weights @ (inner[:, first, first] * inner[:, second, second])
             own += weights @ (inner[:, first, second] * inner[:, second, first])
-            for part in _parts(leading, step):
+            for part in chunks(leading, step):
                 outer = (turned[:, first[part]].transpose(1, 2, 0) * weights) @ turned[:, second[part]].swapaxes(0, 1)
                 crossed[:, part] += changes.paired(outer + outer.mT).T * changes.on_covariance[part]
         of_means = changes.effects.T @ of_means @ changes.effects
@@ -68,7 +68,7 @@ class NormalSensitivity:
         masks = np.ones((len(weights), len(statistics.centre)), dtype=bool)
         for mask, pattern in zip(masks[1:], statistics.holes, strict=True):
             mask[pattern.missing] = False
-        for part in _parts(len(masks), step):
+        for part in chunks(len(masks), step):
             patterns = Patterns(masks[part])
             pieces = Precisions(self.levels[0].covariance, patterns).by_pattern[0, patterns.codes]
             yield weights[part], pieces, np.tensordot(weights[part], pieces, 1)
@@ -83,7 +83,7 @@ class NormalSensitivity:
         summed, gain = np.add.reduceat(totals, cells.starts), nesting.to_between @ noise @ between
         doubt = nesting.to_between @ (noise - noise @ between @ noise) @ nesting.to_between.T
         of_means = np.tensordot(repeats, _joined(summed - summed @ doubt @ summed, summed @ gain, between), 1)
-        for part in _parts(len(owners), step):
+        for part in chunks(len(owners), step):
             kinds = owners[part]
             above = between[kinds] / np.sqrt(sizes[kinds, None, None])  # it counts once, but stands with every row
             pieces = _joined(clusters.spread_by_cell[0, part], by_cell[part] @ gain[kinds], above)
@@ -96,20 +96,12 @@ class NormalSensitivity:
         precisions = np.add.reduceat(totals, starts) / counts[:, None, None]
         left, right = np.array([pair for own in members_of(kinds) for pair in product(own, own)]).T
         weights = repeats[kinds[left]] * counts[left] * (counts[right] - (left == right))
-        for part in _parts(len(left), step):
+        for part in chunks(len(left), step):
             pieces = precisions[left[part]] @ doubt[kinds[left[part]]] @ precisions[right[part]]
             yield weights[part], np.pad(pieces, [(0, 0), *[(0, between.shape[1])] * 2]), 0 * of_means
 
-    def unit_scores(self) -> Array:
-        changes, ends = self.changes, np.cumsum([0, *(len(block.observed) for block in self.data.blocks)])
-        moves = changes.first, changes.second, changes.on_covariance, changes.on_mean
-        slopes = [Slopes(np.arange(len(changes.first)), basis, *moves) for basis in np.split(changes.basis, ends[1:-1])]
-        by_level = unit_gradients(self.levels, slopes, self.data.rows)
-        return np.asarray(by_level.reshape(len(by_level), len(slopes), -1).sum(axis=1))
-
-
-def _parts(count: int, step: int) -> list[slice]:
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    def case_scores(self) -> Array:
+        return case_gradients(self.levels, self.changes, self.data.rows)
 
 
 def _joined(within: Array, across: Array, between: Array) -> Array:

@@ -1,6 +1,5 @@
 """Each variable on its own, given the covariates: a probit or a linear regression."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +9,9 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import density, interval
 from pymc_inla_sem.likelihood.integrated.ordinal.responses import FAR, with_ends
+from pymc_inla_sem.numerics.ascent import Objective, maximum
 
+LEAST_GAIN = 1e-5  # so an estimate is within 0.003 standard errors of its maximum
 _RIDGE = 0.04  # a normal(0, 5) prior on standardised slopes, which keeps them finite under perfect separation
 
 
@@ -74,11 +75,8 @@ def _probit(codes: Array, categories: int, covariates: Array, weights: Array) ->
     slopes = np.zeros(covariates.shape[1])
     if len(slopes) and len(cuts):
         objective = _probit_objective(ranks[codes] - 1, len(cuts), covariates, weights)
-        cuts, slopes = np.split(maximize(objective, np.append(cuts, slopes)), [len(cuts)])
+        cuts, slopes = np.split(maximum(objective, np.append(cuts, slopes), LEAST_GAIN)[0], [len(cuts)])
     return with_ends(cuts, np.inf)[ranks[:-1]], slopes
-
-
-Objective = Callable[[Array], tuple[float, Array, Array]]  # its value, gradient and curvature
 
 
 def _probit_objective(codes: Array, count: int, covariates: Array, weights: Array) -> Objective:
@@ -96,19 +94,3 @@ def _probit_objective(codes: Array, count: int, covariates: Array, weights: Arra
         return value, weights @ scores - ridge * point, (scores.T * weights) @ scores + bend + np.diag(ridge)
 
     return objective
-
-
-def maximize(objective: Objective, point: Array) -> Array:
-    """Newton's method, with steps that are halved until they gain."""
-    value, gradient, curvature = objective(point)
-    for _ in range(50):
-        step = np.linalg.solve(curvature + 1e-9 * np.eye(len(point)), gradient)
-        if step @ gradient < 1e-5:  # within 0.003 standard errors
-            break
-        step /= max(np.abs(step).max(), 1.0)
-        while not (found := objective(point + step))[0] >= value and np.abs(step).max() > 1e-6:
-            step /= 2
-        if not found[0] > value:
-            break
-        point, (value, gradient, curvature) = point + step, found
-    return point

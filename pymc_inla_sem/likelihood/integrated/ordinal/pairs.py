@@ -6,9 +6,10 @@ from itertools import combinations
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.likelihood.integrated.ordinal.margins import Margin, maximize
+from pymc_inla_sem.likelihood.integrated.ordinal.margins import LEAST_GAIN, Margin
 from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import density, interval, pair_density, step_covariance
 from pymc_inla_sem.likelihood.integrated.ordinal.responses import FAR
+from pymc_inla_sem.numerics.ascent import maximum
 
 _LARGEST = 0.999
 _Chances = Callable[[float], tuple[Array, Array]]  # of some cells, and their derivatives in the correlation
@@ -56,7 +57,7 @@ def _best(counts: Array, chances: _Chances, start: float) -> float:
         scores = slope / chance * _LARGEST * (1 - share**2)
         return counts @ np.log(chance), np.array([counts @ scores]), np.array([[counts @ scores**2]])
 
-    return float(_LARGEST * np.tanh(maximize(objective, np.arctanh([start]))[0]))
+    return float(_LARGEST * np.tanh(maximum(objective, np.arctanh([start]), LEAST_GAIN)[0][0]))
 
 
 def _polyserial(item: Margin, measure: Margin, rows: Array) -> _Chances:

@@ -8,10 +8,12 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.changes import find_changes
+from pymc_inla_sem.likelihood.integrated.ordinal.polychoric import row_weights
 from pymc_inla_sem.likelihood.integrated.ordinal.responses import implied_responses
 from pymc_inla_sem.likelihood.integrated.ordinal.row_slopes import row_slopes
-from pymc_inla_sem.likelihood.normal.replicates import replicate_rows
+from pymc_inla_sem.likelihood.normal.replication.replicates import replicate_rows
 from pymc_inla_sem.likelihood.structure import Structure
+from pymc_inla_sem.runtime.chunks import chunks
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.table.rows import Row, Table
 
@@ -26,7 +28,7 @@ class OrdinalSensitivity:
         block = structure.block
         self._data, self._responses = data, implied_responses(table, structure, point[None])
         self._changes = find_changes(table, block.group, point, rows)
-        self._weights = np.ones(len(data.values)) if data.weights is None else data.weights
+        self._weights = row_weights(data)
         self._unique = structure.matrices(point[None])[-1][0, : len(block.observed)].copy()
         self._unique[structure.pairs[:, 0]] = 0.0
         thresholds = [
@@ -44,7 +46,7 @@ class OrdinalSensitivity:
     def gradient(self) -> Array:
         return np.asarray(sum(self._weights[part] @ scores for part, scores in self._scores(self._data.values, 0)))
 
-    def unit_scores(self) -> Array:
+    def case_scores(self) -> Array:
         return np.vstack([self._weights[part, None] * scores for part, scores in self._scores(self._data.values, 0)])
 
     def information(self, leading: int) -> tuple[Array, Array]:
@@ -65,9 +67,9 @@ class OrdinalSensitivity:
     def _scores(self, values: Array, seed: int) -> Iterator[tuple[slice, Array]]:
         rng, step = np.random.default_rng(seed), max(_CELLS_AT_ONCE // values.shape[1], 1)
         columns, places, cuts = self._thresholds
-        for part in (slice(first, first + step) for first in range(0, len(values), step)):
+        for part in chunks(len(values), step):
             found, codes = row_slopes(self._responses, self._unique, values[part], rng), values[part][:, places]
-            scores = self._changes.slopes(found.by_mean, found.by_covariance)
+            scores = self._changes.gradient(found.by_mean, found.by_covariance)
             by_lower, by_upper = found.by_walls[:, :, places]
             scores[:, columns] = by_lower * (codes == cuts + 1) + by_upper * (codes == cuts)
             yield part, scores

@@ -16,7 +16,7 @@ from pymc_inla_sem.likelihood.integrated.ordinal.conditional import fill_holes, 
 from pymc_inla_sem.likelihood.integrated.ordinal.polychoric import row_weights
 from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import step_covariance
 from pymc_inla_sem.likelihood.integrated.ordinal.responses import Responses, category_counts, implied_responses
-from pymc_inla_sem.likelihood.normal.replicates import draw_given_covariates
+from pymc_inla_sem.likelihood.normal.replication.replicates import draw_given_covariates
 from pymc_inla_sem.likelihood.structure import Structure
 from pymc_inla_sem.runtime.progress import over_draws
 from pymc_inla_sem.sample.rows import GroupRows

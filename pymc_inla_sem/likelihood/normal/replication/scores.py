@@ -8,10 +8,10 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.normal.clusterwise import Clusters, Nesting
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
-from pymc_inla_sem.likelihood.normal.replicates import replicate_rows, replicate_scatters
+from pymc_inla_sem.likelihood.normal.replication.replicates import replicate_rows, replicate_scatters
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, Precisions, residuals_of
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.sample.group_data import GroupData, covariate_values, unit_rows
+from pymc_inla_sem.sample.group_data import GroupData, case_rows, covariate_values
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.sample.statistics import RowStatistics, summed_by
 
@@ -41,7 +41,7 @@ def _enough_rows(group: GroupLikelihood, rng: np.random.Generator) -> GroupRows:
     if share == 1:
         return whole
     units = len(whole.values if whole.clusters is None else whole.first_rows)
-    rows = unit_rows(whole, np.sort(rng.choice(units, int(share * units), replace=False)))
+    rows = case_rows(whole, np.sort(rng.choice(units, int(share * units), replace=False)))
     for block, target in ((b, m) for b, m in zip(rows.blocks, group.covariates, strict=True) if b.fixed):
         root, own = np.linalg.cholesky(target.covariance[0]), covariate_values(rows, block)
         standard = np.linalg.solve(root, (own - own.mean(axis=0)).T).T

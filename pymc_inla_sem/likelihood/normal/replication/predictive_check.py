@@ -13,19 +13,20 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
-from pymc_inla_sem.likelihood.normal.replicated_scores import ScoreMoments, enough_share, replicated_scores
+from pymc_inla_sem.likelihood.normal.replication.scores import ScoreMoments, enough_share, replicated_scores
 from pymc_inla_sem.likelihood.normal.saturated import emptied, moment_plan, moment_points, split_moments
 from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.runtime.progress import over_draws
 
-_DATA_DRAWS, _ROUNDS, _REPLICATES_IN_ROUND = 256, 8, 64
+_DATA_DRAWS, _ROUNDS, _REPLICATES_IN_ROUND = 250, 8, 64
 _CLEAR_GAP = 6.0  # in SDs: so far beyond the replicates that more of them would change nothing
 
 
 def p_value_by_scores(
     groups: Sequence[GroupLikelihood], points: Array, rng: np.random.Generator, progressbar: bool
 ) -> float:
-    points, seed = points[:: -(-len(points) // _DATA_DRAWS)], int(rng.integers(2**62))
+    points, seed = thinned(points, _DATA_DRAWS), int(rng.integers(2**62))
     real = np.sum([_of_data(group, points) for group in groups], axis=0)
     elements = _REPLICATES_IN_ROUND * sum(int(g.data.rows.values.size * enough_share(g.data)) for g in groups)
 

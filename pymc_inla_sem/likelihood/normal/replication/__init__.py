@@ -1,0 +1,1 @@
+"""Data that the model could have given, and the posterior predictive check against them."""
