@@ -1,9 +1,9 @@
 """Warnings and notes. A check returns findings, and this is the one place that raises, gathers and stores them."""
 
+import contextlib
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from itertools import zip_longest
@@ -14,7 +14,7 @@ from pymc_inla_sem.errors import SemWarning
 
 Severity = Literal["warning", "note"]
 _SEVERITIES: tuple[Severity, ...] = ("warning", "note")
-_PACKAGE = str(Path(__file__).parent)
+_OUR_FRAMES = (str(Path(__file__).parent), contextlib.__file__)
 _collector: ContextVar[list["Finding"] | None] = ContextVar("collector", default=None)
 
 
@@ -49,7 +49,7 @@ def warn(code: str, text: str) -> None:
 def raise_warnings(findings: Iterable[Finding]) -> list[Finding]:
     """Give each warning as a `SemWarning` that points at the user's own line. Return the findings, each once."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OUR_FRAMES):
         frame, level = frame.f_back, level + 1
     distinct = list(dict.fromkeys(findings))
     for finding in (finding for finding in distinct if finding.severity == "warning"):
@@ -60,7 +60,7 @@ def raise_warnings(findings: Iterable[Finding]) -> list[Finding]:
     return distinct
 
 
-@contextmanager
+@contextlib.contextmanager
 def collected_warnings(raised: bool = False) -> Iterator[list[Finding]]:
     """Gather our warnings in a list; with `raised`, give them too at the end. This is safe with threads."""
     findings: list[Finding] = []

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.sample.rows import GroupRows
+from pymc_inla_sem.table.rows import product_parts
 
 _ROWS_TO_CHECK = 2000
 
@@ -30,8 +31,8 @@ def find_products(rows: GroupRows) -> list[Product]:
     """Those whose parts are all in the model. A column of the user's own counts if it is such a sum."""
     found = []
     for column, name in enumerate(rows.variables):
-        if ":" in name and set(name.split(":")) <= set(rows.variables):
-            parts = tuple(rows.columns(name.split(":")).tolist())
+        if (names := product_parts(name)) and set(names) <= set(rows.variables):
+            parts = tuple(rows.columns(names).tolist())
             if terms := _terms(rows.values[rows.observed[:, [column, *parts]].all(axis=1)], column, parts):
                 found.append(Product(column, parts, terms))
     return found

@@ -40,7 +40,7 @@ def sem(
     syntax: str | None = None,
     data: Any = None,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | Literal["moderate"] | None = None,
     scale_priors: bool | Literal["auto"] = "auto",
     **options: Any,
 ) -> pm.Model:
@@ -56,15 +56,18 @@ def sem(
     data : DataFrame, dict of arrays, or path
         A pandas or Polars frame, or a file for `read_data`. It is never changed. Leave it out to give
         `sample_cov` instead.
-    priors : dict, optional
+    priors : dict or "moderate", optional
         A key is a class (`intercept`, `latent_mean`, `loading`, `regression`, `residual_variance`,
         `latent_variance`, `correlation`, `threshold`, or blavaan's names for them) or one parameter's label or
         name. A value is a prior string, a PyMC distribution from `.dist()`, or a variable of the model.
+        "moderate" replaces the wide defaults with weakly informative priors in the data's units, which steady a weakly
+        identified model and give fair Bayes factors. A dict starts from them with `{"default": "moderate", ...}`.
     scale_priors : bool or "auto", default "auto"
         True makes the default priors follow the units and the centre of each variable. False gives the priors of
         the method's paper, which suit variables of about unit size. "auto" takes the paper's priors if every
-        variable has an SD from 0.25 to 5 and a mean within 20 of zero, and else the scaled ones. Priors that you
-        state are used as written.
+        variable has an SD from 0.25 to 5 and a mean within 20 of zero, and else the scaled ones. A model with ordinal
+        variables always gets the scaled ones, which are stated for standardised thresholds and loadings. Priors that
+        you state are used as written.
     **options
         lavaan's options in snake case, or with their dots from a dict. Those that have no bearing on a posterior,
         such as `information` or `bootstrap`, are accepted too. The manual's "Coming from lavaan" lists them all.
@@ -96,7 +99,7 @@ def cfa(
     syntax: str | None = None,
     data: Any = None,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | Literal["moderate"] | None = None,
     scale_priors: bool | Literal["auto"] = "auto",
     **options: Any,
 ) -> pm.Model:
@@ -109,7 +112,7 @@ def growth(
     syntax: str | None = None,
     data: Any = None,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | Literal["moderate"] | None = None,
     scale_priors: bool | Literal["auto"] = "auto",
     **options: Any,
 ) -> pm.Model:
@@ -122,7 +125,7 @@ def lavaan(
     syntax: str | None = None,
     data: Any = None,
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | Literal["moderate"] | None = None,
     scale_priors: bool | Literal["auto"] = "auto",
     **options: Any,
 ) -> pm.Model:

@@ -19,7 +19,7 @@ from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.model.embedded import EmbeddedSem
 from pymc_inla_sem.posterior.joint import JointPosterior
-from pymc_inla_sem.sample.design import Design, cluster_totals, find_design
+from pymc_inla_sem.sample.design import Design, find_design, score_scatter
 
 _STEP = 1e-4  # in posterior SDs; differences to one side are then accurate enough, at half the cost
 # With G units, J gets this many times 1/(G - 1) of the likelihood's own curvature. That widens an interval about
@@ -80,16 +80,10 @@ def _information(likelihood: Likelihood, point: Array, slopes: Array) -> Array |
 
 
 def _score_scatter(likelihood: Likelihood, point: Array) -> tuple[Array, Array]:
-    """J about the mean score, which the prior keeps from being zero; and how many scores of each row are not zero."""
-    scatter, total, informed, count = np.zeros((len(point), len(point))), 0 * point, 0 * point, 0
-    stretches = likelihood.observations.case_chunks(
-        min(8 * len(point), 2048)
-    )  # thousands of cases at least, for each pays k²
+    """J, and how many scores of each row are not zero. Each chunk pays k², so it has thousands of cases at least."""
+    stretches = likelihood.observations.case_chunks(min(8 * len(point), 2048))
     chunks = ((cases, likelihood.case_scores(point, cases)) for cases in stretches)
-    for scores in cluster_totals(likelihood.observations.sample, chunks):
-        scatter += scores.T @ scores
-        total, informed, count = total + scores.sum(axis=0), informed + (scores != 0).sum(axis=0), count + len(scores)
-    return (scatter - np.outer(total, total) / count) * count / max(count - 1, 1), informed
+    return score_scatter(likelihood.observations.sample, chunks)
 
 
 def required_sandwich(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) -> Sandwich:

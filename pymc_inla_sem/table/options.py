@@ -63,6 +63,7 @@ class Options:
     sampling_weights: str | None = None
     sampling_weights_normalization: str = "group"
     scale_priors: bool | None = False  # None stands for "auto" until the data are seen
+    standardized_priors: bool = False  # defaults are stated for standardised values; no fit of format 1 or 2 has it
 
 
 def resolve_options(function: str, given: Mapping[str, Any]) -> Options:

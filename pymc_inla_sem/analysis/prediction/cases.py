@@ -13,6 +13,7 @@ from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.sample.rows import GroupRows, Sample
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.new_rows import read_new_rows
+from pymc_inla_sem.table.rows import product_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ def warn_of_products(likelihood: Likelihood, cases: Cases, kind: str) -> None:
         knows_products = likelihood.predictor(rows, kind, cases.level).knows_products
         covariates = {name for block in rows.blocks for name in block.covariates}
         for column, name in enumerate(rows.variables):
-            parts, holes = dict.fromkeys(name.split(":")), np.count_nonzero(~rows.observed[:, column])
+            parts, holes = dict.fromkeys(product_parts(name)), np.count_nonzero(~rows.observed[:, column])
             lacking = [part for part in parts if part not in rows.variables]
             is_drawn = holes or (kind in ("ov", "ypred") and name not in covariates)
             if is_drawn and 0 < len(lacking) < len(parts):

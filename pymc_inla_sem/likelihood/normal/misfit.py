@@ -19,6 +19,7 @@ from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.saturated import Statistics, emptied, moment_plan, moment_points, split_moments
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.numerics.curvature import curvature
+from pymc_inla_sem.sample.design import summed_in_clusters
 from pymc_inla_sem.sample.group_data import row_chunks
 from pymc_inla_sem.sample.statistics import summed_by
 
@@ -107,11 +108,8 @@ class SaturatedScores:
                 yield numbers, self._whitened(case_gradients(self.levels, self.changes, part))
             return
         numbers = np.unique(rows.design_clusters)
-        totals = np.zeros((len(numbers), len(self.factor)))
-        for part in parts:
-            present, own = np.unique(np.searchsorted(numbers, np.asarray(part.design_clusters)), return_inverse=True)
-            totals[present] += summed_by(own, case_gradients(self.levels, self.changes, part), len(present))
-        yield numbers, self._whitened(totals)
+        chunks = ((np.asarray(p.design_clusters), case_gradients(self.levels, self.changes, p)) for p in parts)
+        yield numbers, self._whitened(summed_in_clusters(numbers, chunks))
 
     def _whitened(self, gradients: Array) -> Array:
         if self.factor.ndim == 1:
