@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from pymc_inla_sem.checks.funnels import check_markers
-from pymc_inla_sem.checks.heywood import check_variances
 from pymc_inla_sem.checks.identification import check_identification
 from pymc_inla_sem.checks.orientation import check_orientation
-from pymc_inla_sem.checks.prior_effects import check_priors_at_peak
+from pymc_inla_sem.checks.prior_effects import check_priors_at_peak, check_variances
 from pymc_inla_sem.findings import Finding, raise_warnings
 from pymc_inla_sem.model.embedded import EmbeddedSem
 from pymc_inla_sem.posterior.joint import JointPosterior

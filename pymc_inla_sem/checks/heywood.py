@@ -1,1 +1,0 @@
-from pymc_inla_sem.checks.prior_effects import check_variances as check_variances
