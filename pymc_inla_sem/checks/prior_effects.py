@@ -15,6 +15,7 @@ from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.units import odd_variables, wide_priors
 from pymc_inla_sem.table.coordinates.affine import Affine
+from pymc_inla_sem.table.coordinates.coordinates import Coordinate
 from pymc_inla_sem.table.priors.assignment import prior_class
 from pymc_inla_sem.table.priors.strings import Prior
 
@@ -22,6 +23,7 @@ from pymc_inla_sem.table.priors.strings import Prior
 # one that is worth a second search.
 _NOTABLE, _NEEDLESS, _SUSPECT = 0.5, 0.33, 0.25
 _NUDGE = 1e-4
+_SURPRISING = 0.005  # the prior's mass beyond a value
 # With a prior flat in the SD, a Laplace SD of 1 for the log variance is where maximum likelihood reaches zero.
 _BOUNDARY_LOG_SD = 1.0
 
@@ -39,6 +41,9 @@ def released(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace, stated_
     """Widen the default priors, and if asked those that the user wrote as strings."""
     sem, places = part.sem, joint.separate_elements(part)
     chosen = [index for index in places if _can_release(sem, index, stated_too)]
+    if sem.call.default_priors == "moderate" and not stated_too:
+        values = joint.row_values(part, laplace.mode[None])[0]
+        chosen = [index for index in chosen if _is_surprising(sem.coordinates.items[index], values)]
     if not chosen:
         return Release(laplace, np.zeros(len(laplace.mode)), {})
     elements, change = np.array([places[index] for index in chosen]), _log_prior_change(joint, part, chosen)
@@ -80,6 +85,13 @@ def _can_release(sem: Sem, index: int, stated_too: bool) -> bool:
         {index: 1.0}
     )
     return isinstance(item.prior, Prior) and is_itself and not is_held and (stated_too or item.origin == "default")
+
+
+def _is_surprising(item: Coordinate, values: Array) -> bool:
+    """Moderate priors are meant to have an effect, but not on a value that lies far out in their tail."""
+    assert isinstance(item.prior, Prior)
+    above = float(item.prior.mass(values[item.row], np.inf))
+    return above < _SURPRISING or (item.kind != "variance" and 1 - above < _SURPRISING)
 
 
 def _log_prior_change(joint: JointPosterior, part: EmbeddedSem, chosen: Sequence[int]) -> Callable[[Array], Array]:

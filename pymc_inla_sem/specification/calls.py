@@ -28,6 +28,7 @@ from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.table.build import complete_table, outline_model, warn_of_tying_labels
 from pymc_inla_sem.table.options import Options, resolve_options
 from pymc_inla_sem.table.ordinal import find_ordinal
+from pymc_inla_sem.table.priors.assignment import is_moderate
 from pymc_inla_sem.table.r_options import sift_options
 
 
@@ -45,6 +46,8 @@ def _described(function: str, syntax: Any, data: Any, priors: Any, given: Mappin
     moments = {name: applied.pop(name) for name in SUMMARY_OPTIONS if name in applied}
     asked = take_requests(applied)
     call = Call(function, syntax, resolve_options(function, applied), priors, tuple(notes))
+    if is_moderate(priors) and call.options.scale_priors is False:
+        raise SemError("The moderate priors always follow the units of the data. Leave out scale_priors=False.")
     with _hint_at_backticks(syntax, moments.get("sample_cov") if data is None else data):
         statements = parse(syntax)
     if data is not None and moments.keys() <= {"sample_cov_rescale"}:
@@ -67,9 +70,10 @@ def _whole_syntax(syntax: Any, model: Any, constraints: Any) -> str:
 
 
 def _all_priors(priors: Any, dp: Any) -> dict[str, Any]:
-    for name, value in (("priors", priors), ("dp", dp)):
+    priors = {"default": priors} if isinstance(priors, str) and priors == "moderate" else priors
+    for name, value, word in (("priors", priors, ", or 'moderate'"), ("dp", dp, "")):
         if not isinstance(value, Mapping | None):
-            raise SemError(f"{name}= must be a dict, such as priors={{'loading': 'normal(1, 0.5)'}}.")
+            raise SemError(f"{name}= must be a dict, such as priors={{'loading': 'normal(1, 0.5)'}}{word}.")
     if both := (priors or {}).keys() & (dp or {}).keys():
         raise SemError(f"dp= and priors= both give a prior for {listing(both)}. Keep one.")
     return {**(dp or {}), **(priors or {})}

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,8 @@ from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample, group_variables, standardized
 from pymc_inla_sem.sample.summaries import Summary
 from pymc_inla_sem.specification.names import check_names
-from pymc_inla_sem.specification.notes import few_categories_notes, scaling_note
+from pymc_inla_sem.specification.notes import few_categories_notes, scaling_notes
+from pymc_inla_sem.specification.standard_priors import standard_units, with_standard_priors
 from pymc_inla_sem.specification.starts import with_starts
 from pymc_inla_sem.specification.units import Units, find_units, odd_variables, with_scaled_priors
 from pymc_inla_sem.syntax.parser import parse
@@ -27,6 +28,7 @@ from pymc_inla_sem.table.build import complete_table, outline_model, warn_of_tyi
 from pymc_inla_sem.table.coordinates.coordinates import Coordinates, find_coordinates
 from pymc_inla_sem.table.coordinates.mirrors import Mirror, find_mirrors
 from pymc_inla_sem.table.options import Options
+from pymc_inla_sem.table.priors.assignment import is_moderate, stated_priors
 from pymc_inla_sem.table.priors.lkj import Vine, find_vines
 from pymc_inla_sem.table.rows import Block, Table
 
@@ -42,6 +44,19 @@ class Call:
     findings: tuple[Finding, ...] = ()  # those made while the model was built
     chose_scaling: bool = False  # `options.scale_priors` was "auto", and holds the choice
 
+    @property
+    def default_priors(self) -> Literal["paper", "scaled", "standardized", "moderate"]:
+        """The set from which a parameter gets its prior if none is stated. Ordinal models have the standardized."""
+        if is_moderate(self.priors):
+            return "moderate"
+        if not self.options.scale_priors:
+            return "paper"
+        return "standardized" if self.options.standardized_priors else "scaled"
+
+    @property
+    def stated_priors(self) -> dict[str, Any]:
+        return stated_priors(self.priors)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sem:
@@ -52,6 +67,7 @@ class Sem:
     likelihood: Likelihood
     coordinates: Coordinates
     units: Units
+    prior_units: Units  # those of the default priors, if they are scaled
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
@@ -81,7 +97,8 @@ class Sem:
     @cached_property
     def findings(self) -> tuple[Finding, ...]:
         """The warnings that were given in building the model, and notes on the choices that were made."""
-        scaled = [scaling_note(self.likelihood)] if self.call.chose_scaling and self.call.options.scale_priors else []
+        is_unasked = self.call.chose_scaling and self.call.default_priors in ("scaled", "standardized")
+        scaled = scaling_notes(self.likelihood) if is_unasked else ()
         return (*self.call.findings, *few_categories_notes(self.likelihood), *scaled)
 
     def block_title(self, block: Block) -> str:
@@ -156,11 +173,16 @@ def summaries_of(sem: Sem) -> dict[str, Summary]:
 
 def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
     if call.options.scale_priors is None:  # the choice is what gets saved, so a fit keeps its priors
-        options = replace(call.options, scale_priors=bool(odd_variables(likelihood)))
+        is_scaled = is_moderate(call.priors) or call.options.standardized_priors or bool(odd_variables(likelihood))
+        options = replace(call.options, scale_priors=is_scaled)
         call = replace(call, options=options, chose_scaling=True)
     coordinates = find_coordinates(likelihood.table, call.priors, call.options.wiggle_sd)
     units = find_units(likelihood)
     coordinates = with_starts(coordinates, likelihood, units)
-    if call.options.scale_priors:
+    prior_units = units
+    if call.default_priors == "scaled":
         coordinates = with_scaled_priors(coordinates, likelihood, units)
-    return Sem(call, raw, likelihood, coordinates, units)
+    elif call.default_priors != "paper":
+        prior_units = standard_units(likelihood, is_moderate(call.priors))
+        coordinates = with_standard_priors(coordinates, likelihood, prior_units)
+    return Sem(call, raw, likelihood, coordinates, units, prior_units)

@@ -15,14 +15,15 @@ from pymc_inla_sem.table.rows import Block, Table
 _FEW_CATEGORIES = 4
 
 
-def scaling_note(likelihood: Likelihood) -> Finding:
+def scaling_notes(likelihood: Likelihood) -> Iterator[Finding]:
     """For a model whose priors were scaled without being asked."""
-    return note(
-        "scaled_priors",
-        f"The default priors follow the units of the data, because the spread or the mean of "
-        f"{listing(dict.fromkeys(odd_variables(likelihood)))} is outside the range that the usual ones suit. "
-        "Pass scale_priors=False for those.",
-    )
+    if odd := odd_variables(likelihood):
+        yield note(
+            "scaled_priors",
+            f"The default priors follow the units of the data, because the spread or the mean of "
+            f"{listing(dict.fromkeys(odd))} is outside the range that the usual ones suit. "
+            "Pass scale_priors=False for those.",
+        )
 
 
 def skipped_category_notes(declared: Mapping[str, Sequence[object]], sample: Sample) -> Iterator[Finding]:

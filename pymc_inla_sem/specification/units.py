@@ -39,9 +39,12 @@ def find_units(likelihood: Likelihood) -> Units:
         for block in blocks:
             units = {name: variances[name] ** 0.5 for name in block.observed}
             for name in factors_upwards(table, block):
-                units[name] = _factor_unit(table, block, name, units, variables)
+                units[name] = factor_unit(table, block, name, units, variables)
             variables |= {(block.group, block.level, name): unit for name, unit in units.items()}
+    return with_row_sizes(table, variables)
 
+
+def with_row_sizes(table: Table, variables: dict[tuple[int, int, str], float]) -> Units:
     def size(row: Row) -> float:
         left, right = (variables.get((row.group, row.level, name), 1.0) for name in (row.lhs, row.rhs))
         return {"=~": right / left, "~": left / right, "|": left}.get(row.op, left * right)
@@ -63,7 +66,7 @@ def factors_upwards(table: Table, block: Block) -> list[str]:
     return order
 
 
-def _factor_unit(
+def factor_unit(
     table: Table, block: Block, name: str, units: dict[str, float], earlier: dict[tuple[int, int, str], float]
 ) -> float:
     paths = [row for _, row in table.rows_of(block) if row.is_path and row.cause == name and row.effect in units]
@@ -80,19 +83,21 @@ def with_scaled_priors(coordinates: Coordinates, likelihood: Likelihood, units: 
     reach = _reach(coordinates, likelihood, units)
 
     def scaled(item: Coordinate) -> Coordinate:
-        if item.origin != "default" or item.kind == "covariance" or not isinstance(item.prior, Prior):
+        if item.origin != "default" or not isinstance(item.prior, Prior):
             return item
-        (first, second), unit = item.prior.arguments, units.rows[item.row]
-        if item.kind == "variance":
-            arguments, suffix = (first, second / unit**0.5), "[sd]"
-        elif item.kind == "intercept":
-            arguments, suffix = (item.start, second * reach[item.row]), ""
-        else:
-            arguments, suffix = (first, second * reach.get(item.row, unit)), ""
-        text = f"{item.prior.family}({arguments[0]:.4g},{arguments[1]:.4g}){suffix}"
-        return replace(item, prior=replace(item.prior, arguments=arguments, text=text))
+        centre = item.start if item.kind == "intercept" else 0.0
+        return replace(item, prior=in_units(item.prior, item.kind, reach.get(item.row, units.rows[item.row]), centre))
 
     return replace(coordinates, items=tuple(scaled(item) for item in coordinates.items))
+
+
+def in_units(prior: Prior, kind: str, unit: float, centre: float = 0.0) -> Prior:
+    """A default prior, for a parameter of this kind and size."""
+    if kind == "covariance":
+        return prior
+    first, second = prior.arguments
+    arguments, suffix = ((first, second / unit**0.5), "[sd]") if kind == "variance" else ((centre, second * unit), "")
+    return replace(prior, arguments=arguments, text=f"{prior.family}({arguments[0]:.4g},{arguments[1]:.4g}){suffix}")
 
 
 def wide_priors(

@@ -19,6 +19,17 @@ DEFAULT_PRIORS = {
     "correlation": "beta(1,1)",
     "threshold": "normal(0,3)",
 }
+# For standardised values. `examples/moderate_priors.py` is the simulation that chose them.
+MODERATE_PRIORS = {
+    "intercept": "normal(0,1)",
+    "latent_mean": "normal(0,1)",
+    "loading": "normal(0,1)",
+    "regression": "normal(0,.5)",
+    "residual_variance": "gamma(2,2.5)[sd]",
+    "latent_variance": "gamma(2,2)[sd]",
+    "correlation": "beta(1.5,1.5)",
+    "threshold": "normal(0,2)",
+}
 _ORDINAL_LOADING = "normal(0,3)"  # a wider one lets an item's loading and thresholds run off together
 _BLAVAAN = dict(zip(("nu", "alpha", "lambda", "beta", "theta", "psi", "rho", "tau"), DEFAULT_PRIORS, strict=True))
 
@@ -45,6 +56,15 @@ class Parameter:
     origin: str  # "default", "class" or "single"
 
 
+def stated_priors(priors: Mapping[str, Any]) -> dict[str, Any]:
+    """All entries of `priors=` but the one that names a set. With any other value, `default` can be a label."""
+    return {k: v for k, v in priors.items() if not (k == "default" and isinstance(v, str) and v == "moderate")}
+
+
+def is_moderate(priors: Mapping[str, Any]) -> bool:
+    return len(stated_priors(priors)) < len(priors)
+
+
 def prior_class(table: Table, row: Row) -> str:
     """The key in `priors=` that covers this row."""
     latent = row.lhs in table.block(row.group, row.level).latent
@@ -57,7 +77,8 @@ def prior_class(table: Table, row: Row) -> str:
 
 def assign_priors(table: Table, priors: Mapping[str, Any]) -> list[Parameter]:
     """The free parameters in the order of their numbers, each with its prior."""
-    by_class, by_number = _sort_priors(table, priors)
+    by_class, by_number = _sort_priors(table, stated_priors(priors))
+    defaults = MODERATE_PRIORS if is_moderate(priors) else DEFAULT_PRIORS
     members: dict[int, list[int]] = {}
     for position, row in enumerate(table.rows):
         members.setdefault(row.free, []).append(position)
@@ -75,9 +96,8 @@ def assign_priors(table: Table, priors: Mapping[str, Any]) -> list[Parameter]:
             raise SemError(f"{row.name} is one parameter, but is given different priors: {texts}. Keep one.")
         cls = prior_class(table, row)
         origin = "single" if singles else "class" if cls in by_class else "default"
-        default = (
-            _ORDINAL_LOADING if row.op == "=~" and (row.group, row.rhs) in table.thresholds else DEFAULT_PRIORS[cls]
-        )
+        is_item = defaults is DEFAULT_PRIORS and row.op == "=~" and (row.group, row.rhs) in table.thresholds
+        default = _ORDINAL_LOADING if is_item else defaults[cls]
         prior = singles[0] if singles else _as_prior(by_class.get(cls, default), row)
         parameters.append(Parameter(leader, prior, origin))
     return parameters
@@ -116,6 +136,8 @@ def _sort_priors(table: Table, priors: Mapping[str, Any]) -> tuple[dict[str, Any
             raise SemError(f"priors= has two entries for the class {cls!r}. Keep one.")
         if cls in DEFAULT_PRIORS:
             by_class[cls] = source
+        elif key == "default" and key not in named:
+            raise SemError(f"The key 'default' in priors= names a set of priors, and takes 'moderate', not {value!r}.")
         elif key not in named:
             raise SemError(
                 f"The key {key!r} in priors= is neither a label nor a class."

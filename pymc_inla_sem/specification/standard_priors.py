@@ -1,0 +1,174 @@
+"""Priors that are stated for standardised values, carried to the data's units: the moderate and the ordinal ones.
+
+They follow from the data and the table alone, and not from the starts. All groups get the same, so that a Bayes factor
+for a tie does not depend on which group comes first.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.specification.units import Units, factor_unit, factors_upwards, in_units, with_row_sizes
+from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
+from pymc_inla_sem.table.priors.strings import Prior
+from pymc_inla_sem.table.rows import Block, Table
+
+_RESPONSE_SD = 2.0  # of an ordinal item with a standardised loading of 0.87, since its residual has SD 1
+_WEAKEST_MARKER = 0.15  # a standardised loading
+_USUAL_INFLATION = 4.0  # of a slope's variance by the other predictors
+_LONGEST_CHAIN = 4  # of free paths that carry a mean
+
+
+def standard_units(likelihood: Likelihood, is_moderate: bool) -> Units:
+    """Observed variables have their SD over all groups. Wide priors do without a close estimate for the others."""
+    table, sds = likelihood.table, {name: sd for name, (_, sd) in _pooled_moments(likelihood).items()}
+    variables: dict[tuple[int, int, str], float] = {}
+    for block in table.blocks:
+        units = {name: sds[name] for name in block.observed}
+        for name in block.ordinal:
+            residual = abs(table.rows[table.variance_of(name, block)].value or 1.0)
+            units[name] = residual**0.5 * (_RESPONSE_SD if is_moderate else 1.0)
+        curves = dict(_curve_units(table, block, units))
+        for name in factors_upwards(table, block):
+            units[name] = curves.get(name) or factor_unit(table, block, name, units, variables)
+            units[name] *= _marker_loading(likelihood, block, name, sds) if is_moderate else 1.0
+        variables |= {(block.group, block.level, name): unit for name, unit in units.items()}
+    found = with_row_sizes(table, variables)
+    return replace(found, rows=found.rows * _collinearity(likelihood))
+
+
+def _pooled_moments(likelihood: Likelihood) -> dict[str, tuple[float, float]]:
+    """The mean and the SD of each observed variable, over all groups and levels."""
+    parts: dict[str, dict[int, Array]] = {}
+    for block in likelihood.table.blocks:
+        found = likelihood.observations.descriptives(block)
+        for name, *part in zip(
+            block.observed, found.mean, np.diag(found.covariance), np.diag(found.pair_counts), strict=True
+        ):
+            groups = parts.setdefault(name, {})
+            groups[block.group] = groups.get(block.group, 0.0) + np.nan_to_num(part)
+    pooled = {}
+    for name, groups in parts.items():
+        means, variances, counts = np.array(list(groups.values())).T
+        mean = np.average(means, weights=counts + 1e-300)
+        variance = np.average(variances + (means - mean) ** 2, weights=counts + 1e-300)
+        pooled[name] = float(mean), float(variance**0.5) if variance > 1e-24 * mean**2 else 1.0
+    return pooled
+
+
+def _curve_units(table: Table, block: Block, units: dict[str, float]) -> Iterator[tuple[str, float]]:
+    """Of factors with several fixed loadings: how far each can move while the others make up for it.
+
+    So a growth curve's slope has the same unit wherever time has its zero, and its intercept one that reaches there.
+    """
+    fixed = [r for _, r in table.rows_of(block) if r.op == "=~" and r.value is not None and r.rhs in units]
+    factors = [name for name in block.latent if sum(bool(row.value) for row in fixed if row.lhs == name) > 1]
+    loadings, counts = np.zeros((len(units), len(factors))), np.zeros(len(factors))
+    for row in (row for row in fixed if row.lhs in factors):
+        loadings[block.observed.index(row.rhs), factors.index(row.lhs)] = (row.value or 0.0) / units[row.rhs]
+        counts[factors.index(row.lhs)] += 1
+    sizes = np.linalg.norm(loadings, axis=0)
+    if factors and np.linalg.matrix_rank(loadings / sizes) == len(factors):
+        reach = np.linalg.norm(np.linalg.pinv(loadings / sizes), axis=1) / sizes
+        yield from zip(factors, (reach * np.sqrt(counts)).tolist(), strict=True)
+
+
+def _marker_loading(likelihood: Likelihood, block: Block, factor: str, sds: dict[str, float]) -> float:
+    """A factor's SD over its marker's, roughly, by Spearman's triads; 1 if it has no observed marker."""
+    table, total, count = likelihood.table, 0.0, 0
+    for other in (other for other in table.blocks if other.level == block.level):
+        rows = [r for _, r in table.rows_of(other) if r.op == "=~" and r.is_path and r.lhs == factor]
+        names = [row.rhs for row in sorted(rows, key=lambda row: row.free > 0) if row.rhs in other.observed]
+        markers = [row.rhs for row in rows if row.value]
+        if len(names) < 2 or markers != names[:1]:
+            continue
+        found, places = likelihood.observations.descriptives(other), [other.observed.index(name) for name in names]
+        scale = np.array([sds[name] for name in names])
+        sizes = np.abs(np.nan_to_num(found.covariance[np.ix_(places, places)])) / np.outer(scale, scale)
+        with_marker, among = sizes[0, 1:], sizes[1:, 1:][np.triu_indices(len(names) - 1, 1)]
+        weight = int(found.pair_counts[places[0], places[0]])
+        total += weight * with_marker.mean() / np.sqrt((among if len(among) else with_marker).mean() + 1e-300)
+        count += weight
+    return float(np.clip(total / count, _WEAKEST_MARKER, 1.0)) if count else 1.0
+
+
+def _collinearity(likelihood: Likelihood) -> Array:
+    """For each row, how much wider a slope must be because its predictors overlap, as x and x:z or x and x² do."""
+    table, widening = likelihood.table, np.ones(len(likelihood.table.rows))
+
+    @cache
+    def inflation(block: Block, causes: tuple[str, ...]) -> Array:
+        found, places = likelihood.observations.descriptives(block), [block.observed.index(name) for name in causes]
+        correlation = np.nan_to_num(found.covariance / np.outer(found.sd, found.sd))[np.ix_(places, places)]
+        np.fill_diagonal(correlation, 1.0)
+        values, vectors = np.linalg.eigh(correlation)
+        return np.asarray(vectors**2 @ np.where(values > 1e-13, 1 / np.maximum(values, 1e-13), 1.0))
+
+    for block in table.blocks:
+        slopes: dict[str, list[int]] = {}
+        for position, row in table.rows_of(block):
+            if row.op == "~" and row.free and row.rhs in block.observed:
+                slopes.setdefault(row.lhs, []).append(position)
+        for positions in (positions for positions in slopes.values() if len(positions) > 1):
+            found = inflation(block, tuple(table.rows[position].rhs for position in positions))
+            widening[positions] = np.sqrt(1 + np.maximum(found - _USUAL_INFLATION, 0))
+    return widening
+
+
+def with_standard_priors(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> Coordinates:
+    """The default priors in these units. An intercept is centred where it would be if all free paths were 0."""
+    centres, reach = _locations(coordinates, likelihood, units) if coordinates.table.meanstructure else ({}, {})
+
+    def carried(item: Coordinate) -> Coordinate:
+        if item.origin != "default" or not isinstance(item.prior, Prior):
+            return item
+        unit = float(np.hypot(units.rows[item.row], reach.get(item.row, 0.0)))
+        return replace(item, prior=in_units(item.prior, item.kind, unit, centres.get(item.row, 0.0)))
+
+    return replace(coordinates, items=tuple(map(carried, coordinates.items)))
+
+
+def _locations(
+    coordinates: Coordinates, likelihood: Likelihood, units: Units
+) -> tuple[dict[int, float], dict[int, float]]:
+    """By row: the intercepts that give the data's means, and how far paths of unit size move them or the thresholds."""
+    table, pooled = coordinates.table, _pooled_moments(likelihood)
+    place = {node: position for position, node in enumerate(units.variables)}
+    fixed, free = np.zeros((2, len(place), len(place)))
+    own = np.zeros(len(place), dtype=int)  # the row of each variable's intercept
+    for position, row in enumerate(table.rows):
+        if row.op == "~1":
+            own[place[row.group, row.level, row.lhs]] = position
+        elif row.is_path:
+            cell = place[row.group, row.level, row.effect], place[row.group, row.level, row.cause]
+            fixed[cell], free[cell] = coordinates.offsets[position], units.rows[position] * bool(row.free)
+    total = np.linalg.inv(np.eye(len(place)) - fixed)
+
+    # One equation for each observed variable of each group, whose mean is the sum over the levels.
+    means = list(dict.fromkeys((block.group, name) for block in table.blocks for name in block.observed))
+    effects = np.array([sum(total[place[g, level, n]] for level in (1, 2) if (g, level, n) in place) for g, n in means])
+    targets, sds = np.array([pooled[name] for _, name in means]).T
+    effects, targets = effects / sds[:, None], targets / sds
+
+    unknown = [index for index, item in enumerate(coordinates.items) if item.kind == "intercept"]
+    rows = [coordinates.items[index].row for index in unknown]
+    steps, given = coordinates.weights[own][:, unknown].toarray(), coordinates.offsets[own]
+    # Where either would do, an observed variable's intercept takes the mean, and not a factor's.
+    ease = units.rows[rows] * [1.0 if table.rows[row].lhs in pooled else 1e-4 for row in rows]
+    solver = ease[:, None] * np.linalg.pinv(effects @ steps * ease, rcond=1e-11)
+    centres = solver @ (targets - effects @ given)
+    intercepts, made_up = given + steps @ centres, solver @ effects
+    kept, squares = total - total @ steps @ made_up, (total @ intercepts) ** 2
+    carried = np.zeros(len(place))  # the variance that its free paths add to each variable's mean
+    for _ in range(_LONGEST_CHAIN):
+        carried = free**2 @ (squares + kept**2 @ carried)
+
+    variances = made_up**2 @ carried + solver**2 @ (targets - effects @ intercepts) ** 2
+    reach, drift = dict(zip(rows, np.sqrt(variances).tolist(), strict=True)), np.sqrt(total**2 @ carried)
+    reach |= {i: drift[place[g, 1, name]] for (g, name), positions in table.thresholds.items() for i in positions}
+    is_zero = np.abs(centres) < 1e-6 * units.rows[rows]
+    return dict(zip(rows, np.where(is_zero, 0.0, centres).tolist(), strict=True)), reach
