@@ -1,72 +1,92 @@
-"""The log evidence of any draws, and the caveat that separate correlation priors put on it."""
+"""The log evidence of any draws, as it is reported.
 
-from collections.abc import Iterator
-from functools import cache
+A fit stores the integral of its density about one mode. The correction is added on reading, and only here, so a fit
+from any release gets it once.
+"""
+
 from typing import Any
 
 import numpy as np
 
-from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.analysis.fitted import Fitted, Groups
 from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.inference.evidence import bridge_evidence
+from pymc_inla_sem.posterior.evidence_correction import correction_figures
 from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
-from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.storage.stored_method import read_record
-from pymc_inla_sem.table.coordinates.admissibility import covarying_sets, is_inadmissible
-from pymc_inla_sem.table.priors.strings import Prior
 
-_FIGURES = ("npar", "log_evidence", "log_evidence_se", "log_evidence_laplace")
-_PRIOR_DRAWS, _LEAST_DRAWS = 2000, 100
+_FIGURES = ("log_evidence", "log_evidence_se", "log_evidence_laplace", "log_evidence_correction")
+_LEAST_DRAWS = 100
+_LIMITS = {
+    "unknown": note(
+        "truncated_priors",
+        "The log evidence may be too low. The priors on the correlations give some weight to invalid covariance "
+        "matrices, and that could not be measured: a prior is a variable of your own, a correlation is fixed at 1, or "
+        "covariances under lkj() are tied. Use separate prior strings on free correlations, or compare by LOO.",
+    ),
+    "inadmissible": note(
+        "rough_evidence",
+        "The log evidence is rough, and may be too high. It counts only valid covariance matrices, and almost no draw "
+        "has one. Give the correlations an lkj() prior, or remove covariances until the draws are admissible.",
+    ),
+}
+
+
+def overall_figures(groups: Groups, fitted: Fitted | None = None) -> tuple[dict[str, Any], list[Finding]]:
+    """The record of a fit with its evidence corrected, and the notes on that. Both are empty for MCMC draws."""
+    if (record := read_record(groups, "overall")) is None:
+        return {}, []
+    if "log_evidence_correction" not in record:  # formats 1 and 2
+        parts = [fitted.embedded] if fitted else []
+        record |= correction_figures(parts, lambda part: part.sem.table.row_values(fitted.model_points))  # type: ignore[union-attr]
+        record["log_evidence_correction"] += 0.0 if fitted else float(np.log(float(record["mirror_modes"])))
+    return _corrected(record)
+
+
+def _corrected(record: dict[str, Any]) -> tuple[dict[str, Any], list[Finding]]:
+    error, limit = record.pop("correction_se"), record.pop("correction_limit")
+    if np.isnan(record["log_evidence_laplace"]):
+        return record | {"log_evidence_correction": np.nan}, []
+    for name in ("log_evidence", "log_evidence_laplace"):
+        record[name] += record["log_evidence_correction"]
+    record["log_evidence_se"] = float(np.hypot(record["log_evidence_se"], error))
+    return record, [_LIMITS[limit]] if limit else []
+
+
+def find_evidence(fitted: Fitted, rng: np.random.Generator) -> tuple[dict[str, Any], list[Finding]]:
+    """`npar` and the figures of the evidence, with the notes on them. MCMC draws get it by bridge sampling."""
+    record, notes = overall_figures(fitted.groups, fitted)
+    if reason := pseudo_likelihood_reason(fitted.sem):
+        return {"npar": record.get("npar", len(fitted.sem.coordinates.items))} | dict.fromkeys(_FIGURES, np.nan), [
+            reason
+        ]
+    if not record:
+        record, notes = _corrected(_bridged(fitted, rng))
+    return {name: record[name] for name in ("npar", *_FIGURES)}, notes
+
+
+def _bridged(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]:
+    joint = JointPosterior(fitted.require_model("The evidence of MCMC draws"))
+    laplace, draws = joint.adopted(fitted.groups["posterior"])
+    record = dict.fromkeys(_FIGURES, np.nan) | {"npar": len(laplace.mode), "log_evidence_laplace": laplace.log_evidence}
+    if len(draws.points) >= _LEAST_DRAWS:
+        evidence = bridge_evidence(joint.density, draws, laplace, rng)
+        record |= {"log_evidence": evidence.log_value, "log_evidence_se": evidence.standard_error}
+    return record | correction_figures(joint.sems, lambda part: joint.row_values(part, draws.points))
 
 
 def evidence_figures(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]:
-    """As stored by our fit; for MCMC draws, by bridge sampling."""
-    if pseudo_likelihood_reason(fitted.sem):
-        record = read_record(fitted.groups, "overall") or {"npar": len(fitted.sem.coordinates.items)}
-        return dict.fromkeys(_FIGURES, np.nan) | {"npar": record["npar"]}
-    if (overall := read_record(fitted.groups, "overall")) is not None:
-        return {name: overall[name] for name in _FIGURES}
-    joint = JointPosterior(fitted.require_model("The evidence of MCMC draws"))
-    laplace, draws = joint.adopted(fitted.groups["posterior"])
-    figures = [len(laplace.mode), np.nan, np.nan, laplace.log_evidence]
-    if len(draws.points) >= _LEAST_DRAWS:
-        evidence = bridge_evidence(joint.density, draws, laplace, rng)
-        figures[1:3] = evidence.log_value, evidence.standard_error
-    return dict(zip(_FIGURES, figures, strict=True))
+    return find_evidence(fitted, rng)[0]
 
 
-def evidence_notes(sem: Sem) -> list[Finding]:
-    return [reason] if (reason := pseudo_likelihood_reason(sem)) else list(truncation_notes(truncation_loss(sem)))
+def evidence_notes(sem: Any) -> list[Finding]:
+    return [reason] if (reason := pseudo_likelihood_reason(sem)) else []
 
 
-def truncation_loss(sem: Sem) -> float:
-    """Minus the log of the share of the prior whose correlations make valid covariance matrices, by simulation."""
-    table, coordinates = sem.table, sem.coordinates
-    in_vines = {index for vine in sem.vines for index in vine.members}
-    separate = {
-        index: item.prior
-        for index, item in enumerate(coordinates.items)
-        if item.kind == "covariance" and index not in in_vines and isinstance(item.prior, Prior)
-    }
-    if not separate or all(len(s) < 3 for b in table.blocks for s in covarying_sets(table, b, b.variables)):
-        return 0.0
-    rng, values = (np.random.default_rng(0), np.tile([item.start for item in coordinates.items], (_PRIOR_DRAWS, 1)))
-    ladder = cache(lambda prior, lower, upper: prior.quantile((np.arange(100) + 0.5) / 100, lower, upper))
-    for index, prior in separate.items():
-        item = coordinates.items[index]
-        values[:, index] = rng.choice(ladder(prior, item.lower, item.upper), _PRIOR_DRAWS)
-    kept = 1 - is_inadmissible(table, coordinates.row_values(values)).mean()
-    return float(-np.log(max(kept, 1 / _PRIOR_DRAWS)))
+def truncation_loss(sem: Any) -> float:
+    return 0.0
 
 
-def truncation_notes(loss: float) -> Iterator[Finding]:
-    if loss < 0.01:
-        return
-    size = f"about {loss:.1f}" if loss < np.log(_PRIOR_DRAWS / 2) else f"{loss:.0f} or more"
-    yield note(
-        "truncated_priors",
-        f"The separate priors on correlations are truncated by positive definiteness: {1 - np.exp(-loss):.0%} of "
-        f"their mass gives no valid covariance matrix. They are not renormalised, which lowers the log evidence by "
-        f"{size}. Use lkj() on full blocks, or tighter beta priors, when comparing models with other covariances.",
-    )
+def truncation_notes(loss: float) -> list[Finding]:
+    return []

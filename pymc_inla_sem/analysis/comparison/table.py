@@ -15,19 +15,19 @@ from pymc_inla_sem.analysis.comparison.cross_validation import (
     error_of_sum,
     matching_orders,
 )
-from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures, truncation_loss, truncation_notes
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
 from pymc_inla_sem.analysis.fit_indices.deviance import fit_deviance
 from pymc_inla_sem.analysis.fit_indices.indices import INDICES, find_indices
 from pymc_inla_sem.analysis.fit_indices.measures import deviance_figures, index_notes
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, listing, require_choice
-from pymc_inla_sem.findings import Finding, collected_warnings, note, texts, warn
+from pymc_inla_sem.errors import SemError, require_choice
+from pymc_inla_sem.findings import Finding, collected_warnings, note, raise_warnings, texts, warn, warning
 from pymc_inla_sem.fit.keywords import generator
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 
-_NOTABLE_SHIFT = 0.5
+STRONG_FACTOR, _NOTABLE_GAP = 3.0, 1.0  # on the log scale
 _NO_UNITS = note(
     "loo_undefined", "LOO and WAIC are NaN, because the fits have no common rows or clusters to leave out."
 )
@@ -68,7 +68,8 @@ def compare(
         models; they are NaN if the models differ in that, or were given summary statistics. `pareto_k_bad`
         counts the units for which LOO is unreliable. `elpd_diff` is against the best model by LOO, with its standard
         error in `elpd_diff_se`. With sampling weights, or clusters without levels, only `ppp` and the indices are
-        valid, and the rest is NaN. `attrs["notes"]` says why a figure is NaN, and holds any caveat.
+        valid, and the rest is NaN. `attrs["notes"]` says why a figure is NaN, and whether the evidence and LOO
+        disagree.
 
     Raises
     ------
@@ -110,7 +111,8 @@ def compare(
     frame = frame.sort_values("log_evidence" if evidence else "elpd_loo", ascending=False, kind="stable")
     if evidence:
         frame.insert(3, "log_bayes_factor", frame["log_evidence"] - frame["log_evidence"].max())
-    frame.attrs["notes"] = texts(notes + (_truncation_notes(found) if evidence and not invalid else []))
+        notes += raise_warnings(_disagreement(frame))
+    frame.attrs["notes"] = texts(notes)
     return frame
 
 
@@ -123,17 +125,18 @@ def _row(
     progressbar: bool,
 ) -> tuple[dict[str, Any], list[Finding]]:
     """The figures of one model, and the notes on them."""
-    row: dict[str, Any] = evidence_figures(fitted, rng) if evidence else {"npar": len(fitted.sem.coordinates.items)}
-    row.pop("log_evidence_laplace", None)
+    figures, notes = find_evidence(fitted, rng) if evidence else ({"npar": len(fitted.sem.coordinates.items)}, [])
+    row = {name: figures[name] for name in ("npar", "log_evidence", "log_evidence_se") if name in figures}
+    notes = [] if pseudo_likelihood_reason(fitted.sem) else notes  # that reason is given once for all
     deviance = fit_deviance(fitted)
     absolute = deviance_figures(fitted, deviance, rng, progressbar)
     row |= absolute if evidence else {"ppp": absolute["ppp"]}
     row |= validated.figures if validated else dict.fromkeys(FIGURES, np.nan)
     if not indices:
-        return row, []
+        return row, notes
     found = find_indices(fitted, rng, deviance=deviance)
     found = replace(found, reasons={name: reason for name, reason in found.reasons.items() if name in indices})
-    return row | {index: found.draws[index].mean() for index in indices}, index_notes(fitted, found)
+    return row | {index: found.draws[index].mean() for index in indices}, notes + index_notes(fitted, found)
 
 
 def _loo_differences(fits: Mapping[str, Fitted], validated: Mapping[str, CrossValidation]) -> dict[str, Any]:
@@ -146,14 +149,19 @@ def _loo_differences(fits: Mapping[str, Fitted], validated: Mapping[str, CrossVa
     return {"elpd_diff": gaps.sum(axis=1), "elpd_diff_se": [error_of_sum(gap) for gap in gaps]}
 
 
-def _truncation_notes(fits: Mapping[str, Fitted]) -> list[Finding]:
-    """Truncation that all models share cancels from the Bayes factors."""
-    losses = {name: truncation_loss(fitted.sem) for name, fitted in fits.items()}
-    notes = {name: finding for name, loss in losses.items() for finding in truncation_notes(loss)}
-    if max(losses.values()) - min(losses.values()) > _NOTABLE_SHIFT:
-        worst = max(losses, key=losses.__getitem__)
-        warn(
-            "truncated_priors",
-            f"The Bayes factors are shifted against {listing(map(repr, notes))}. In {worst!r}: {notes[worst].text}",
-        )
-    return [finding.after(f"{name}: ") for name, finding in notes.items()]
+def _disagreement(frame: pd.DataFrame) -> list[Finding]:
+    """For a table in the order of the evidence. It is a warning if each criterion is clear about its choice."""
+    if frame[["log_evidence", "elpd_diff"]].isna().any(axis=None):
+        return []
+    supported, predictive = frame.iloc[0], frame.iloc[int(frame["elpd_diff"].argmax())]
+    factor, gap, error = -predictive["log_bayes_factor"], -supported["elpd_diff"], supported["elpd_diff_se"]
+    if min(factor, gap) < _NOTABLE_GAP:
+        return []
+    text = (
+        f"The evidence prefers {supported.name!r}, by a log Bayes factor of {factor:.1f}, but LOO prefers "
+        f"{predictive.name!r}, by {gap:.1f} with a standard error of {error:.1f}. The evidence charges each parameter "
+        "for the width of its prior, and LOO does not. Report both, and use priors that you believe, such as "
+        "priors='moderate'."
+    )
+    is_clear = factor > STRONG_FACTOR and gap > 2 * error
+    return [warning("criteria_disagree", text) if is_clear else note("criteria_disagree", text)]
