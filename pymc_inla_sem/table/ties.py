@@ -7,6 +7,8 @@ from pymc_inla_sem.errors import SemError, listing, suggestion
 from pymc_inla_sem.table.options import EQUALITY_CLASSES, Options
 from pymc_inla_sem.table.rows import Block, Row, row_key
 
+Links = list[tuple[int, int]]  # pairs of positions
+
 
 def connected_sets(count: int, links: Iterable[tuple[int, int]]) -> list[list[int]]:
     """The numbers below `count`, gathered into the sets that `links` connect, in order of their first."""
@@ -26,10 +28,17 @@ def connected_sets(count: int, links: Iterable[tuple[int, int]]) -> list[list[in
     return list(sets.values())
 
 
-def tie_rows(rows: Sequence[Row], blocks: Sequence[Block], options: Options) -> tuple[list[Row], list[tuple[int, int]]]:
+def tie_rows(rows: Sequence[Row], blocks: Sequence[Block], options: Options) -> tuple[list[Row], Links]:
     """The rows with their `free` numbers, and the pairs of rows that `wiggle` keeps close."""
-    classes = equality_classes(rows, blocks, options)
     _check_wiggle(rows, options)
+    links, close = find_links(rows, blocks, options)
+    numbered = _numbered(rows, connected_sets(len(rows), links))
+    return numbered, [(later, first) for later, first in close if numbered[later].free not in (0, numbered[first].free)]
+
+
+def find_links(rows: Sequence[Row], blocks: Sequence[Block], options: Options) -> tuple[Links, Links]:
+    """The pairs of rows, fixed or free, that are to be equal; and those that are to be close."""
+    classes = equality_classes(rows, blocks, options)
     loose = [cls in options.wiggle or row.label in options.wiggle for row, cls in zip(rows, classes, strict=True)]
     loose_labels = {row.label for row, is_loose in zip(rows, loose, strict=True) if is_loose}
 
@@ -41,19 +50,17 @@ def tie_rows(rows: Sequence[Row], blocks: Sequence[Block], options: Options) -> 
         across_groups(row) if cls in options.group_equal and not row.label and not is_loose else None
         for row, cls, is_loose in zip(rows, classes, loose, strict=True)
     ]
-    links = [*_repeats(by_label), *_repeats(by_class), *_equal_links(rows)]
-    numbered = _numbered(rows, connected_sets(len(rows), links))
-    close = _repeats([across_groups(row) if is_loose else None for row, is_loose in zip(rows, loose, strict=True)])
-    return numbered, [(later, first) for later, first in close if numbered[later].free not in (0, numbered[first].free)]
+    close = [across_groups(row) if is_loose else None for row, is_loose in zip(rows, loose, strict=True)]
+    return [*repeats(by_label), *repeats(by_class), *_equal_links(rows)], repeats(close)
 
 
-def _repeats(keys: Sequence[Hashable]) -> list[tuple[int, int]]:
+def repeats(keys: Sequence[Hashable]) -> Links:
     """Each position whose key occurred before, with the position where it first did."""
     first: dict[Hashable, int] = {}
     return [(i, first[key]) for i, key in enumerate(keys) if key is not None and first.setdefault(key, i) != i]
 
 
-def _equal_links(rows: Sequence[Row]) -> list[tuple[int, int]]:
+def _equal_links(rows: Sequence[Row]) -> Links:
     """Links to rows named in `equal()`; a label that spells a row's name counts as well."""
     if not any(row.modifier.equal is not None or {"~", "|"} & set(row.label) for row in rows):
         return []

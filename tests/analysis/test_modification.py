@@ -42,7 +42,7 @@ def test_indices_are_lavaans(name):
 
 def test_the_table(cfa_fit):
     found = isem.modification_indices(cfa_fit)
-    assert list(found) == [*support.KEY, *FIGURES, "log_bayes_factor", "refitted"]
+    assert list(found) == [*support.KEY, *FIGURES, "log_bayes_factor", "refitted", "tied_to"]
     assert len(found) == 10 and found.mi.is_monotonic_decreasing and not found.refitted.any()
     assert len(named(cfa_fit)) == 18 + 36  # every cross-loading and residual covariance, and no marker
 

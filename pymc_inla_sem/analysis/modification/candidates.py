@@ -5,16 +5,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations, product
 
-from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.analysis.modification.ties import Ties
 from pymc_inla_sem.syntax.statements import Modifier
 from pymc_inla_sem.table.rows import Block, Row, Table, product_parts
 
 
-def find_candidates(sem: Sem) -> list[Row]:
-    """Many are not identified. A free row stands for its release from the other groups."""
-    table = sem.table
+def find_candidates(table: Table, ties: Ties) -> list[Row]:
+    """Many are not identified. A free row stands for its release; a tie of two is listed once, under the second."""
     fixed = [row for row in table.rows if not (row.free or row.exo or (row.op == "=~" and row.lhs == row.rhs))]
-    return [row for block in table.blocks for row in _absent_rows(table, block)] + fixed + _tied_across_groups(sem)
+    tied = [(position, others) for position, others in sorted(ties.items()) if table.rows[position].free]
+    released = [table.rows[position] for position, others in tied if len(others) != 1 or others[0] < position]
+    return [row for block in table.blocks for row in _absent_rows(table, block)] + fixed + released
 
 
 def _absent_rows(table: Table, block: Block) -> Iterator[Row]:
@@ -41,15 +42,6 @@ def _absent_rows(table: Table, block: Block) -> Iterator[Row]:
         is_alike = (a in block.latent) == (b in block.latent) or {a, b} <= regressed
         if is_alike and (covariance := row(a, "~~", b)).key not in table.positions:
             yield covariance
-
-
-def _tied_across_groups(sem: Sem) -> list[Row]:
-    """Between two groups an equality is one candidate, listed under the second; among more, each group's is one."""
-    tied: dict[object, list[Row]] = {}
-    for row, form in zip(sem.table.rows, sem.coordinates.forms, strict=True):
-        if form.weights and sem.table.groups > 1:
-            tied.setdefault((replace(row, group=1).key, frozenset(form.weights.items()), form.constant), []).append(row)
-    return [row for rows in tied.values() if len(rows) > 1 for row in rows[len(rows) == 2 :]]
 
 
 def with_freed(table: Table, candidates: Sequence[Row]) -> Table:

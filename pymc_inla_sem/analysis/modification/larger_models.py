@@ -36,12 +36,13 @@ class Profile:
 def candidate_priors(sem: Sem, candidates: Sequence[Row], values: Array) -> list[Prior | OwnPrior]:
     """The prior that each would get. A released row keeps the one that it has."""
     table, new = sem.table, [row for row in candidates if not row.free]
-    assigned = assign_priors(with_freed(table, new), sem.call.priors)[max(row.free for row in table.rows) :]
-    found = dict(zip((row.key for row in new), assigned, strict=True))
+    larger = with_freed(table, new)
+    assigned = assign_priors(larger, sem.call.priors)
+    found = {row.key: assigned[larger.rows[larger.positions[row.key]].free - 1] for row in candidates}
     priors = []
     for row, value in zip(candidates, values, strict=True):
-        if row.free:
-            priors.append(_coordinate(sem, row).prior)
+        if own := _coordinate(sem, row):
+            priors.append(own.prior)
         elif found[row.key].origin == "default" and sem.call.options.scale_priors:
             priors.append(_scaled(sem, row, found[row.key].prior, value))
         else:
@@ -109,7 +110,7 @@ def _priors_for(sem: Sem, candidate: Row) -> dict[str, object]:
     """A released row takes its own prior along. On a lone pair `lkj()` is a beta, which needs no full block."""
     table, items, priors = sem.table, sem.coordinates.items, dict(sem.call.priors)
     (prior,) = candidate_priors(sem, [candidate], np.zeros(1))
-    if candidate.free and _coordinate(sem, candidate).origin == "single":
+    if (own := _coordinate(sem, candidate)) and own.origin == "single":
         priors |= {row.name: prior.text for row in table.rows if row.free == candidate.free}
     in_vines = {index for vine in sem.vines for index in vine.members}
     lone = {
@@ -123,5 +124,7 @@ def _priors_for(sem: Sem, candidate: Row) -> dict[str, object]:
     return priors
 
 
-def _coordinate(sem: Sem, row: Row) -> Coordinate:
-    return sem.coordinates.items[min(sem.coordinates.forms[sem.table.positions[row.key]].weights)]
+def _coordinate(sem: Sem, row: Row) -> Coordinate | None:
+    """That which a row follows. It has none if it is absent or fixed, or if an equality gives it a value."""
+    weights = sem.coordinates.forms[sem.table.positions[row.key]].weights if row.free else {}
+    return sem.coordinates.items[min(weights)] if weights else None

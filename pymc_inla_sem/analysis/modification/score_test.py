@@ -14,8 +14,10 @@ from pymc_inla_sem.likelihood.parts import Lacking, Sensitivity
 from pymc_inla_sem.sample.design import score_scatter
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.rows import Row
+from pymc_inla_sem.table.ties import Links
 
 _FLAT, _ROUNDING = 1e-12, 1e-11
+_HELD = 0.03  # of the variance that the data alone would leave
 _RUNAWAY = 30.0  # SDs: a maximum so far from the posterior is an improper solution
 
 
@@ -29,10 +31,10 @@ class Anchor:
     prior_precision: Array
 
 
-def find_anchor(sem: Sem, points: Array) -> Anchor:
+def find_anchor(sem: Sem, points: Array, shared: Links) -> Anchor:
     """At the maximum of the likelihood, as lavaan's tests are; at the posterior's centre if that is dear or absent."""
     table, values = sem.table, central_values(sem, points)
-    freedom = model_freedom(sem, values)
+    freedom = _merged(model_freedom(sem, values), shared)
     steps = np.zeros(len(freedom.directions))
     if not sem.likelihood.approximation:
         moving = Directions(freedom.directions[:, table.free_rows], freedom.room, freedom.pull, freedom.target)
@@ -43,6 +45,15 @@ def find_anchor(sem: Sem, points: Array) -> Anchor:
     is_inside = np.abs(steps + freedom.room) > 1e-3  # a parameter at its bound is as good as fixed
     parts = freedom.directions[:, table.free_rows], freedom.pull * (freedom.target - steps), freedom.pull
     return Anchor(values, *(part[is_inside] for part in parts))
+
+
+def _merged(freedom: Directions, shared: Links) -> Directions:
+    """With one direction for all the coordinates that are one variable."""
+    directions, sizes = freedom.directions.copy(), np.abs(freedom.directions)
+    for later, first in shared:
+        directions[first] += directions[later] * sizes[first].max() / sizes[later].max()
+    parts = directions, freedom.room, freedom.pull, freedom.target
+    return Directions(*(np.delete(part, [later for later, _ in shared], axis=0) for part in parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +124,18 @@ class ScoreTests:
             sensitivity = sensitivities(group, point, rows)
             groups.append(_Group(sensitivity, self._anchor.directions[:, own].T, places))
         return groups
+
+    def held_rows(self, points: Array) -> list[Row]:
+        """Rows of which some combination varies far less in the draws than the tests take the model to allow."""
+        count, size, table = len(points), self._root.shape[1], self._sem.table
+        if not 0 < 2 * size <= count:
+            return []
+        whitening = np.linalg.pinv(self._root) @ np.linalg.pinv(self._anchor.directions.T)
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(whitening @ points.T)))
+        by_chance = (1 - np.sqrt(size / count)) ** 2  # the least eigenvalue in so many draws of unit variance
+        errors = np.linalg.norm(self._anchor.directions.T @ self._root, axis=1)
+        shares = np.linalg.norm(axes[:, variances < _HELD * by_chance].T @ whitening * errors, axis=0)
+        return [table.rows[i] for i in table.free_rows[shares > 0.3 * shares.max()]]
 
     def slope_variances(self, chosen: Array) -> Array:
         """The sandwich variance of some candidates' slopes, from the scores of the rows or clusters."""

@@ -18,7 +18,7 @@ from pymc_inla_sem.analysis.modification.larger_models import (
     refitted_evidence,
 )
 from pymc_inla_sem.analysis.modification.score_test import ScoreTests, find_anchor
-from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.analysis.modification.ties import find_ties, fixed_twins, shared_coordinates
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import Finding, collected_warnings, note, raise_warnings, texts, warn, warning
@@ -26,7 +26,6 @@ from pymc_inla_sem.fit.keywords import generator
 from pymc_inla_sem.model.inspection import KEY_COLUMNS
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
 from pymc_inla_sem.runtime.threads import single_threaded_blas
-from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.rows import Row
 
 _ROUGH_EVIDENCE = 0.3
@@ -38,8 +37,8 @@ def modification_indices(
 ) -> pd.DataFrame:
     """List the single changes that would improve the fit most.
 
-    The candidates are cross-loadings, residual covariances, paths, fixed parameters, and equalities across groups.
-    Those that would not be identified are left out.
+    The candidates are cross-loadings, residual covariances, paths, fixed parameters, and the release of each tie:
+    by label, over time, across groups or by a shared PyMC variable. Those that would not be identified are left out.
 
     Parameters
     ----------
@@ -57,11 +56,11 @@ def modification_indices(
     Returns
     -------
     pandas.DataFrame
-        Columns `lhs op rhs group level mi epc epc_std log_bayes_factor refitted`, largest `mi` first. `mi` is the
-        expected drop in chi-square, and `epc` the expected change of the parameter, as in lavaan; `epc_std` is that
-        standardised. A parameter that the model already estimates stands for its release from the other groups, and
-        its `epc` is the expected difference from them. A `log_bayes_factor` above 0 favours the change. A robust fit
-        has `mi_robust` as well. `attrs["notes"]` says why a figure is NaN or was not refitted.
+        Columns `lhs op rhs group level mi epc epc_std log_bayes_factor refitted tied_to`, largest `mi` first. `mi` is
+        the expected drop in chi-square, and `epc` the expected change of the parameter, as in lavaan; `epc_std` is
+        that standardised. A line with names in `tied_to` releases its parameter from those, and its `epc` is the
+        expected difference from them. A `log_bayes_factor` above 0 favours the change. A robust fit has `mi_robust`
+        as well. `attrs["notes"]` says why a figure is NaN or was not refitted.
 
     Raises
     ------
@@ -77,7 +76,7 @@ def modification_indices(
             "syntax, fit that model, and pass both fits to compare()."
         )
     with single_threaded_blas():
-        frame, rows = _tested(sem, fitted.model_points, top, with_factors=not invalid)
+        frame, rows = _tested(fitted, top, with_factors=not invalid)
     notes = [invalid] if invalid else _prior_notes(fitted, frame, rows)
     if refit and invalid:
         warn(invalid.code, f"Nothing was refitted. {invalid.text}")
@@ -99,10 +98,18 @@ def _check_counts(top: Any, refit: Any) -> None:
         raise SemError(f"refit={refit} is more than the top={top} candidates that are listed. Raise top as well.")
 
 
-def _tested(sem: Sem, points: Array, top: int | None, with_factors: bool) -> tuple[pd.DataFrame, list[Row]]:
-    table, anchor, candidates = sem.table, find_anchor(sem, points), find_candidates(sem)
+def _tested(fitted: Fitted, top: int | None, with_factors: bool) -> tuple[pd.DataFrame, list[Row]]:
+    sem, table, points = fitted.sem, fitted.sem.table, fitted.model_points
+    shared = shared_coordinates(sem, points)
+    anchor, ties = find_anchor(sem, points, shared), find_ties(sem, shared)
+    candidates = find_candidates(table, ties)
     tests = ScoreTests(sem, anchor, candidates)
+    if not fitted.embedded.is_pure:
+        _warn_of_held_rows(tests.held_rows(points))
     index = tests.slope**2 / tests.curvature
+    for later, first in fixed_twins(table, candidates, tests.slope, index):
+        ties.setdefault(table.positions[candidates[later].key], [table.positions[candidates[first].key]])
+        index[first] = np.nan
     identified = np.flatnonzero(~np.isnan(index))
     # Equivalent changes have one index. Rounding keeps them in the order of the candidates on every machine.
     chosen = identified[np.argsort(-index[identified].astype(np.float32), kind="stable")][:top]
@@ -124,7 +131,18 @@ def _tested(sem: Sem, points: Array, top: int | None, with_factors: bool) -> tup
         )
     if sem.call.options.robust:
         frame["mi_robust"] = slope**2 / tests.slope_variances(chosen)
-    return frame, rows
+    partners = (ties.get(table.positions.get(row.key, -1), ()) for row in rows)
+    return frame.assign(tied_to=[", ".join(table.rows[i].name for i in others) for others in partners]), rows
+
+
+def _warn_of_held_rows(rows: Sequence[Row]) -> None:
+    if rows:
+        warn(
+            "modification_ignores_pymc",
+            f"Your own parts of the PyMC model hold {listing(row.name for row in rows)} far more tightly than the data "
+            "do, and the indices treat these as free. To have that counted, state it in the syntax: with a value, a "
+            "label, an equality such as 'a == 2*b', or a prior string.",
+        )
 
 
 def _prior_notes(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row]) -> list[Finding]:

@@ -1,0 +1,57 @@
+"""Which parameters of a fit are held equal, by the syntax, the options or the user's PyMC model."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import TypeAlias
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.table.priors.assignment import OwnPrior
+from pymc_inla_sem.table.rows import Row, Table
+from pymc_inla_sem.table.ties import Links, connected_sets, find_links, repeats
+
+Ties: TypeAlias = dict[int, list[int]]  # for the position of a row, those of the rows that it is tied to
+
+
+def shared_coordinates(sem: Sem, points: Array) -> Links:
+    """Coordinates that are the same PyMC variable as an earlier one. The draws tell, even without the model."""
+    items, slots = sem.coordinates.items, sem.table.slots
+    return repeats(
+        [points[:, slots[item.row]].tobytes() if isinstance(item.prior, OwnPrior) else None for item in items]
+    )
+
+
+def find_ties(sem: Sem, shared: Links) -> Ties:
+    """Rows that are equal in every draw by design; and one row of each other equality, such as `a == 2*b`."""
+    table, items, forms = sem.table, sem.coordinates.items, sem.coordinates.forms
+    stated = find_links(table.rows, table.blocks, sem.call.options)[0]
+    links = [(a, b) for a, b in stated if table.rows[a].value == table.rows[b].value]
+    links += repeats([(frozenset(form.weights.items()), form.constant) if form.weights else None for form in forms])
+    links += [(items[later].row, items[first].row) for later, first in shared]
+    sets = [members for members in connected_sets(len(table.rows), links) if len(members) > 1]
+    ties = {member: [other for other in members if other != member] for members in sets for member in members}
+    for constraint in (constraint for constraint in table.constraints if constraint.op == "=="):
+        names = [name.value for side in (constraint.left, constraint.right) for name in side.names()]
+        rows = sorted({table.labels[name] for name in names if name in table.labels})
+        if own := [row for row in rows if row not in ties and table.rows[row].free]:
+            ties[own[-1]] = [row for row in rows if row != own[-1]]
+    return ties
+
+
+def fixed_twins(table: Table, candidates: Sequence[Row], slope: Array, index: Array) -> Links:
+    """Places of two fixed candidates that are one tie, such as a marker's loading at two waves; the later first.
+
+    Only their difference is identified, so raising one is the same change as lowering the other.
+    """
+    alike: dict[tuple[str, float | None], list[int]] = {}
+    for place in np.argsort(index)[: np.count_nonzero(~np.isnan(index))].tolist():
+        if not (row := candidates[place]).free and row.key in table.positions:
+            alike.setdefault((row.kind, row.value), []).append(place)
+    return [
+        (max(a, b), min(a, b))
+        for places in alike.values()
+        for a, b in pairwise(places)
+        if slope[a] * slope[b] < 0 and np.isclose(index[a], index[b], rtol=1e-5, atol=0)
+    ]
