@@ -52,13 +52,15 @@ def _plain(value: Any) -> Any:
 
 def occurring(name: str, codes: Array, used: Array, categories: Sequence[Any]) -> tuple[Array, tuple[Any, ...]]:
     """The codes and the categories without those that no used row has, which become holes in the other rows."""
-    seen = ~np.isnan(codes)
-    present = np.unique(codes[used & seen]).astype(int)
-    kept = tuple(categories[place] for place in present)
+    kept = tuple(categories[place] for place in np.unique(codes[used & ~np.isnan(codes)]).astype(int))
     _check_categories(name, kept)
-    places = np.full(len(categories) + 1, np.nan)
-    places[present] = np.arange(len(present))
-    return places[np.where(seen, codes, -1).astype(int)], kept
+    return recoded(codes, categories, kept), kept
+
+
+def recoded(codes: Array, old: Sequence[Any], new: Sequence[Any]) -> Array:
+    """Places among the `old` categories as places among the `new`, with NaN for one that is not there."""
+    places = [new.index(category) if category in new else np.nan for category in old]
+    return np.array([*places, np.nan])[np.nan_to_num(codes, nan=-1).astype(int)]
 
 
 def _check_categories(name: str, categories: Sequence[Any]) -> None:

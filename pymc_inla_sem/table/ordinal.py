@@ -66,5 +66,7 @@ def check_thresholds(statements: Statements, categories: Mapping[str, Sequence[o
         if int(formula.rhs[1:]) >= len(found):
             raise formula.place.error(
                 f"{formula.lhs!r} has {len(found)} categories in the rows used ({listing(found)}), so its last "
-                f"threshold is t{len(found) - 1}. Remove {formula.rhs}."
+                f"threshold is t{len(found) - 1}, not {formula.rhs}. If the scale has a category that nobody chose, "
+                "declare them all, as in pd.Categorical(column, [1, 2, 3, 4, 5], ordered=True). Leaving out a "
+                "threshold is right only if the highest category is the one that is absent."
             )
