@@ -66,6 +66,8 @@ def plot_marginals(
             axes.fill_between(grid, density, where=(grid >= lower) & (grid <= upper), color=_OURS, alpha=0.15, lw=0)
         elif len(draws):
             axes.axvline(draws[0], color=_OURS)
+        else:
+            _annotate(axes, "NaN: see summary()")
         axes.set_ylim(bottom=0)
     return figure
 

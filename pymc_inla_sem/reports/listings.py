@@ -1,11 +1,11 @@
 """The tables of estimates, laid out like lavaan's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from pymc_inla_sem.analysis.estimates.table import estimate_figures
+from pymc_inla_sem.analysis.estimates.table import find_solution
 from pymc_inla_sem.analysis.fitted import Fitted
-from pymc_inla_sem.reports.layout import Heading, Line, Listing, Section, as_text, interval_titles
+from pymc_inla_sem.reports.layout import Heading, Line, Listing, Paragraph, Section, as_text, interval_titles
 from pymc_inla_sem.reports.overview import Overview, figure_cells
 from pymc_inla_sem.table.rows import Block, Row
 
@@ -26,21 +26,30 @@ class Columns:
     titles: Sequence[str]
     cells: Sequence[Sequence[str]]
     are_words: bool = False
+    notes: Sequence[str] = ()  # on the definitions
 
     def only(self, *places: int) -> "Columns":
-        return Columns([self.titles[i] for i in places], [[row[i] for i in places] for row in self.cells])
+        cells = [[row[i] for i in places] for row in self.cells]
+        return replace(self, titles=[self.titles[i] for i in places], cells=cells)
 
 
 def estimate_columns(fitted: Fitted, standardized: str | None, ci_prob: float) -> Columns:
-    """The mean, the SD and the interval."""
-    figures = estimate_figures(fitted, standardized, ci_prob).T.tolist()
+    """The mean, the SD and the interval. A definition without a stable mean shows its median, with a star."""
+    solution = find_solution(fitted, standardized)
+    figures = solution.figures(ci_prob).T.tolist()
+    cells = [_cells(*row[:4]) for row in figures]
+    for position in (len(fitted.table.rows) + place for place in solution.unstable):
+        _, _, lower, upper, median, _ = figures[position]
+        centre, _, *ends = _cells(median, (upper - lower) / 4, lower, upper)
+        cells[position] = [f"*{centre}", "", *ends]
     titles = (f"Std.{standardized}" if standardized else "Estimate", "SD", *interval_titles(ci_prob))
-    return Columns(titles, [_cells(*row) for row in figures])
+    notes = [("* The median. " if found.code == "unstable_mean" else "") + found.text for found in solution.notes()]
+    return Columns(titles, cells, notes=notes)
 
 
 def _cells(mean: float, sd: float, lower: float, upper: float) -> list[str]:
     """A constant has no spread. An estimate whose SD would round to nothing is given in scientific notation."""
-    if sd <= 1e-12 * abs(mean):
+    if not sd > 1e-12 * abs(mean):
         return [as_text(mean), "", "", ""]
     is_tiny = sd < 0.002 and abs(mean) < 0.1
     return [f"{value:.2e}" if is_tiny else as_text(value) for value in (mean, sd, lower, upper)]
@@ -80,6 +89,7 @@ def estimate_sections(overview: Overview, columns: Sequence[Columns]) -> list[Se
         defined = zip(table.definitions, cells[len(table.rows) :], strict=True)
         lines = [Line(f"    {d.name}", own, f"{d.name} := {d.text}") for d, own in defined]
         sections.append(Listing("Defined Parameters", titles, lines, words))
+        sections += map(Paragraph, dict.fromkeys(text for some in columns for text in some.notes))
     return sections
 
 

@@ -3,7 +3,7 @@
 from html import escape
 from typing import Any
 
-from pymc_inla_sem.analysis.estimates.table import row_draws, standardization
+from pymc_inla_sem.analysis.estimates.table import find_solution
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
@@ -39,7 +39,7 @@ def plot_paths(idata: InferenceResult, *, standardized: bool | str | None = None
     except ImportError:
         raise SemError("plot_paths() needs Graphviz. Run: pip install graphviz") from None
     fitted = require_fitted(idata, model)
-    means, font = row_draws(fitted, standardization(standardized)).mean(axis=0), {"fontname": "Helvetica"}
+    means, font = find_solution(fitted, standardized).draws.mean(axis=0), {"fontname": "Helvetica"}
     graph = graphviz.Digraph(
         graph_attr={"rankdir": "LR", "nodesep": "0.2", "ranksep": "0.5", **font},
         node_attr={"fontsize": "12", **font},

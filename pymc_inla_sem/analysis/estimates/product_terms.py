@@ -8,7 +8,7 @@ from pymc_inla_sem.analysis.fit_indices.srmr import correlations
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.errors import listing
 from pymc_inla_sem.findings import Finding, warning
-from pymc_inla_sem.table.rows import Block, Table
+from pymc_inla_sem.table.rows import Block, Table, product_parts
 
 _OFF_CENTRE = 0.1  # of an SD
 _NOTABLE_CORRELATION, _CHANCE = 0.05, 3.0  # the second in standard errors
@@ -17,14 +17,14 @@ _STRONG_CORRELATION = 0.4
 
 def parts_of(name: str, block: Block) -> list[str]:
     """The variables that `name` is the product of; none if it is no product, or the block lacks one of them."""
-    parts = name.split(":")
-    return parts if len(parts) > 1 and set(parts) <= set(block.observed) else []
+    parts = list(product_parts(name))
+    return parts if set(parts) <= set(block.observed) else []
 
 
 def _products(table: Table) -> Iterator[tuple[Block, str]]:
     """Those that predict something."""
     for block in table.blocks:
-        for name in (name for name in block.observed if ":" in name):
+        for name in (name for name in block.observed if product_parts(name)):
             if any(row.is_path and row.cause == name for _, row in table.rows_of(block)):
                 yield block, name
 
@@ -39,7 +39,7 @@ def _origin_caution(fitted: Fitted, block: Block, name: str) -> str | None:
     if not (parts := parts_of(name, block)):
         return (
             f"The standardised effect of {name} is scaled by the SD of the product, which depends on where its parts "
-            f"have their zero. Add {listing(dict.fromkeys(name.split(':')))} to the model as predictors."
+            f"have their zero. Add {listing(dict.fromkeys(product_parts(name)))} to the model as predictors."
         )
     if not (uncentred := _uncentred(fitted, block, parts)):
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_inla_sem.analysis.by_block import group_number
 from pymc_inla_sem.analysis.estimates.standardization import standardize
-from pymc_inla_sem.analysis.estimates.table import estimate_figures, standardization
+from pymc_inla_sem.analysis.estimates.table import find_solution, standardization
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, require_choice, suggestion
@@ -124,7 +124,7 @@ def plot_diagram(
 
 def find_panels(fitted: Fitted, blocks: Sequence[Block], style: Style, width: Width) -> list[tuple[str, Scene]]:
     """A titled scene for each block, with the between level first, as it is usually drawn above the within level."""
-    figures = estimate_figures(fitted, style.standardized, style.ci_prob)
+    figures = find_solution(fitted, style.standardized).figures(style.ci_prob)[:4]
     strengths = standardize(fitted.sem.likelihood, fitted.values.mean(axis=0, keepdims=True), "all")[0]
     numbers, panels = Numbers(figures, strengths, style.intervals), []
     for level in sorted({block.level for block in blocks}, reverse=True):
