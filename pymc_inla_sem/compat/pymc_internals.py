@@ -1,5 +1,6 @@
 """All that we take from PyMC beyond its documented interface. These names are why its version is bounded."""
 
+# ruff: noqa: F401 (the other modules import these names from here)
 from typing import Any
 
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
@@ -10,21 +11,6 @@ from pymc.logprob.abstract import MeasurableOp, _logprob
 from pymc.progress_bar import create_simple_progress, default_progress_theme
 from pymc.pytensorf import rewrite_pregrad
 from pymc.util import UNSET
-
-__all__ = [
-    "UNSET",
-    "MeasurableOp",
-    "coords_and_dims_for_inferencedata",
-    "default_transform",
-    "find_constants",
-    "find_observations",
-    "make_initial_point_fn",
-    "parameter_check_rewrite",
-    "register_log_density",
-    "register_support_point",
-    "rewrite_pregrad",
-    "simple_progress",
-]
 
 # The public way, a subclass of `Distribution`, does not hand over the Op, on which an SEM rides.
 register_log_density, register_support_point = _logprob.register, _support_point.register

@@ -17,8 +17,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.instructions import Instructions
-from pymc_inla_sem.density.reference import Reference, ReferenceDensity, stabilized, with_gradient
-from pymc_inla_sem.density.space import Space, side_by_side
+from pymc_inla_sem.density.reference import Reference, ReferenceDensity, Space, side_by_side, stabilized, with_gradient
 from pymc_inla_sem.density.tape import Tape
 from pymc_inla_sem.density.tracing import Tracer
 from pymc_inla_sem.kernels.plan import Plan

@@ -1,18 +1,22 @@
-"""A tape as a plan for the machine."""
+"""A tape as a plan for the machine, and leapfrog trajectories that run on such a plan with no lock held."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.formulas import masked, sigmoid
 from pymc_inla_sem.density.kernels import codes
 from pymc_inla_sem.density.tape import Tape
 from pymc_inla_sem.density.tracing import Unproven
 from pymc_inla_sem.kernels.plan import Plan, integers, joined, reals
-from pymc_inla_sem.kernels.runner import kernel_address
+from pymc_inla_sem.kernels.runner import kernel_address, run_plan
 
 _MACHINE = "pymc_inla_sem.density.kernels.machine"
+_TRAJECTORY = "pymc_inla_sem.density.kernels.trajectory"
 _FLOPS_EACH = 8  # the time of a step, in those of a likelihood's kernel
 _CODES = {
     "add": codes.ADD,
@@ -93,3 +97,14 @@ class Instructions:
         scratch = 4 * len(self._steps) + max((plan.scratch + 2 * size + 2 for plan, size in calls), default=0)
         flops = _FLOPS_EACH * len(self._steps) + sum(plan.flops for plan, _ in calls)
         return _CallingPlan(_MACHINE, buffer, scratch, flops, called=tuple(plan for plan, _ in calls))
+
+
+def leapfrog_steps(
+    density: Plan, centre: Array, width: Array, root: Array, rows: Array, leaps: int
+) -> tuple[Array, Array]:
+    """The values and the rows at the ends, as `kernels.trajectory` lays them out. `root` is lower triangular."""
+    size = len(root)
+    header = integers([kernel_address(density.kernel), density.buffer.ctypes.data, leaps])
+    buffer = joined([header, reals(np.column_stack([centre, width]), 2), reals(root, size), reals(root.T, size)])
+    flops = leaps * (density.flops + 100 * size) + (2 * leaps + 1) * size**2
+    return run_plan(Plan(_TRAJECTORY, buffer, density.scratch + 7 * size + 6, flops), rows)

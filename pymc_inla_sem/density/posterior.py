@@ -16,8 +16,8 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.pymc_internals import make_initial_point_fn
 from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.density.functions import Density, Evaluator, Graphs
-from pymc_inla_sem.density.space import Space, side_by_side
-from pymc_inla_sem.density.trajectories import leapfrog_steps
+from pymc_inla_sem.density.instructions import leapfrog_steps
+from pymc_inla_sem.density.reference import Space, side_by_side
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.kernels.plan import Plan
 from pymc_inla_sem.runtime.overheads import untraced

@@ -3,7 +3,10 @@
 import logging
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,12 +18,35 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.pymc_internals import parameter_check_rewrite, rewrite_pregrad
 from pymc_inla_sem.compat.stacks import copied_graphs
-from pymc_inla_sem.density.space import Space
 from pymc_inla_sem.runtime.overheads import untraced
 
 _log = logging.getLogger("pymc.inla_sem")
 _MOST_GLANCES = 3000  # points; that many in Python take about as long as to compile
 _ONE_AT_A_TIME = threading.RLock()  # a compiled function has one set of buffers, and a user's Op may have state
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    variables: Sequence[Any]
+    shapes: Sequence[tuple[int, ...]]
+
+    @cached_property
+    def places(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(accumulate(map(prod, self.shapes), initial=0))]
+
+    @property
+    def size(self) -> int:
+        return sum(map(prod, self.shapes))
+
+    def split(self, points: Array) -> list[Array]:
+        """Each variable, with the points along a new first axis."""
+        parts = zip(self.places, self.shapes, self.variables, strict=True)
+        return [points[:, place].reshape(len(points), *shape).astype(v.dtype, copy=False) for place, shape, v in parts]
+
+
+def side_by_side(parts: Sequence[Array]) -> Array:
+    """The inverse of `Space.split`."""
+    return np.hstack([part.reshape(len(part), prod(part.shape[1:])) for part in parts], dtype=float)
 
 
 def stabilized(model: Any, graphs: Sequence[Any]) -> list[Any]:

@@ -1,9 +1,10 @@
 """`fit_many`: a series of fits on any executor."""
 
 import inspect
+import multiprocessing
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import islice
@@ -16,7 +17,6 @@ from pymc_inla_sem.errors import SemError, listing, require_choice
 from pymc_inla_sem.findings import collected_warnings, texts, warn
 from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.fit.keywords import check_sampler_keywords, checked_refine, generator, whole_number
-from pymc_inla_sem.fit.processes import LocalProcesses
 from pymc_inla_sem.model import front
 from pymc_inla_sem.runtime.progress import progress_bar
 from pymc_inla_sem.runtime.threads import available_cores, serial
@@ -37,6 +37,27 @@ class JobResult:
     @property
     def ok(self) -> bool:
         return self.error is None
+
+
+class LocalProcesses(Executor):
+    """One pool of one process for each job in flight, since a worker that dies breaks all that its pool holds."""
+
+    def __init__(self) -> None:
+        self._latest: dict[ProcessPoolExecutor, Future[Any]] = {}
+
+    def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
+        idle = (pool for pool, future in self._latest.items() if future.done())
+        pool = next(idle, None) or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))  # threads do not fork
+        try:
+            self._latest[pool] = pool.submit(function, *args, **kwargs)
+        except BrokenExecutor:
+            del self._latest[pool]
+            return self.submit(function, *args, **kwargs)
+        return self._latest[pool]
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        for pool in self._latest:
+            pool.shutdown(wait, cancel_futures=cancel_futures)
 
 
 def fit_many(

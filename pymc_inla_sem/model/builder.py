@@ -13,10 +13,9 @@ import pytensor.tensor as pt
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.model.graph import Piece, coordinate_vector, defined_vector, row_vectors, vine_correlations
-from pymc_inla_sem.model.observed import SemLaw
 from pymc_inla_sem.model.own_priors import check_own_prior, is_distribution, own_prior_variable, scale_of
 from pymc_inla_sem.model.prior_variables import Batch, find_batches, string_prior_variable
-from pymc_inla_sem.model.random_variables import make_variable
+from pymc_inla_sem.model.random_variables import SemLaw, make_variable
 from pymc_inla_sem.runtime.overheads import untraced
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.priors.assignment import OwnPrior

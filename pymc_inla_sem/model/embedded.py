@@ -10,7 +10,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.model.observed import SemLaw
+from pymc_inla_sem.model.random_variables import SemLaw
 from pymc_inla_sem.specification.description import Sem
 
 

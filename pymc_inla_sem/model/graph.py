@@ -35,23 +35,22 @@ def _places(chosen: Sequence[int], count: int) -> Array:
     return places
 
 
-def _terms(cells: tuple[Array, Array, Array], size: int, pieces: Sequence[Piece], count: int) -> list[Any]:
-    """What each piece adds to a vector. `cells` has places in that vector, coordinates below `count`, and weights."""
+def _gathered(cells: tuple[Array, Array, Array], offsets: Array, pieces: Sequence[Piece], count: int) -> Any:
+    """`offsets` plus what each piece adds. `cells` has places in the result, coordinates below `count`, and weights."""
     targets, columns, weights = cells
     terms = []
     for members, vector in pieces:
         sources = _places(members, count)[columns]
         if (kept := (sources >= 0) & (targets >= 0)).any():
-            terms.append(_times(vector, sources[kept], targets[kept], weights[kept], (len(members), size)))
-    return terms
+            terms.append(_times(vector, sources[kept], targets[kept], weights[kept], (len(members), len(offsets))))
+    terms += [pt.constant(offsets)] if offsets.any() or not terms else []
+    return sum(terms[1:], terms[0])
 
 
 def _row_vector(coordinates: Coordinates, rows: Sequence[int], pieces: Sequence[Piece]) -> Any:
     positions, columns, weights = coordinates.cells
     cells = (_places(rows, len(coordinates.forms))[positions], columns, weights)
-    terms, offsets = _terms(cells, len(rows), pieces, len(coordinates.items)), coordinates.offsets[rows]
-    terms += [pt.constant(offsets)] if offsets.any() or not terms else []
-    return sum(terms[1:], terms[0])
+    return _gathered(cells, coordinates.offsets[rows], pieces, len(coordinates.items))
 
 
 def row_vectors(coordinates: Coordinates, pieces: Sequence[Piece]) -> dict[str, Any]:
@@ -68,8 +67,7 @@ def row_vectors(coordinates: Coordinates, pieces: Sequence[Piece]) -> dict[str, 
 def coordinate_vector(coordinates: Coordinates, chosen: Sequence[int], pieces: Sequence[Piece]) -> Any:
     """Some coordinates, from whichever variables hold them."""
     cells = (np.arange(len(chosen)), np.array(chosen), np.ones(len(chosen)))
-    terms = _terms(cells, len(chosen), pieces, len(coordinates.items))
-    return sum(terms[1:], terms[0])
+    return _gathered(cells, np.zeros(len(chosen)), pieces, len(coordinates.items))
 
 
 def _as_covariances(coordinates: Coordinates, members: Sequence[int], vector: Any, variances: Any) -> Any:

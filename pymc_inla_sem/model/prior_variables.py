@@ -8,15 +8,13 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.model.ordered_priors import OrderedPriors
 from pymc_inla_sem.model.own_priors import is_distribution
-from pymc_inla_sem.model.prior_laws import IndependentPriors, RestrictedPriors, stacked
+from pymc_inla_sem.model.prior_laws import IndependentPriors, OrderedPriors, RestrictedPriors, stacked
 from pymc_inla_sem.model.random_variables import make_variable
 from pymc_inla_sem.model.transforms import Bounded, Nested, Ordered
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
-from pymc_inla_sem.table.coordinates.cones import Cone, is_cone, join_cones
-from pymc_inla_sem.table.coordinates.constraints import Region
+from pymc_inla_sem.table.coordinates.constraints import Cone, Region, is_cone, join_cones
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate
 from pymc_inla_sem.table.priors.assignment import OwnPrior
 from pymc_inla_sem.table.priors.lkj import Vine

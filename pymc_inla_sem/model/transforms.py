@@ -13,8 +13,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.table.coordinates.cones import Cone
-from pymc_inla_sem.table.coordinates.constraints import Region
+from pymc_inla_sem.table.coordinates.constraints import Cone, Region
 
 
 def _from_line(line: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
@@ -33,7 +32,17 @@ def _to_line(value: Any, lower: Any, upper: Any) -> Any:
     return pt.log(value - lower) if upper is None else pt.log((value - lower) / (upper - value))
 
 
-class Bounded(Transform):
+class _Joined(Transform):
+    """A transform whose value and log Jacobian come from one `backward_with_jacobian`."""
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.backward_with_jacobian(value)[0]
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return self.backward_with_jacobian(value)[1]
+
+
+class Bounded(_Joined):
     """Elementwise: the identity, a logarithm or a logit, as the bounds require."""
 
     ndim_supp = 0
@@ -44,12 +53,6 @@ class Bounded(Transform):
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return _to_line(pt.as_tensor(value), self.lower, self.upper) / self.step
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.backward_with_jacobian(value)[0]
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self.backward_with_jacobian(value)[1]
 
     def backward_with_jacobian(self, value: Any) -> tuple[Any, Any]:
         result, slope = _from_line(pt.as_tensor(value) * self.step, self.lower, self.upper)
@@ -64,7 +67,7 @@ def region_bounds(
     return reduce(largest, lower) if lower else None, reduce(least, upper) if upper else None
 
 
-class Nested(Transform):
+class Nested(_Joined):
     """Each member of a region, between bounds that the members before it set."""
 
     name = "nested"
@@ -79,12 +82,6 @@ class Nested(Transform):
         lines = [_to_line(x, *ends) / step for x, ends, step in zip(known.values(), bounds, self.steps, strict=True)]
         return pt.stack(lines, axis=-1)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.backward_with_jacobian(value)[0]
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self.backward_with_jacobian(value)[1]
-
     def backward_with_jacobian(self, value: Any) -> tuple[Any, Any]:
         known: dict[int, Any] = {}
         total = 0.0
@@ -95,7 +92,7 @@ class Nested(Transform):
         return pt.stack(list(known.values()), axis=-1), total
 
 
-class Ordered(Transform):
+class Ordered(_Joined):
     """The members of a cone: its anchors as they are, and its gaps by their logarithms."""
 
     name = "ordered"
@@ -109,12 +106,6 @@ class Ordered(Transform):
     def forward(self, value: Any, *inputs: Any) -> Any:
         parts, anchors = pt.dot(pt.as_tensor(value), self.cone.matrix.T) + self.cone.offsets, 1 - self.gaps
         return (parts * anchors + pt.log(parts * self.gaps + anchors)) / self.step
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.backward_with_jacobian(value)[0]
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self.backward_with_jacobian(value)[1]
 
     def backward_with_jacobian(self, value: Any) -> tuple[Any, Any]:
         line, anchors = pt.as_tensor(value), 1 - self.gaps

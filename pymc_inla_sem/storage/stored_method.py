@@ -40,11 +40,10 @@ def approximation_groups(found: Approximation, names: list[str]) -> dict[str, xr
 
 
 def diagnostics_group(sampled: Sampled, names: list[str], records: Mapping[str, Any]) -> xr.Dataset:
-    """`records` are kept as JSON, since netCDF attributes cannot nest."""
     shape, dims = (len(STATISTICS), len(names)), ("statistic", "quantity")
     unknown = np.full(shape, np.nan)
     gaps, errors = (unknown, unknown) if sampled.errors is None else (sampled.errors.gaps, sampled.errors.errors)
-    return xr.Dataset(
+    group = xr.Dataset(
         {
             "moved": (dims, np.zeros(shape) if sampled.moved is None else -sampled.moved.gaps),
             "error": (dims, gaps),
@@ -52,8 +51,8 @@ def diagnostics_group(sampled: Sampled, names: list[str], records: Mapping[str, 
             "flagged": ("quantity", np.isin(np.arange(len(names)), sampled.suspects)),
         },
         {"statistic": list(STATISTICS), "quantity": names},
-        {name: json.dumps(record) for name, record in records.items()},
     )
+    return with_records(group, **records)
 
 
 def require_approximation(groups: Mapping[str, xr.Dataset], purpose: str) -> None:
@@ -87,4 +86,5 @@ def read_copula(groups: Mapping[str, xr.Dataset]) -> tuple[Laplace, Copula]:
 
 
 def with_records(diagnostics: xr.Dataset, **records: Any) -> xr.Dataset:
+    """They are kept as JSON, since netCDF attributes cannot nest."""
     return diagnostics.assign_attrs({name: json.dumps(record) for name, record in records.items()})
