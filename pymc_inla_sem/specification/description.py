@@ -19,6 +19,7 @@ from pymc_inla_sem.sample.rows import Sample, group_variables, standardized
 from pymc_inla_sem.sample.summaries import Summary
 from pymc_inla_sem.specification.names import check_names
 from pymc_inla_sem.specification.notes import few_categories_notes, scaling_notes
+from pymc_inla_sem.specification.relative_priors import Relations
 from pymc_inla_sem.specification.standard_priors import standard_units, with_standard_priors
 from pymc_inla_sem.specification.starts import with_starts
 from pymc_inla_sem.specification.units import Units, find_units, odd_variables, with_scaled_priors
@@ -68,6 +69,7 @@ class Sem:
     coordinates: Coordinates
     units: Units
     prior_units: Units  # those of the default priors, if they are scaled
+    relations: Relations
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
@@ -179,10 +181,10 @@ def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
     coordinates = find_coordinates(likelihood.table, call.priors, call.options.wiggle_sd)
     units = find_units(likelihood)
     coordinates = with_starts(coordinates, likelihood, units)
-    prior_units = units
+    prior_units, relations = units, Relations()
     if call.default_priors == "scaled":
         coordinates = with_scaled_priors(coordinates, likelihood, units)
     elif call.default_priors != "paper":
         prior_units = standard_units(likelihood, is_moderate(call.priors))
         coordinates = with_standard_priors(coordinates, likelihood, prior_units)
-    return Sem(call, raw, likelihood, coordinates, units, prior_units)
+    return Sem(call, raw, likelihood, coordinates, units, prior_units, relations)

@@ -47,6 +47,10 @@ class OwnPrior:
         return f"PyMC({self.key})" + (f"[{self.scale}]" if self.scale else "")
 
 
+class RelativePrior(Prior):
+    """A default prior whose centre or width follows other parameters, so its arguments alone are not its law."""
+
+
 @dataclass(frozen=True)
 class Parameter:
     """One free number of the table. `row` decides its kind; `origin` says where its prior comes from."""
