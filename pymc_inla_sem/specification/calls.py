@@ -19,9 +19,10 @@ from pymc_inla_sem.sample.matrices import refuse_matrix_as_data
 from pymc_inla_sem.sample.rows import read_rows
 from pymc_inla_sem.sample.selection import select_rows
 from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries, with_group_labels
+from pymc_inla_sem.specification.categories import with_named_categories
 from pymc_inla_sem.specification.description import Call, Sem, from_sample, from_summaries
 from pymc_inla_sem.specification.names import backtick_hint, check_names, check_ranges, require_columns, variable_names
-from pymc_inla_sem.specification.notes import skipped_category_notes, warn_of_remote_causes
+from pymc_inla_sem.specification.notes import warn_of_remote_causes
 from pymc_inla_sem.specification.requests import Facts, settle, take_requests
 from pymc_inla_sem.syntax.parser import parse
 from pymc_inla_sem.syntax.statements import Statements
@@ -114,12 +115,12 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
     categories = {name: find_categories(frame, name) for name in ordinal}
     sample = read_rows(frame, outline.empty_table, options, labels, categories)
     refuse_matrix_as_data(frame, sample.as_given(), sample.variables, columns)
-    sample = select_rows(sample, frame, outline.empty_table, options)
+    sample, notes = with_named_categories(select_rows(sample, frame, outline.empty_table, options), frame, outline)
     table = complete_table(outline, len(labels) > 1 or options.cluster is not None, sample.categories)
     warn_of_tying_labels(outline, table)
     warn_of_missing_codes(sample.variables, sample.as_given(), frame)
     warn_of_remote_causes(table, sample)
-    call = replace(call, findings=(*call.findings, *skipped_category_notes(categories, sample)))
+    call = replace(call, findings=(*call.findings, *notes))
     try:
         return from_sample(call, table, sample)
     except SemError as error:

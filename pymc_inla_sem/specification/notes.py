@@ -1,6 +1,6 @@
 """What the user is told of choices, and of hazards, that follow from the data."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -24,18 +24,6 @@ def scaling_notes(likelihood: Likelihood) -> Iterator[Finding]:
             f"{listing(dict.fromkeys(odd))} is outside the range that the usual ones suit. "
             "Pass scale_priors=False for those.",
         )
-
-
-def skipped_category_notes(declared: Mapping[str, Sequence[object]], sample: Sample) -> Iterator[Finding]:
-    """On categories in words whose places are not the column's own codes, because an earlier one never occurs."""
-    for name, kept in sample.categories.items():
-        skipped = [word for word in declared[name][: declared[name].index(kept[-1])] if word not in kept]
-        if skipped and any(isinstance(word, str) for word in kept):
-            yield note(
-                "unused_category",
-                f"No row that is used has {listing(map(repr, skipped))} in {name!r}. Predictions and reliability "
-                f"number its other categories from 0 to {len(kept) - 1}, which differs from the column's own codes.",
-            )
 
 
 def warn_of_remote_causes(table: Table, sample: Sample) -> None:

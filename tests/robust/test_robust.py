@@ -9,9 +9,9 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from pymc_inla_sem.analysis.fit_indices.scaling import scaling_factor
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.analysis.fit_indices.deviance import free_steps, scaling_factor
 from pymc_inla_sem.analysis.fitted import read_groups, require_fitted
 from pymc_inla_sem.robust.notes import robust_advice
 
@@ -41,7 +41,7 @@ def test_spread_is_lavaans(name):
 @pytest.mark.parametrize("name", CASES)
 def test_indices_have_lavaans_correction(name):
     theirs, fitted = CASES[name]["measures"], require_fitted(robust_fit(name), None)
-    scale = scaling_factor(fitted.sem, fitted.points.mean(axis=0))
+    scale = scaling_factor(fitted.sem, fitted.sem.likelihood, fitted.points.mean(axis=0), free_steps(fitted.sem))
     assert scale == pytest.approx(theirs["chisq.scaling.factor"], rel=0.04)
     ours = isem.fit_indices(robust_fit(name)).median()
     assert float(ours["bcfi"]) == pytest.approx(theirs["cfi.robust"], abs=0.002)

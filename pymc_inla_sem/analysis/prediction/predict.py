@@ -49,7 +49,7 @@ def predict(
         `"probability"`: that of each category of each ordinal variable, given its direct causes. Covariates keep
         their values, and a product such as `m:w` is that of the draws of `m` and `w`. For an ordinal variable,
         `"ymis"` and `"ypred"` give its categories if those are numbers; `"ov"` gives the mean of those. Categories
-        in words are numbered from 0 among those that occur, which `attrs["categories_y"]` lists for a variable `y`.
+        in words are numbered from 0 among the model's own, which `attrs["categories_y"]` lists for a variable `y`.
     level : {1, 2}
         With 2, the level-2 variables for each cluster. Level-1 values of observed variables include their
         cluster's part.
