@@ -7,6 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from pymc_inla_sem.analysis.estimates.table import standardization
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError
@@ -14,11 +15,10 @@ from pymc_inla_sem.findings import collected_warnings
 from pymc_inla_sem.fit.figures import versions as software_versions
 from pymc_inla_sem.reports.diagram.plot import MOST_PANELS, Style, find_panels
 from pymc_inla_sem.reports.inputs import option_sections, prior_sections, variable_sections
-from pymc_inla_sem.reports.layout import Fact, Facts, Paragraph, Section
+from pymc_inla_sem.reports.layout import LEGEND, Fact, Facts, Paragraph, Section
 from pymc_inla_sem.reports.listings import estimate_columns, estimate_sections
 from pymc_inla_sem.reports.methods import methods_paragraph, references
 from pymc_inla_sem.reports.overview import Overview, find_overview, sample_facts
-from pymc_inla_sem.reports.wording import LEGEND, standardization
 from pymc_inla_sem.version import __version__
 
 _MOST_PATHS, _MOST_ARCS = 200, 45  # beyond these a diagram cannot be read on a page

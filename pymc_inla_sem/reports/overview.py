@@ -12,8 +12,7 @@ from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.findings import Finding, note, texts
 from pymc_inla_sem.reports import verdicts
 from pymc_inla_sem.reports.fit_figures import Figure, FitFigures, fit_figures
-from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, Section, as_text
-from pymc_inla_sem.reports.wording import interval_titles
+from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, Section, as_text, interval_titles
 from pymc_inla_sem.robust.notes import robust_notes
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.storage.stored_method import read_record

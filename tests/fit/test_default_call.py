@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.inference import sampling
-from pymc_inla_sem.reports.procedure import method_sentences
+from pymc_inla_sem.reports.methods import method_sentences
 
 import support
 from support import ITEMS, THREE_FACTORS

@@ -185,7 +185,8 @@ def test_chunks_of_units_change_nothing(name, monkeypatch):
     def figures():
         model = isem.sem(CASES[name]["syntax"], SURVEY, estimator="MLR", **CASES[name]["options"])
         fitted = require_fitted(support.fit(model, 20, **QUICK), None)
-        return [*fitted.points[0], scaling_factor(fitted.sem, fitted.model_points[0])]
+        sem = fitted.sem
+        return [*fitted.points[0], scaling_factor(sem, sem.likelihood, fitted.model_points[0], free_steps(sem))]
 
     whole = figures()
     monkeypatch.setattr("pymc_inla_sem.likelihood.observations._CHUNK_ELEMENTS", 2**12)

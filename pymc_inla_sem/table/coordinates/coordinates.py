@@ -129,7 +129,7 @@ def find_coordinates(table: Table, priors: Mapping[str, Any], wiggle_sd: float) 
     free = Coordinates(table, tuple(items[i] for i in kept), tuple(reduced(form) for form in forms), ())
     conditions = [replace(inequality, form=reduced(inequality.form)) for inequality in inequalities]
     _warn_of_idle_correlations(free)
-    return _bounded(free, conditions + _positive_variances(free))
+    return bounded(free, conditions + _positive_variances(free))
 
 
 def _coordinate(table: Table, parameter: Parameter) -> Coordinate:
@@ -212,7 +212,7 @@ def _warn_of_idle_correlations(free: Coordinates) -> None:
         )
 
 
-def _bounded(free: Coordinates, conditions: Sequence[Condition]) -> Coordinates:
+def bounded(free: Coordinates, conditions: Sequence[Condition]) -> Coordinates:
     """Narrow the range of single coordinates, and gather those that bound each other into regions."""
     items = list(free.items)
     linked: dict[Hashable, Condition] = {}
