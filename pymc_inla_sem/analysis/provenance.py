@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import warn
-from pymc_inla_sem.model.embedded import EmbeddedSem
+from pymc_inla_sem.model.embedded import REPLACED_DATA, EmbeddedSem
 from pymc_inla_sem.posterior.joint import JointPosterior, flat_draws
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.rows import KINDS
@@ -58,6 +58,11 @@ def _data(sem: Sem) -> list[Any]:
         return [sem.observations.values, [data.count for data in sem.observations.groups]]
     by_row = (sample.values, sample.groups, sample.weights, sample.clusters, sample.design_clusters)
     return [sem.observations.values, *(None if values is None else values[sample.used] for values in by_row)]
+
+
+def refuse_replaced_data(groups: Mapping[str, xr.Dataset]) -> None:
+    if "replaced_data" in groups["posterior"].attrs:
+        raise SemError(REPLACED_DATA)
 
 
 def check_observations(groups: Mapping[str, xr.Dataset], embedded: EmbeddedSem, model: Any) -> None:

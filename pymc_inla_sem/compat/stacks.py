@@ -18,15 +18,17 @@ IS_PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 InferenceResult: TypeAlias = Any  # `xarray.DataTree` on PyMC 6, `arviz.InferenceData` on PyMC 5
 
 
-def make_result(groups: Mapping[str, xr.Dataset]) -> InferenceResult:
-    """What `pm.sample` returns."""
+def make_result(groups: Mapping[str, xr.Dataset], root: xr.Dataset | None = None) -> InferenceResult:
+    """What `pm.sample` returns, with the attributes of `root`."""
+    if IS_PYMC_6 and any("/" in name for name in groups):
+        return xr.DataTree.from_dict({"/": root, **groups})
     if IS_PYMC_6:
-        tree = xr.DataTree()  # `from_dict` copies each group twice more
+        tree = xr.DataTree(root)  # `from_dict` copies each group twice more
         tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
         return tree
     import arviz as az
 
-    return az.InferenceData(**groups)
+    return az.InferenceData(attrs=None if root is None else root.attrs, **groups)
 
 
 def result_groups(result: InferenceResult) -> dict[str, xr.Dataset] | None:

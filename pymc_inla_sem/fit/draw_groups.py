@@ -41,6 +41,7 @@ def draw_groups(joint: JointPosterior, draws: Draws, chains: int, output: Output
     groups = {"posterior": labelled(values), "sample_stats": labelled({"lp": draws.values})}
     groups["posterior"].attrs |= {"inference_library": "pymc_inla_sem", "inference_library_version": __version__}
     groups["posterior"].attrs |= {"potentials": potential_names(model)} if model.potentials else {}
+    groups["posterior"].attrs |= {"replaced_data": 1} if joint.parts and not joint.sems else {}
 
     if observed := _chosen("log_likelihood", output.log_likelihood, observed_variables(model)):
         terms, units = _log_likelihood(joint, observed, points)

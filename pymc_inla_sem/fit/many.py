@@ -98,6 +98,7 @@ def fit_many(
     """
     if isinstance(jobs, Mapping | str) or not isinstance(jobs, Iterable):
         raise SemError("jobs must be a list or generator of models, dicts of arguments to sem(), or functions.")
+    _check_executor(executor)
     _check_fit_keywords(fit_keywords)
     entropy = int(generator(random_seed).integers(2**62))
     seeds = (int(np.random.SeedSequence([entropy, i]).generate_state(1, np.uint64)[0]) for i in range(2**62))
@@ -107,13 +108,29 @@ def fit_many(
         update = stack.enter_context(
             progress_bar("Fitting", len(jobs) if isinstance(jobs, Sized) else None, progressbar)
         )
-        pool = executor or stack.enter_context(LocalProcesses())
+        pool = stack.enter_context(LocalProcesses()) if executor is None else executor
         for position, result in _completed(pool, tasks):
             results[position] = result
             update(advance=1)
     ordered = [results[position] for position in range(len(results))]
     _report(ordered)
     return ordered
+
+
+def _check_executor(executor: Any) -> None:
+    if executor is None:
+        return
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise _wrong_executor(executor)
+    if hasattr(executor, "get_executor"):  # Dask's client has `submit` too, but futures of its own
+        raise SemError("executor= is a Dask client. Pass executor=client.get_executor() instead.")
+
+
+def _wrong_executor(executor: Any) -> SemError:
+    return SemError(
+        f"executor must be an open concurrent.futures.Executor, such as ThreadPoolExecutor(2), not {executor!r}. "
+        "Leave it out to use one process for each core."
+    )
 
 
 def _check_fit_keywords(fit_keywords: Mapping[str, Any]) -> None:
@@ -149,11 +166,15 @@ def _completed(executor: Executor, tasks: Iterator[tuple[Any, ...]]) -> Iterator
 def _submit(executor: Executor, task: tuple[Any, ...]) -> Future[Any]:
     """Plain pickle, which executors use, takes neither PyMC models nor local functions."""
     try:
-        return executor.submit(_run, cloudpickle.dumps(task))
+        future = executor.submit(_run, cloudpickle.dumps(task))
     except Exception as error:
-        failed: Future[Any] = Future()
-        failed.set_exception(error)
-        return failed
+        if isinstance(error, RuntimeError) and "shutdown" in str(error):
+            raise SemError("executor= has been shut down. Call fit_many() inside its `with` block.") from None
+        future = Future()
+        future.set_exception(error)
+    if not isinstance(future, Future):
+        raise _wrong_executor(executor)
+    return future
 
 
 def _failure(error: Exception, seed: int, caught: tuple[str, ...] = ()) -> JobResult:

@@ -13,6 +13,12 @@ from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.model.random_variables import SemLaw
 from pymc_inla_sem.specification.description import Sem
 
+REPLACED_DATA = (
+    "pm.observe replaced the data that this SEM was built on. The draws are right for the new data, but the SEM's "
+    "table, priors and sample describe the old. Build the SEM on the new data, with sem(), cfa() or growth()."
+)
+_NO_SEM = "This model holds no SEM with its original data. Build one with sem(), cfa() or growth()."
+
 
 @dataclass(frozen=True, eq=False)
 class EmbeddedSem:
@@ -20,13 +26,15 @@ class EmbeddedSem:
 
     `is_pure` says that the posterior follows from the call alone, with no PyMC parts of the user's own. `can_mirror`
     says that the SEM's sign symmetries survive, since no term of the user's depends on its parameters. `layout` gives,
-    for each free variable that the SEM added, its coordinates and their starting values.
+    for each free variable that the SEM added, its coordinates and their starting values. `unnormalised` names the
+    model's free variables whose prior has no known normalising constant, which leaves the evidence arbitrary.
     """
 
     sem: Sem
     prefix: str
     is_pure: bool
     can_mirror: bool
+    unnormalised: tuple[str, ...] = ()
     layout: dict[str, tuple[Array, Array]] = field(default_factory=dict)
     model: Any = None
     variable: Any = None
@@ -62,7 +70,7 @@ def _embedded(model: Any, variable: Any) -> EmbeddedSem:
     others = [rv for rv in model.basic_RVs if rv not in ours and _law(rv) is not law] + list(model.potentials)
     is_whole, only_strings = len(ours) == len(law.layout), all(isinstance(p, str) for p in law.sem.call.priors.values())
     is_pure, can_mirror = is_whole and only_strings and not others, is_whole and ours.isdisjoint(ancestors(others))
-    return EmbeddedSem(law.sem, law.prefix, is_pure, can_mirror, law.layout, model, variable)
+    return EmbeddedSem(law.sem, law.prefix, is_pure, can_mirror, (), law.layout, model, variable)
 
 
 def find_embedded(model: Any) -> EmbeddedSem | None:
@@ -78,7 +86,7 @@ def require_embedded(model: Any) -> EmbeddedSem:
         return found
     if any(part.has_own_data for part in embedded_sems(model)):
         raise SemError("This model holds several SEMs. Pass the named pm.Model of the one you mean as model=.")
-    raise SemError("This model holds no SEM with its original data. Build one with sem(), cfa() or growth().")
+    raise SemError(REPLACED_DATA if embedded_sems(model) else _NO_SEM)
 
 
 def potential_names(model: Any) -> str:

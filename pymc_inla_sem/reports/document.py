@@ -19,6 +19,7 @@ from pymc_inla_sem.reports.layout import LEGEND, Fact, Facts, Paragraph, Section
 from pymc_inla_sem.reports.listings import estimate_columns, estimate_sections
 from pymc_inla_sem.reports.methods import methods_paragraph, references
 from pymc_inla_sem.reports.overview import Overview, find_overview, sample_facts
+from pymc_inla_sem.storage.files import write_file
 from pymc_inla_sem.version import __version__
 
 _MOST_PATHS, _MOST_ARCS = 200, 45  # beyond these a diagram cannot be read on a page
@@ -81,13 +82,7 @@ def write_report(
         raise SemError(f"path must be the name of an HTML file, such as 'report.html', not {path!r}.")
     target, fitted, kind = Path(path).expanduser(), require_fitted(idata, model), standardization(standardized)
     page = _page(str(title), _chapters(fitted, kind, ci_prob)).encode("utf-8", "xmlcharrefreplace")
-    try:
-        target.write_bytes(page)
-    except OSError as error:
-        raise SemError(
-            f"Cannot write {str(target)!r}: {error.strerror}. Choose a folder that you can write in."
-        ) from None
-    return target
+    return write_file(target, page)
 
 
 def _chapters(fitted: Fitted, kind: str | None, ci_prob: float) -> dict[str, str]:

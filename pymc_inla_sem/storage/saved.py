@@ -26,12 +26,11 @@ _RECENT: OrderedDict[str, Sem] = OrderedDict()  # only saves the time of rebuild
 _MOST_RECENT = 4
 # What format 1 does not hold. Options that it lacks take the defaults of `Options`.
 _SINCE_FORMAT_1: dict[str, Any] = {"categories": {}, "value_labels": {}, "chose_scaling": False}
+_SINCE_FORMAT_2: dict[str, Any] = {"unnormalised": []}
 
 
 def finished(groups: Mapping[str, xr.Dataset]) -> InferenceResult:
-    result = make_result(groups)
-    result.attrs["format_version"] = FORMAT_VERSION
-    return result
+    return make_result(groups, xr.Dataset(attrs={"format_version": FORMAT_VERSION}))
 
 
 def check_format(group: xr.Dataset) -> None:
@@ -42,8 +41,9 @@ def check_format(group: xr.Dataset) -> None:
         )
 
 
-def sem_group(embedded: EmbeddedSem) -> xr.Dataset:
-    sem, call = _remember(embedded.sem), embedded.sem.call
+def sem_group(embedded: EmbeddedSem, siblings: int = 0) -> xr.Dataset:
+    """`siblings` is how many other SEMs the same result holds, here and in reading."""
+    sem, call = _remember(embedded.sem, siblings), embedded.sem.call
     description = {
         "function": call.function,
         "syntax": call.syntax,
@@ -59,6 +59,7 @@ def sem_group(embedded: EmbeddedSem) -> xr.Dataset:
         "prefix": embedded.prefix,
         "is_pure": embedded.is_pure,
         "can_mirror": embedded.can_mirror,
+        "unnormalised": embedded.unnormalised,
         "token": sem.token,
     }
     variables = _row_variables(sem.raw) if sem.has_rows else _summary_variables(sem)
@@ -85,18 +86,18 @@ def _summary_variables(sem: Sem) -> dict[str, Any]:
     }
 
 
-def read_sem_group(group: xr.Dataset) -> EmbeddedSem:
+def read_sem_group(group: xr.Dataset, siblings: int = 0) -> EmbeddedSem:
     check_format(group)
-    saved = _SINCE_FORMAT_1 | json.loads(group.attrs["description"])
+    saved = _SINCE_FORMAT_1 | _SINCE_FORMAT_2 | json.loads(group.attrs["description"])
     if (sem := _RECENT.get(saved["token"])) is None:
         with collected_warnings():  # they were given when the model was first built
-            sem = _remember(replace(_rebuild(saved, group), token=saved["token"]))
-    return EmbeddedSem(sem, saved["prefix"], saved["is_pure"], saved["can_mirror"])
+            sem = _remember(replace(_rebuild(saved, group), token=saved["token"]), siblings)
+    return EmbeddedSem(sem, saved["prefix"], saved["is_pure"], saved["can_mirror"], tuple(saved["unnormalised"]))
 
 
-def _remember(sem: Sem) -> Sem:
+def _remember(sem: Sem, siblings: int) -> Sem:
     _RECENT[sem.token] = sem
-    if len(_RECENT) > _MOST_RECENT:
+    if len(_RECENT) > _MOST_RECENT + siblings:
         _RECENT.popitem(last=False)
     return sem
 

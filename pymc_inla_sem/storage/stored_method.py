@@ -16,6 +16,7 @@ from pymc_inla_sem.inference.discrepancy import STATISTICS
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.sampling import Sampled
 from pymc_inla_sem.inference.skew_normal import SkewNormal
+from pymc_inla_sem.storage.pooled import refuse_pooled
 from pymc_inla_sem.storage.saved import FORMAT_VERSION, check_format
 
 
@@ -56,6 +57,7 @@ def diagnostics_group(sampled: Sampled, names: list[str], records: Mapping[str, 
 
 
 def require_approximation(groups: Mapping[str, xr.Dataset], purpose: str) -> None:
+    refuse_pooled(groups, purpose)
     if not {"fit", "marginals", "diagnostics"} <= groups.keys():
         raise SemError(f"{purpose} needs a result of fit_inla_sem(), which holds the approximation; this one does not.")
     check_format(groups["fit"])

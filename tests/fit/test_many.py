@@ -75,3 +75,22 @@ def test_warnings_come_back_with_their_job(holzinger):
 def test_a_wrong_keyword_is_refused_before_any_work():
     with pytest.raises(isem.SemError, match="Did you mean 'refine'"):
         isem.fit_many(jobs(), refin=True)
+
+
+class OwnFutures:
+    def submit(self, *arguments):
+        return object()
+
+
+class DaskClient(OwnFutures):
+    get_executor = None
+
+
+@pytest.mark.parametrize("executor", [4, 0, "threads", ThreadPoolExecutor, OwnFutures(), DaskClient(), "closed"])
+def test_a_wrong_executor_is_refused(executor, holzinger):
+    message = "get_executor" if isinstance(executor, DaskClient) else "concurrent.futures.Executor"
+    if executor == "closed":
+        executor, message = ThreadPoolExecutor(1), "shut down"
+        executor.shutdown()
+    with pytest.raises(isem.SemError, match=message):
+        isem.fit_many([{"syntax": "x1 ~ x2", "data": holzinger}], executor=executor, progressbar=False)

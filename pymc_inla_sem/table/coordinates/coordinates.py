@@ -33,6 +33,10 @@ class Coordinate:
     """A free parameter that no equality determines, or under `wiggle` its difference from the first group.
 
     A covariance is held as its correlation: the prior, the bounds and the start describe that.
+
+    `own` is a prior from PyMC; if a string could state it, `prior` is that string's. `own_variable` names the PyMC
+    variable that is this parameter, so coordinates that share one are tied. `own_symmetric` says that the
+    distribution is the same under a change of sign, and `own_spread` is its median with a width like an SD.
     """
 
     row: int
@@ -42,6 +46,10 @@ class Coordinate:
     lower: float
     upper: float
     start: float = 0.0
+    own: OwnPrior | None = None
+    own_variable: str = ""
+    own_symmetric: bool = False
+    own_spread: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
