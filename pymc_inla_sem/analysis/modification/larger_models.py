@@ -6,14 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from pymc_inla_sem.analysis.fitted import build_apart
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
+from pymc_inla_sem.analysis.fitted import build_apart, require_fitted
 from pymc_inla_sem.analysis.modification.candidates import with_freed
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.compat.stacks import result_groups
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.fit.fitting import fit_inla_sem
+from pymc_inla_sem.posterior.truncation import added_cut_off
 from pymc_inla_sem.specification.description import Sem, with_table
-from pymc_inla_sem.storage.stored_method import read_record
 from pymc_inla_sem.table.coordinates.coordinates import NATURAL_RANGES, Coordinate
 from pymc_inla_sem.table.priors.assignment import OwnPrior, assign_priors
 from pymc_inla_sem.table.priors.strings import Prior
@@ -62,7 +62,18 @@ def _scaled(sem: Sem, row: Row, prior: Prior | OwnPrior, value: float) -> Prior 
     return replace(prior, arguments=(value, second * unit))
 
 
-def approximate_log_factor(kind: str, prior: Prior | OwnPrior, profile: Profile) -> float:
+def approximate_log_factors(
+    sem: Sem, rows: Sequence[Row], values: Array, slope: Array, curvature: Array, scales: Array
+) -> Array:
+    """For each candidate, from its value and its score test. `scales` standardise the candidates."""
+    sizes = [1 / scale if row.kind == "covariance" and scale else 1.0 for row, scale in zip(rows, scales, strict=True)]
+    parts = zip(rows, candidate_priors(sem, rows, values), map(Profile, values, slope, curvature, sizes), strict=True)
+    return np.array(
+        [_averaged_ratio(row.kind, prior, at) + added_cut_off(sem.coordinates, row, prior) for row, prior, at in parts]
+    )
+
+
+def _averaged_ratio(kind: str, prior: Prior | OwnPrior, profile: Profile) -> float:
     """The likelihood ratio averaged over the prior, on nodes that follow both. NaN for a prior from PyMC."""
     if not isinstance(prior, Prior) or not profile.size > 0:
         return np.nan
@@ -89,8 +100,9 @@ def refitted_evidence(sem: Sem, candidate: Row, rng: np.random.Generator) -> tup
     larger = with_table(sem, replace(sem.call, priors=_priors_for(sem, candidate)), table)
     if len(larger.coordinates.items) != len(sem.coordinates.items) + 1:
         raise SemError("Its constraints do not let it be freed alone.")
-    idata = fit_inla_sem(_REFIT_DRAWS, model=build_apart(larger), random_seed=rng, quiet=True)
-    overall = read_record(result_groups(idata) or {}, "overall")
+    model = build_apart(larger)
+    idata = fit_inla_sem(_REFIT_DRAWS, model=model, random_seed=rng, quiet=True)
+    overall = find_evidence(require_fitted(idata, model), rng)[0]
     return overall["log_evidence"], overall["log_evidence_se"]
 
 

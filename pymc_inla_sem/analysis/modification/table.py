@@ -7,16 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
 from pymc_inla_sem.analysis.estimates.standardization import row_scales
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.modification.candidates import find_candidates
-from pymc_inla_sem.analysis.modification.larger_models import (
-    Profile,
-    approximate_log_factor,
-    candidate_priors,
-    refitted_evidence,
-)
+from pymc_inla_sem.analysis.modification.larger_models import approximate_log_factors, refitted_evidence
 from pymc_inla_sem.analysis.modification.score_test import ScoreTests, find_anchor
 from pymc_inla_sem.analysis.modification.ties import find_ties, fixed_twins, shared_coordinates
 from pymc_inla_sem.compat.stacks import InferenceResult
@@ -98,11 +93,20 @@ def _check_counts(top: Any, refit: Any) -> None:
         raise SemError(f"refit={refit} is more than the top={top} candidates that are listed. Raise top as well.")
 
 
-def _tested(fitted: Fitted, top: int | None, with_factors: bool) -> tuple[pd.DataFrame, list[Row]]:
+def tie_tests(fitted: Fitted) -> pd.DataFrame:
+    """The lines of `modification_indices` that release a tie, without Bayes factors."""
+    with single_threaded_blas():
+        frame = _tested(fitted, None, with_factors=False, with_new_rows=False)[0]
+    return frame[frame.tied_to != ""].reset_index(drop=True)
+
+
+def _tested(
+    fitted: Fitted, top: int | None, with_factors: bool, with_new_rows: bool = True
+) -> tuple[pd.DataFrame, list[Row]]:
     sem, table, points = fitted.sem, fitted.sem.table, fitted.model_points
     shared = shared_coordinates(sem, points)
     anchor, ties = find_anchor(sem, points, shared), find_ties(sem, shared)
-    candidates = find_candidates(table, ties)
+    candidates = [row for row in find_candidates(table, ties) if with_new_rows or row.key in table.positions]
     tests = ScoreTests(sem, anchor, candidates)
     if not fitted.embedded.is_pure:
         _warn_of_held_rows(tests.held_rows(points))
@@ -122,13 +126,7 @@ def _tested(fitted: Fitted, top: int | None, with_factors: bool) -> tuple[pd.Dat
     frame = frame.assign(mi=index[chosen], epc=change, epc_std=np.where(scales > 0, change * scales, np.nan))
     frame = frame.assign(log_bayes_factor=np.nan, refitted=False)
     if with_factors:
-        sizes = [
-            1 / scale if row.kind == "covariance" and scale else 1.0 for row, scale in zip(rows, scales, strict=True)
-        ]
-        profiles, priors = map(Profile, values, slope, curvature, sizes), candidate_priors(sem, rows, values)
-        frame["log_bayes_factor"] = np.array(
-            [*map(approximate_log_factor, [row.kind for row in rows], priors, profiles)]
-        )
+        frame["log_bayes_factor"] = approximate_log_factors(sem, rows, values, slope, curvature, scales)
     if sem.call.options.robust:
         frame["mi_robust"] = slope**2 / tests.slope_variances(chosen)
     partners = (ties.get(table.positions.get(row.key, -1), ()) for row in rows)
@@ -156,7 +154,7 @@ def _prior_notes(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row]) -> li
 
 def _refit(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row], rng: np.random.Generator) -> list[Finding]:
     """Put the exact Bayes factors in `frame`, and tell of those that could not be had or may be off."""
-    if np.isnan(own := evidence_figures(fitted, rng)["log_evidence"]):
+    if np.isnan(own := find_evidence(fitted, rng)[0]["log_evidence"]):
         raise SemError("refit= needs the evidence of this fit, which has too few draws for it. Take 1000 or more.")
     warnings, notes = [], []
     for position, row in enumerate(rows):
