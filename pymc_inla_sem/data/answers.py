@@ -70,6 +70,8 @@ def with_answers_coded(table: pd.DataFrame, request: Request) -> pd.DataFrame:
         codes = [float(text) for code in request.codes_of(name) if is_float(text := clean(cell_text(code)))]
         if column.dtype.kind in "iuf" and codes:
             rounded = [float(np.float32(code)) for code in codes if code % 1]  # As Stata's floats hold 99.9.
+            if column.dtype.kind != "f" and (column.abs() > 2**53).any():
+                column = column.convert_dtypes()  # or the first missing value would make floats of long ids
             column, codes = column.mask(column.isin(codes + rounded)), []
         recoded = _recoded(name, column, labels, request.recode_of(name), is_own=name in request.recodes)
         changed |= recoded is not None
@@ -89,7 +91,7 @@ def with_answers_coded(table: pd.DataFrame, request: Request) -> pd.DataFrame:
         warn(
             "recode_unused", "recode= changed nothing, since no column is made of those answers. Check their spelling."
         )
-    table.attrs = {"all_names": about["all_names"], "value_labels": value_labels}
+    table.attrs = about | {"value_labels": value_labels}
     return table
 
 

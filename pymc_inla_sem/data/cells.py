@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from numbers import Integral
 from string import ascii_lowercase
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,6 +57,14 @@ def clean(text: str) -> str:
 def cell_text(value: object) -> str:
     """A value as a spreadsheet shows it."""
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def exact_integers(values: Any) -> Any:
+    """A list or masked array with long integers as objects, since pandas would round them to floats beside a null."""
+    is_masked = isinstance(values, np.ma.MaskedArray) and values.ndim == 1 and values.dtype.kind in "iu"
+    cells = values.tolist() if is_masked else values
+    integers = (int(cell) for cell in cells if isinstance(cell, Integral)) if isinstance(cells, list | tuple) else ()
+    return np.array(cells, dtype=object) if any(abs(integer) >= 2**53 for integer in integers) else values
 
 
 def is_number(text: str, marks: str = ".,") -> bool:
@@ -155,9 +165,14 @@ def _convert(texts: list[str | None], present: list[str], mark: str | None) -> p
 
 
 def _are_identifiers(values: list[str], is_label: bool, mark: str | None) -> bool:
-    """Whether the values would lose something as numbers: a leading zero, digits, or 1.10 beside 1.1."""
-    if all(map(str.isdigit, values)):
-        return any(len(value) > MOST_DIGITS or (len(value) > 1 and value[0] == "0") for value in values)
+    """Whether numbers would lose something: a leading zero, digits, 1.10 beside 1.1, or 10E1 beside 1E2."""
+    if all(map(str.isdigit, digits := [value.removeprefix("-") for value in values])):
+        has_zeros = digits == values and any(len(value) > 1 and value[0] == "0" for value in values)
+        if has_zeros or any(len(value) > MOST_DIGITS for value in digits):
+            return True
+    elif all(re.fullmatch("[0-9]+([eE][0-9]+)?", value) for value in values):
+        numbers = set(map(float, values))
+        return is_label or np.inf in numbers or len(numbers) < len(set(values))
     if is_label:
         plain = re.compile(rf"-?(0|[1-9]\d{{0,14}})([{mark or '.'}](0+|\d*[1-9]))?")
         return not all(map(plain.fullmatch, values))

@@ -227,7 +227,10 @@ def _doubtful_columns(
             whole.add(label)
     if whole and _has_leading_zero(body, separator):
         doubtful |= whole
-    doubtful |= {label for label in whole if table[label].max() >= 10**MOST_DIGITS}
+    doubtful |= {label for label in whole if table[label].abs().max() >= 10**MOST_DIGITS}
+    floats = {label for label in whole if table[label].dtype.kind == "f"}
+    if floats and re.search(rb"[eE](?<=[0-9][eE])[0-9]", body):  # as in the id 10E1
+        doubtful |= floats
     return [label for label in table.columns if label in doubtful]
 
 

@@ -87,6 +87,7 @@ def read_data(
     pandas.DataFrame
         One row an observation. Labels, and ids such as ``"01"``, are text. ``attrs["value_labels"]`` is
         ``{column: {value: label}}``, from the file's value labels and the words that became numbers.
+        ``attrs["weight_variable"]`` names the column by which an SPSS file is weighted, if there is one.
 
     Raises
     ------
@@ -132,7 +133,7 @@ def _read(file: Path, request: Request) -> pd.DataFrame:
         if getattr(request, option) is not None and kind not in kinds:
             raise SemError(f"{option}= does not apply to {kind} files. Leave it out.")
     if kind == "SPSS":
-        return read_spss(str(file) if content is stored else io.BytesIO(content), request)
+        return read_spss(str(file) if content is stored else io.BytesIO(content), content, request)
     readers = {"spreadsheet": read_workbook, "Stata": read_stata, "Parquet": read_parquet, "R": read_rds}
     return readers.get(kind, read_delimited)(content, request)
 

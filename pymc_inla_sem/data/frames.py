@@ -10,24 +10,30 @@ import pandas as pd
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.data.answers import keyed_by_value, numbered
-from pymc_inla_sem.data.cells import is_number
+from pymc_inla_sem.data.cells import exact_integers, is_number
 from pymc_inla_sem.data.codes import fractional_rows, missing_codes, shared_ranges
 from pymc_inla_sem.data.files import read_file
 from pymc_inla_sem.data.request import Request
 from pymc_inla_sem.errors import SemError, listing, suggestion
 from pymc_inla_sem.findings import warn
 
+# What mice, Stata, SPSS, SAS and people call the number of an imputation.
+IMPUTATION_COLUMNS = (
+    *(".imp", "X.imp", "_mi_m", "_mj", "Imputation_", "_Imputation_", "_IMPUTATION_"),
+    *("imp", "Imp", "IMP", "imputation", "Imputation", "impnum", "imp_num", "imp_id", "imputation_number"),
+)
+
 
 def as_frame(data: Any, columns: Iterable[str] | None = None, labels: Iterable[str | None] = ()) -> pd.DataFrame:
-    """A pandas or Polars frame, a dict of arrays or a path, as a pandas frame.
+    """A pandas, Polars or Arrow table, a dict of arrays or a path, as a pandas frame.
 
     Only `columns` and `labels` are checked, and the others may be left out; a name that the data lack is no error
     here. `labels` identify groups or clusters, so a file's spelling of them is kept.
     """
     identifiers = frozenset(filter(None, labels))
-    wanted = None if columns is None else identifiers.union(columns)
+    wanted = None if columns is None else identifiers.union(columns, IMPUTATION_COLUMNS)
     if isinstance(data, pd.DataFrame):
-        return data
+        return _with_ordered_dictionaries(data)
     if isinstance(data, str | os.PathLike):
         try:
             return read_file(data, Request(columns=None if wanted is None else tuple(wanted), labels=identifiers))
@@ -38,17 +44,33 @@ def as_frame(data: Any, columns: Iterable[str] | None = None, labels: Iterable[s
         names = data.lazy().collect_schema().names()
         chosen = data.lazy().select(name for name in names if wanted is None or name in wanted).collect()
         cells = {column.name: _from_polars(column) for column in chosen}
+    elif type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names"):
+        names = data.column_names
+        chosen = data.select([place for place, name in enumerate(names) if wanted is None or name in wanted])
+        cells = chosen.to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
     elif isinstance(data, Mapping):
         names, cells = list(data), {name: data[name] for name in data if wanted is None or name in wanted}
+        cells |= {name: exact_integers(cells[name]) for name in identifiers if name in cells}
     else:
         raise SemError(
-            f"The data must be a pandas or Polars frame, a dict of arrays or a path, not {type(data).__name__}."
+            f"The data must be a pandas, Polars or Arrow table, a dict of arrays or a path, not {type(data).__name__}."
         )
     try:
         frame = pd.DataFrame(cells)
     except (ValueError, TypeError) as error:
         raise SemError(f"The data must hold one-dimensional columns of equal length ({error}).") from None
     frame.attrs["all_names"] = tuple(names)
+    return _with_ordered_dictionaries(frame)
+
+
+def _with_ordered_dictionaries(frame: pd.DataFrame) -> pd.DataFrame:
+    """With Arrow's ordered categories as those of pandas."""
+    for place, dtype in enumerate(frame.dtypes):
+        if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
+            cells = frame.iloc[:, place].array.__arrow_array__()
+            categories = pd.Index([value for chunk in cells.chunks for value in chunk.dictionary.to_pylist()])
+            frame = frame.copy(deep=False)
+            frame.isetitem(place, pd.Categorical(cells.to_pylist(), categories.dropna().unique(), ordered=True))
     return frame
 
 
@@ -56,6 +78,9 @@ def _from_polars(column: Any) -> Any:
     """By way of NumPy, which needs no PyArrow. An Enum is Polars' ordered category."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_numpy(), column.dtype.categories.to_list(), ordered=True)
+    if column.dtype.is_integer():
+        is_long = (np.abs(column.cast(float).to_numpy()) >= 2**53).any()
+        return exact_integers(column.to_list()) if is_long else column.cast(int).to_numpy()
     return column.to_numpy()
 
 

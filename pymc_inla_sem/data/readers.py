@@ -3,6 +3,7 @@
 import importlib
 import io
 import re
+import struct
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -87,7 +88,7 @@ def _require_size(size: int, most: int) -> None:
         )
 
 
-def read_spss(source: str | io.BytesIO, request: Request) -> pd.DataFrame:
+def read_spss(source: str | io.BytesIO, content: bytes, request: Request) -> pd.DataFrame:
     """The values of a .sav or .zsav file, with user-missing codes missing."""
     with reading_with("pyreadstat", "SPSS") as pyreadstat:
         _, about = pyreadstat.read_sav(source, metadataonly=True, encoding=request.encoding)
@@ -95,7 +96,27 @@ def read_spss(source: str | io.BytesIO, request: Request) -> pd.DataFrame:
             source.seek(0)
         chosen = _chosen(about.column_names, request)
         table, _ = pyreadstat.read_sav(source, usecols=chosen, user_missing=False, encoding=request.encoding)
-    return _tidy(table, about.column_names, about.variable_value_labels, request)
+        weight = _spss_weight(content, about.column_names, about.file_encoding or "utf-8")
+    table = _tidy(table, about.column_names, about.variable_value_labels, request)
+    table.attrs |= {"weight_variable": clean(weight)} if weight else {}
+    return table
+
+
+def _spss_weight(content: bytes, names: list[str], encoding: str) -> str | None:
+    """The variable of WEIGHT BY, which pyreadstat does not tell. The header counts to its record."""
+    order = "<" if struct.unpack_from("<i", content, 64)[0] in (2, 3) else ">"
+    (index,), start, short = struct.unpack_from(f"{order}i", content, 76), 176, b""
+    for _ in range(index):
+        kind, _, has_label, codes, _, _, short = struct.unpack_from(f"{order}6i8s", content, start)
+        if kind != 2:
+            return None
+        label = struct.unpack_from(f"{order}i", content, start + 32)[0] if has_label else 0
+        start += 32 + 4 * (has_label + -(-label // 4)) + 8 * abs(codes)
+    if not (short := short.rstrip()):
+        return None
+    # The record has a name of eight bytes at most. A later one spells it out, as in WEIGHT_1=weight_12.
+    spelled = [name for name in names if short + b"=" + name.encode(encoding, "replace") in content]
+    return max(spelled, key=len, default=short.decode(encoding, "replace"))
 
 
 def read_stata(content: bytes, request: Request) -> pd.DataFrame:
@@ -124,6 +145,10 @@ def read_parquet(content: bytes, request: Request) -> pd.DataFrame:
     with reading_with("pyarrow.parquet", "Parquet") as parquet:
         names = parquet.read_schema(io.BytesIO(content)).names
         table = pd.read_parquet(io.BytesIO(content), "pyarrow", columns=_chosen(names, request))
+        for name in table.select_dtypes("float64"):
+            if (table[name].abs() >= 2**53).any():  # Beside a null, long integers come as rounded floats.
+                exact = parquet.read_table(io.BytesIO(content), columns=[str(name)])[0].to_pylist()
+                table[name] = pd.array(exact) if any(isinstance(cell, int) for cell in exact) else table[name]
     return _tidy(table, names, table.attrs.get("value_labels", {}), request)
 
 
@@ -135,6 +160,7 @@ def read_rds(content: bytes, request: Request) -> pd.DataFrame:
             **rdata.conversion.DEFAULT_CLASS_MAP,
             "data.frame": lambda columns, about: _r_frame(columns, about, request),
             "haven_labelled": _r_labelled,
+            "integer64": _r_integers,
             "Date": lambda days, _: pd.to_datetime(_r_column(days), unit="D", errors="coerce"),
             "POSIXct": lambda seconds, _: pd.to_datetime(_r_column(seconds), unit="s", errors="coerce", utc=True),
         }
@@ -162,6 +188,12 @@ def _r_column(values: Any) -> Any:
     if isinstance(values, dict):  # A list with names.
         return list(values.values())
     return np.asarray(values) if hasattr(values, "dims") else values
+
+
+def _r_integers(values: Any, _: Any) -> Any:
+    """bit64 keeps the bits of each integer in a double, and the least integer is its NA."""
+    integers = np.asarray(values, dtype=np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
 
 
 def _r_labelled(values: Any, about: Mapping[str, Any]) -> pd.Series:

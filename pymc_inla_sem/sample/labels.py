@@ -1,5 +1,7 @@
 """The labels of groups and clusters."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 
@@ -20,10 +22,11 @@ _IDENTIFIER_ADVICE = (
 def factorized(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
     """A number from 0 for each row, or -1 where it has no label; and the labels in order of appearance."""
     labels = column(frame, name)
-    if labels.dtype.kind not in "biuf":
-        labels = labels.astype(object).mask(lambda cells: cells.isin([""]))
-    codes, uniques = pd.factorize(labels)
-    return codes, pd.Index(list(uniques), name=name)
+    codes, uniques = pd.factorize(labels if labels.dtype.kind in "biuf" else labels.astype(object))
+    found = list(uniques)  # nullable and Arrow columns keep NaN apart from null, and count it as a value
+    is_label = np.array([label != "" and label == label for label in found], dtype=bool)
+    numbers = np.append(np.where(is_label, np.cumsum(is_label) - 1, -1), -1)
+    return numbers[codes], pd.Index(list(compress(found, is_label)), name=name)
 
 
 def label_words(frame: pd.DataFrame, name: str) -> dict[str, str]:

@@ -23,7 +23,7 @@ def covariance_matrix(text: str, names: str | Sequence[str], *, sd: Any = None) 
         The lower or upper triangle, row by row, or the whole square. Numbers are separated by spaces, commas or
         semicolons. Stars after a number are ignored, and a line may start with its variable's name. A first
         line may name or number the columns. Numbers that are not laid out in rows are read as a lower triangle. In
-        correlations, the diagonal may be dashes or be left out.
+        correlations, the diagonal may be dashes or be left out. `#` and `!` start comments.
     names : sequence of str, or str
         The variables in the order of the rows; as one string, separated by spaces or commas.
     sd : sequence, mapping or str, optional
@@ -60,6 +60,8 @@ def covariance_matrix(text: str, names: str | Sequence[str], *, sd: Any = None) 
 
 def _rows(text: str, labels: Sequence[str]) -> list[list[float]]:
     """The numbers in each line, with NaN for a dash."""
+    names = "".join(f"{re.escape(label)}|" for label in labels if set(label) & set("#!"))  # such as Q1#2
+    text = re.sub(f"{names}([#!][^\n\r]*)", lambda match: "" if match[1] else match[0], text)
     if "." not in text and re.search(r"\d,\d+[*]*[ \t;]+-?\d", text):
         raise SemError("The numbers seem to have decimal commas. Write them with points.")
     rows, lines = [], [line for line in re.split(r"[\n\r]", text.translate(_DASHES)) if line.strip()]
