@@ -8,7 +8,7 @@ import scipy
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import warn
-from pymc_inla_sem.sample.descriptives import Descriptives, exceeds
+from pymc_inla_sem.sample.descriptives import exceeds
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.table.rows import Block, Row, Table
@@ -20,6 +20,8 @@ def check_data(table: Table, sample: Sample, groups: Sequence[GroupData]) -> Non
     """Refuse data for which no posterior exists, and warn where only the prior will speak."""
     flat = {(b.group, b.level): _flat_variables(b, groups[b.group - 1]) for b in table.blocks}
     informed = {r.free for r in table.rows if r.kind == "variance" and r.lhs not in flat[r.group, r.level]}
+    informed |= _in_equalities(table)
+    unseen = _unseen_rows(table, groups)
     for block in table.blocks:
         data, where = groups[block.group - 1], sample.in_group(block.group)
         for name in flat[block.group, block.level]:
@@ -33,7 +35,7 @@ def check_data(table: Table, sample: Sample, groups: Sequence[GroupData]) -> Non
                 f"The covariate {listing(constant)} is constant{where}, so the data say nothing of its effect. "
                 "Drop it.",
             )
-        _warn_of_unseen_pairs(table, block, data.descriptives[block.level - 1], where)
+        _warn_of_unseen([row for row in unseen if (row.group, row.level) == (block.group, block.level)], where)
         if block.level == 1:
             _check_collinearity(table, block, data, where, flat[block.group, 1])
 
@@ -54,18 +56,43 @@ def _flat_error(name: str, block: Block, data: GroupData, where: str) -> SemErro
     if count > 1 and block is not data.blocks[-1] and name in data.blocks[-1].observed:
         return SemError(f"{name!r} does not vary inside any cluster{where}. Name it at level 2 only.")
     fault = "is constant" if count > 1 else f"has {'only one value' if count else 'no values'}"
+    if not count and where:
+        return SemError(
+            f"The column {name!r} has no values{where}. Drop it; or, if only that group was not asked, tie its "
+            "parameters to those of the others, as with group_equal=['loadings', 'intercepts', 'residuals']."
+        )
     return SemError(f"The column {name!r} {fault}{where}, so its variance cannot be estimated. Drop it.")
 
 
-def _warn_of_unseen_pairs(table: Table, block: Block, found: Descriptives, where: str) -> None:
-    place = {name: i for i, name in enumerate(block.observed)}
-    free = [row for _, row in table.rows_of(block) if row.free and row.op != "|"]
-    direct = [row for row in free if row.lhs in place and row.rhs in place]
-    if unseen := [row for row in direct if not found.pair_counts[place[row.lhs], place[row.rhs]]]:
+def _in_equalities(table: Table) -> set[int]:
+    """The numbers of the parameters that an `==` line names, and so may determine."""
+    sides = [side for each in table.constraints if each.op == "==" for side in (each.left, each.right)]
+    labels = {name.value for side in sides for name in side.names()}
+    return {row.free for row in table.rows if row.label in labels}
+
+
+def _unseen_rows(table: Table, groups: Sequence[GroupData]) -> list[Row]:
+    """Free rows between variables that are never observed together, unless a tie brings data from elsewhere."""
+    unseen, informed = [], _in_equalities(table) | {table.rows[later].free for later, _ in table.wiggles} | {0}
+    for block in table.blocks:
+        counts = groups[block.group - 1].descriptives[block.level - 1].pair_counts
+        place = {name: i for i, name in enumerate(block.observed)}
+        for _, row in table.rows_of(block):
+            if row.op != "|" and row.lhs in place and row.rhs in place and not counts[place[row.lhs], place[row.rhs]]:
+                unseen.append(row)
+            else:
+                informed.add(row.free)
+    return [row for row in unseen if row.free not in informed]
+
+
+def _warn_of_unseen(rows: Sequence[Row], where: str) -> None:
+    if rows:
+        lhs, rhs = rows[0].lhs, rows[0].rhs
+        fault = f"{lhs!r} is never observed" if lhs == rhs else f"{lhs!r} and {rhs!r} are never observed together"
         warn(
             "never_observed_together",
-            f"{unseen[0].lhs!r} and {unseen[0].rhs!r} are never observed together{where}, so the data do not "
-            f"identify {listing(row.name for row in unseen)}. Fix it, or give it an informative prior.",
+            f"{fault}{where}, so the data do not identify {listing(row.name for row in rows)}. Fix it, tie it to "
+            "another parameter, or give it an informative prior.",
         )
 
 

@@ -10,6 +10,7 @@ from pymc_inla_sem.data.frames import column, numeric_column
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import warn
 from pymc_inla_sem.sample.categories import occurring
+from pymc_inla_sem.sample.imputations import warn_of_stacked_imputations
 from pymc_inla_sem.sample.labels import factorized
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.table.options import Options
@@ -35,7 +36,28 @@ def select_rows(sample: Sample, frame: pd.DataFrame, table: Table, options: Opti
     _report_losses(sample, has_data, is_complete, used, options)
     for name in filter(None, (options.cluster, options.sampling_weights)):
         _warn_of_codes(name, column(frame, name)[used])
-    return _with_occurring_categories(replace(sample, used=used, weights=weights))
+    for name in filter(None, (options.group, options.cluster)):
+        _warn_of_rounded_labels(name, column(frame, name))
+    if options.sampling_weights is None and (name := frame.attrs.get("weight_variable")):
+        warn(
+            "file_is_weighted",
+            f"The SPSS file is weighted by {name!r}, but the model counts each row once. For survey weights, pass "
+            f"sampling_weights={name!r}. If they are counts, repeat each row so many times. To fit without them, or "
+            "after repeating the rows, delete attrs['weight_variable'] of the frame that read_data() gives.",
+        )
+    sample = replace(sample, used=used, weights=weights)
+    warn_of_stacked_imputations(sample, frame, options)
+    return _with_occurring_categories(sample)
+
+
+def _warn_of_rounded_labels(name: str, cells: pd.Series) -> None:
+    values = cells.to_numpy(float, na_value=np.nan) if cells.dtype.kind == "f" else np.zeros(0)
+    if (np.abs(values) > 2.0 ** (24 if getattr(cells.dtype, "itemsize", 8) == 4 else 53)).any():
+        warn(
+            "rounded_labels",
+            f"The labels in {name!r} are floating-point numbers with more digits than those can hold, so different "
+            "labels may have become one. Read that column as text, or pass the file's path as the data.",
+        )
 
 
 def _warn_of_codes(name: str, cells: pd.Series) -> None:

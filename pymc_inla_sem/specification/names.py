@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pymc_inla_sem.errors import SemError, suggestion
+from pymc_inla_sem.errors import SemError, listing, suggestion
 from pymc_inla_sem.findings import warn
 from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.syntax.tokens import needs_backticks
@@ -40,6 +40,28 @@ def check_names(outline: Outline, columns: Iterable[Any]) -> None:
                 if part not in known:
                     hint = _nearest(part, known | latent - {part})
                     raise place.error(f"{part!r} is neither a column of the data nor a factor defined here.{hint}")
+    _warn_of_stars(outline, known | latent)
+
+
+def _warn_of_stars(outline: Outline, variables: set[Any]) -> None:
+    """`x*z` labels the effect of `z`, but in R's other formulas it is an interaction."""
+    statements = outline.statements
+    expressions = [definition.expression for definition in statements.definitions]
+    expressions += [side for constraint in statements.constraints for side in (constraint.left, constraint.right)]
+    paths = [formula for formula in statements.formulas if formula.op in ("~", "=~")]
+    labelled = [(parts[0].label, path) for path in paths for parts in path.modifiers if len(parts) == 1]
+    plain = {(path.lhs, path.rhs) for path in paths if not path.modifiers}
+    # A label is meant as one if something uses it, or if it repeats the name of its own term or outcome.
+    meant = {name.value for expression in expressions for name in expression.names()} | {*outline.options.wiggle}
+    meant |= {label for label, path in labelled if label in (path.lhs, path.rhs) and (path.lhs, label) not in plain}
+    if stars := [(label, path.rhs) for label, path in labelled if label and label in variables - meant]:
+        label, name = stars[0]
+        warn(
+            "label_is_a_variable",
+            f"{listing(dict.fromkeys(map('*'.join, stars)))} is no product: as in lavaan, {label!r} only labels the "
+            f"coefficient of {name!r}. For an interaction of two columns, write {label} + {name} + {label}:{name}. "
+            "If you do mean a label, choose one that is not the name of a variable.",
+        )
 
 
 def _nearest(name: str, known: set[Any]) -> str:

@@ -29,7 +29,8 @@ class Modifier:
         stated = {f.name: new for f in fields(self) if (new := getattr(other, f.name)) is not None}
         for name, new in stated.items():
             if (old := getattr(self, name)) not in (None, new):
-                raise place.error(f"{subject} is given two different {name}s, {old!r} and {new!r}. Keep one.")
+                hint = " A product of variables is written with colons, as in x:z:w." * (name == "label")
+                raise place.error(f"{subject} is given two different {name}s, {old!r} and {new!r}. Keep one.{hint}")
         return replace(self, **stated)
 
 

@@ -1,0 +1,76 @@
+"""Recognising imputed data sets that were stacked into one, and so pass for several times as many people."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.data.frames import IMPUTATION_COLUMNS, known_names
+from pymc_inla_sem.findings import warn
+from pymc_inla_sem.sample.rows import Sample
+from pymc_inla_sem.table.options import Options
+
+_OCCASION = re.compile(
+    r"wave|welle|time|occasion|visit|session|trial|period|year|month|week|day|date|^[tw]$", re.IGNORECASE
+)
+_FEWEST_PEOPLE = 10
+
+
+def warn_of_stacked_imputations(sample: Sample, frame: pd.DataFrame, options: Options) -> None:
+    """By the column that numbers them, or else by the complete rows, which each imputation repeats."""
+    remedy = (
+        "Stacked imputations are fitted as so many more people, which makes every interval far too narrow. Fit each "
+        "imputation by itself and pass the list of fits to pool(); or fit the original rows with missing='ml'."
+    )
+    for name in frame.columns[frame.columns.isin(IMPUTATION_COLUMNS) & ~frame.columns.duplicated(keep=False)]:
+        if name == options.group:
+            return
+        if name not in sample.variables and _numbers_imputations(name, pd.factorize(frame[name])[0], sample):
+            warn("stacked_imputations", f"The column {name!r} shows that the data hold several imputations. {remedy}")
+            return
+    # In long format too a person's rows can agree, if the model's variables seldom change.
+    is_long = options.cluster is not None or any(_is_occasion(name, frame) for name in known_names(frame))
+    if not is_long and (copies := _copies(sample.values[sample.used])):
+        warn(
+            "stacked_imputations",
+            f"Many rows occur exactly {copies} times, as in stacked imputations. {remedy} If they are repeated "
+            "measures, pass the column that identifies the person as cluster=.",
+        )
+
+
+def _numbers_imputations(name: str, codes: Array, sample: Sample) -> bool:
+    if len(np.unique(codes[sample.used & (codes >= 0)])) < 2:
+        return False
+    if not name[0].isalpha() or name in ("X.imp", "Imputation_"):  # only programs write such names
+        return True
+    first, second = sample.values[codes == 0], sample.values[codes == 1]
+    if not len(first) == len(second) >= _FEWEST_PEOPLE:
+        return False
+    by_chance = np.mean(first == np.roll(second, len(second) // 2, axis=0))
+    return bool(np.mean(first == second) > (1 + by_chance) / 2)
+
+
+def _is_occasion(name: object, frame: pd.DataFrame) -> bool:
+    """Whether a column may number the waves: by its name and, if it was read, by having few values."""
+    return bool(_OCCASION.search(str(name))) and (
+        name not in frame or len(frame[[name]].astype(str).drop_duplicates()) * _FEWEST_PEOPLE <= len(frame)
+    )
+
+
+def _copies(values: Array) -> int:
+    """A number of times that far more rows occur than chance would have it, while others differ; or 0.
+
+    Rows that agree by chance, or in a bootstrap sample, occur ever more seldom twice, three times and so on.
+    """
+    keys = np.zeros(len(values))
+    for place, cells in enumerate(values.T):
+        keys += np.nan_to_num(cells, nan=np.e) * np.sin(place + 1)
+    times = np.unique(keys, return_counts=True)[1]
+    rows = np.bincount(times, minlength=times.max() + 3)  # how many distinct rows occur so many times
+    copies = 2 + int(np.argmax((rows * np.arange(len(rows)))[2:]))
+    if copies == 2:
+        stands_out = rows[2] >= max(6 * _FEWEST_PEOPLE, len(values) / 6, 20 * rows[3])
+    else:
+        stands_out = rows[copies] >= max(_FEWEST_PEOPLE, 3 * (rows[copies - 1] + rows[copies + 1]))
+    return copies if stands_out and (times % copies).any() else 0
