@@ -13,6 +13,7 @@ from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.observations import Observations
 from pymc_inla_sem.likelihood.parts import (
     Approximation,
+    Completion,
     Implied,
     Items,
     Lacking,
@@ -99,6 +100,10 @@ class Likelihood(ABC):
         return Lacking("this kind of model has no saturated one to compare with")
 
     @property
+    def completion(self) -> Completion | Lacking:
+        return Lacking("the data show the responses as they are")
+
+    @property
     def sensitivities(self) -> Sensitivities | Lacking:
         return Lacking("this kind of model has no score test")
 
@@ -131,6 +136,10 @@ class Likelihood(ABC):
 
     def lavaan_value(self, points: Array) -> Array:
         return run_plan(self.lavaan_plan, points)[0]
+
+    def plan_for(self, draws: Array) -> Plan:
+        """`lavaan_plan`, or one that is cheaper and as good among these draws from one posterior."""
+        return self.approximation.plan_for(draws) if self.approximation else self.lavaan_plan
 
     def weighted_gradient(self, point: Array, weights: Array) -> Array:
         """The gradient of a weighted sum of the `pointwise` terms."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.plan import Plan
+from pymc_inla_sem.likelihood.complete import CompleteMoments
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.table.rows import Block, Row
 
@@ -82,6 +83,8 @@ class Sensitivity(Protocol):
 
 
 Sensitivities: TypeAlias = Callable[[int, Array, Sequence[Row]], Sensitivity]  # of a group, at a point, along rows
+# For each group near a point, with errors that are robust if that is asked
+Completion: TypeAlias = Callable[[Array, bool, np.random.Generator], list[CompleteMoments]]
 
 
 class Approximation(Protocol):
@@ -94,8 +97,8 @@ class Approximation(Protocol):
     def stand_in_near(self, points: Array, axes: Array) -> Plan:
         """`stand_in`, made to agree with the accurate plan among typical points. Each of `axes` is a step of one SD."""
 
-    def totals(self, points: Array) -> Array:
-        """The log-likelihood at thousands of draws from one posterior."""
+    def plan_for(self, draws: Array) -> Plan:
+        """The cheapest plan that is accurate among these draws from one posterior."""
 
     def error(self, point: Array) -> float:
         """An estimate of the error in the accurate plan's own value."""
@@ -111,6 +114,9 @@ class SaturatedModel(Protocol):
     def misfit_scaling(self, point: Array, steps: Array) -> float:
         """For a model that can move from `point` along the rows of `steps`: its mean chi-square, if it is true, over
         its degrees of freedom. It allows for the data's own shape, weights and clusters. NaN if it is not known."""
+
+    def complete_chi_square(self, point: Array, steps: Array) -> tuple[float, float]:
+        """The chi-square that the model at `point` would have if no value were missing, and its `misfit_scaling`."""
 
     def replicated_chi_squares(self, draws: int, rng: np.random.Generator) -> Array:
         """Likelihood ratios of replicates, with the parameters that made them against the saturated model."""

@@ -1,5 +1,6 @@
 """Where each row of one block stands in the LISREL matrices, and the moments that they imply."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +21,13 @@ class Moments:
 
     def select(self, index: Array | slice) -> "Moments":
         return Moments(self.mean[:, index], self.covariance[:, index][:, :, index])
+
+    def __sub__(self, other: "Moments") -> "Moments":
+        return Moments(self.mean - other.mean, self.covariance - other.covariance)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Moments"]) -> "Moments":
+        return cls(np.vstack([part.mean for part in parts]), np.vstack([part.covariance for part in parts]))
 
 
 @dataclass(frozen=True, eq=False)

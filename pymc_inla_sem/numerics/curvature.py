@@ -1,4 +1,4 @@
-"""The curvature of a plan, from differences of its gradient."""
+"""The curvature of a plan, from differences of its gradient, and the directions in which there is any."""
 
 import numpy as np
 
@@ -14,3 +14,10 @@ def curvature(plan: Plan, point: Array, steps: Array, length: float = 1e-5) -> A
         return None
     found = (gradients[len(steps) :] - gradients[: len(steps)]) @ steps.T / (2 * length)
     return np.asarray(found + found.T) / 2
+
+
+def orthonormal(directions: Array) -> Array:
+    """Orthonormal columns that span the same space as these, which may be dependent and of any length."""
+    directions = directions / np.linalg.norm(directions, axis=0).clip(1e-300)
+    sizes, axes = np.linalg.eigh(directions.T @ directions)
+    return np.asarray(directions @ (axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])))

@@ -50,6 +50,7 @@ def write_report(
     title: str = "Bayesian structural equation model",
     standardized: bool | str | None = True,
     ci_prob: float = 0.95,
+    classical: bool = False,
     model: Any = None,
 ) -> Path:
     """Write a report for a co-author, as one HTML file that needs no network.
@@ -70,6 +71,8 @@ def write_report(
         The standardised solution to give beside the raw estimates, and in the diagram. True means "all".
     ci_prob : float, default 0.95
         The probability of the equal-tailed intervals.
+    classical : bool, default False
+        Add the chi-square, RMSEA with its confidence interval, CFI, TLI, AIC and BIC, as in `fit_measures`.
     model : pymc.Model, optional
         Needed for draws from `pm.sample`, unless it is in context.
 
@@ -81,16 +84,16 @@ def write_report(
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".html", ".htm"):
         raise SemError(f"path must be the name of an HTML file, such as 'report.html', not {path!r}.")
     target, fitted, kind = Path(path).expanduser(), require_fitted(idata, model), standardization(standardized)
-    page = _page(str(title), _chapters(fitted, kind, ci_prob)).encode("utf-8", "xmlcharrefreplace")
+    page = _page(str(title), _chapters(fitted, kind, ci_prob, classical)).encode("utf-8", "xmlcharrefreplace")
     return write_file(target, page)
 
 
-def _chapters(fitted: Fitted, kind: str | None, ci_prob: float) -> dict[str, str]:
+def _chapters(fitted: Fitted, kind: str | None, ci_prob: float, classical: bool) -> dict[str, str]:
     with collected_warnings() as cautions:
         columns = [estimate_columns(fitted, None, ci_prob)]
         columns += [estimate_columns(fitted, kind, ci_prob).only(0, 2, 3)] if kind else []
         diagram = "".join(_diagrams(fitted, kind))
-    overview, sem = find_overview(fitted, ci_prob), fitted.sem
+    overview, sem = find_overview(fitted, ci_prob, classical), fitted.sem
     versions = _versions(overview.overall.get("versions", ""))
     methods = methods_paragraph(overview, versions.get("pymc_inla_sem", __version__))
     syntax = "\n".join(line.strip() for line in sem.call.syntax.strip().splitlines())

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_inla_sem.analysis.estimates.moments import explained_shares
 from pymc_inla_sem.analysis.estimates.product_terms import check_product_fit
 from pymc_inla_sem.analysis.estimates.table import summarize
+from pymc_inla_sem.analysis.fit_indices.classical import ClassicalFit, classical_fit
 from pymc_inla_sem.analysis.fit_indices.deviance import fit_deviance
 from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
 from pymc_inla_sem.analysis.fit_indices.levels import level_notes
@@ -43,9 +44,10 @@ class FitFigures:
     p_d: Figure
     r_squared: dict[tuple[int, int, str], Figure]
     findings: tuple[Finding, ...]
+    classical: dict[str, float]
 
 
-def fit_figures(fitted: Fitted, ci_prob: float = 0.95) -> FitFigures:
+def fit_figures(fitted: Fitted, ci_prob: float = 0.95, classical: bool = False) -> FitFigures:
     """The same figures as `fit_measures` and `r_squared` give by default. It gives no warning.
 
     In a large model the interval of BSRMR, the dearest of them, comes from some of the draws.
@@ -59,6 +61,7 @@ def fit_figures(fitted: Fitted, ci_prob: float = 0.95) -> FitFigures:
             level: find_indices(fitted, np.random.default_rng(0), level, srmr=srmr)
             for level in ((1, 2) if table.levels > 1 else ())
         }
+        at_maximum = classical_fit(fitted) if classical else ClassicalFit({}, ())
         shares = {
             (block.group, block.level, name): column
             for block, (names, draws) in zip(table.blocks, explained_shares(fitted), strict=True)
@@ -72,7 +75,15 @@ def fit_figures(fitted: Fitted, ci_prob: float = 0.95) -> FitFigures:
         dic=Figure(absolute["dic"]),
         p_d=Figure(absolute["p_d"]),
         r_squared=_figures(shares, ci_prob),
-        findings=(*check_product_fit(fitted), *level_notes(fitted), *ppp_notes(fitted, absolute["ppp"]), *reasons),
+        findings=(
+            *check_product_fit(fitted),
+            *level_notes(fitted),
+            *ppp_notes(fitted, absolute["ppp"]),
+            *reasons,
+            *overall.notes,
+            *at_maximum.notes,
+        ),
+        classical=at_maximum.figures,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import truncation_loss, truncation_notes
 from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.errors import require_choice
 from pymc_inla_sem.findings import Finding, note, texts
 from pymc_inla_sem.reports import verdicts
 from pymc_inla_sem.reports.fit_figures import Figure, FitFigures, fit_figures
@@ -16,6 +17,14 @@ from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, 
 from pymc_inla_sem.robust.notes import robust_notes
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.storage.stored_method import read_record
+
+_CLASSICAL = {
+    "chisq": "Chi-square",
+    "df": "Degrees of freedom",
+    "pvalue": "P-value",
+    "rmsea_ci_lower": "  90% confidence interval, lower",
+    "rmsea_ci_upper": "  90% confidence interval, upper",
+} | {name: name.upper() for name in ("rmsea", "cfi", "tli", "aic", "bic")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,16 +69,31 @@ class Overview:
             Fact("Deviance (DIC)", figures.dic.mean, verdicts.UNAVAILABLE * math.isnan(figures.dic.mean)),
             Fact("Effective parameters (pD)", p_d, verdicts.p_d_verdict(p_d, self.parameter_count)),
         ]
-        return [Facts("Model Test (User Model):", test), *self._indices(), Facts("Information Criteria:", criteria)]
+        return [
+            Facts("Model Test (User Model):", test),
+            *self._indices(),
+            Facts("Information Criteria:", criteria),
+            *self._classical(),
+        ]
 
     def _indices(self) -> list[Section]:
-        lines = _index_lines(self.figures.indices, "")
+        is_weak = any(finding.code == "indices_insensitive" for finding in self.figures.findings)
+        lines = _index_lines(self.figures.indices, "", verdicts.INSENSITIVE * is_weak)
         if self.figures.levels:  # the overall BSRMR adds up the levels, so no cutoff applies to it
             lines = [line for line in lines if line.name.strip() != "BSRMR"]
         for level, indices in self.figures.levels.items():
             lines += _index_lines(indices, " within" if level == 1 else " between")
         listing = Listing("Fit Indices", ("Estimate", *interval_titles(self.ci_prob), "Verdict"), lines)
         return [listing, Paragraph(verdicts.RULES_OF_THUMB)]
+
+    def _classical(self) -> list[Section]:
+        facts = []
+        for name, value in self.figures.classical.items():
+            plain, form = name.removesuffix("_robust").removesuffix("_scaled"), name.rpartition("_")[2]
+            title = _CLASSICAL[plain] + (f", {form}" if plain != name else "")
+            shown = int(value) if name == "df" and not math.isnan(value) else value
+            facts.append(Fact(title, shown, verdicts.UNAVAILABLE * math.isnan(value)))
+        return [Facts("Classical Fit (Maximum Likelihood):", facts)] if facts else []
 
     def approximation(self) -> list[Section]:
         overall = self.overall
@@ -108,8 +132,11 @@ class Overview:
         return [text for text in texts(found) if text not in warnings]
 
 
-def find_overview(fitted: Fitted, ci_prob: float) -> Overview:
-    return Overview(fitted, read_record(fitted.groups, "overall") or {}, fit_figures(fitted, ci_prob), ci_prob)
+def find_overview(fitted: Fitted, ci_prob: float, classical: bool) -> Overview:
+    require_choice("classical", classical, (False, True))
+    return Overview(
+        fitted, read_record(fitted.groups, "overall") or {}, fit_figures(fitted, ci_prob, classical), ci_prob
+    )
 
 
 def figure_cells(figure: Figure) -> list[str]:
@@ -121,9 +148,12 @@ def _lacks_freedom(indices: dict[str, Figure]) -> bool:
     return math.isnan(indices["brmsea"].mean) and not math.isnan(indices["bcfi"].mean)
 
 
-def _index_lines(indices: dict[str, Figure], place: str) -> list[Line]:
+def _index_lines(indices: dict[str, Figure], place: str, verdict: str = "") -> list[Line]:
     words = {name: verdicts.index_verdict(name, figure, _lacks_freedom(indices)) for name, figure in indices.items()}
-    return [Line(f"  {name.upper()}{place}", [*figure_cells(figure), words[name]]) for name, figure in indices.items()]
+    return [
+        Line(f"  {name.upper()}{place}", [*figure_cells(figure), verdict or words[name]])
+        for name, figure in indices.items()
+    ]
 
 
 def sample_facts(sem: Sem) -> list[Fact]:

@@ -14,7 +14,12 @@ from pymc_inla_sem.version import __version__
 
 
 def summary(
-    idata: InferenceResult, *, standardized: bool | str | None = None, ci_prob: float = 0.95, model: Any = None
+    idata: InferenceResult,
+    *,
+    standardized: bool | str | None = None,
+    ci_prob: float = 0.95,
+    classical: bool = False,
+    model: Any = None,
 ) -> Report:
     """Write the report of a fit, laid out like lavaan's: the sample, fit indices, estimates and R².
 
@@ -27,6 +32,8 @@ def summary(
         of the raw one, with its SDs and intervals, as in `parameter_estimates`.
     ci_prob : float, default 0.95
         The probability of the equal-tailed intervals.
+    classical : bool, default False
+        Add the chi-square, RMSEA with its confidence interval, CFI, TLI, AIC and BIC, as in `fit_measures`.
     model : pymc.Model, optional
         Needed for draws from `pm.sample`, unless it is in context.
 
@@ -41,7 +48,7 @@ def summary(
         columns = [estimate_columns(fitted, in_place, ci_prob)]
         if kind and not in_place:
             columns.append(estimate_columns(fitted, kind, ci_prob).only(0))
-    overview = find_overview(fitted, ci_prob)
+    overview = find_overview(fitted, ci_prob, classical)
     has_nmad = bool(overview.overall) and not kind
     columns += [nmad_column(fitted), prior_column(fitted)] if has_nmad else [prior_column(fitted)]
     sections: list[Section] = [

@@ -7,9 +7,12 @@ from pymc_inla_sem.reports.fit_figures import Figure
 _CUTOFFS = {"brmsea": (0.06, 0.08), "bcfi": (0.95, 0.90), "btli": (0.95, 0.90), "bsrmr": (0.08, 0.10)}
 RULES_OF_THUMB = (
     "These are Bayesian versions of RMSEA, CFI, TLI and SRMR, and the verdicts are the usual rules of thumb. Good "
-    "(acceptable) means BRMSEA up to 0.06 (0.08), BCFI and BTLI from 0.95 (0.90), and BSRMR up to 0.08 (0.10)."
+    "(acceptable) means BRMSEA up to 0.06 (0.08), BCFI and BTLI from 0.95 (0.90), and BSRMR up to 0.08 (0.10). "
+    "BRMSEA's interval is its posterior spread in this sample, and is not RMSEA's confidence interval, which is "
+    "wider. classical=True gives that for continuous variables."
 )
 SATURATED = "no test of a model without degrees of freedom"
+INSENSITIVE = "too little information to tell: see the notes"
 UNAVAILABLE = "not available: see the notes"
 
 

@@ -24,12 +24,11 @@ def pseudo_likelihood_reason(sem: Sem) -> Finding | None:
         causes.append(f"treats the rows of each {options.cluster!r} as independent")
     if not causes:
         return None
-    indices = "BSRMR" if sem.sample.categories else "the corrected fit indices"
     return note(
         "pseudo_likelihood",
         f"The evidence, Bayes factors, DIC, LOO and WAIC are NaN: the likelihood {' and '.join(causes)}, so it is "
-        f"not the probability of the data. Compare models by {indices}, or by the interval of the parameter in which "
-        "they differ.",
+        "not the probability of the data. Compare models by the fit indices, or by the interval of the parameter in "
+        "which they differ.",
     )
 
 
@@ -92,8 +91,7 @@ def robust_notes(sem: Sem, overall: Mapping[str, Any] | None) -> list[Finding]:
         )
     else:
         text += " It was added for this report: ArviZ's summaries of the sampler's own draws are not robust."
-    if not sem.sample.categories:
-        text += " RMSEA, CFI and TLI, where they are given, have the matching correction."
+    text += " RMSEA, CFI and TLI, where they are given, have the matching correction."
     return [note("robust_spread", text), *filter(None, [pseudo_likelihood_reason(sem)])]
 
 

@@ -113,7 +113,7 @@ def test_values_at_many_draws_come_from_the_stand_in_and_are_close(monkeypatch):
     )
     points = (np.array([2.0, 0.6, 1.8]) + np.random.default_rng(0).normal(size=(80, 3)) * 0.1)[:, kinds]
     accurate, rows = run_plan(ours.plan, points)[0], ours.pointwise(points)
-    raw, left = run_plan(ours.stand_in, points)[0] - accurate, ours.totals(points) - accurate
+    raw, left = run_plan(ours.stand_in, points)[0] - accurate, run_plan(ours.plan_for(points), points)[0] - accurate
     assert raw.max() < -1 and abs(left.mean()) < 0.05 and left.std() < raw.std() / 5
     monkeypatch.setattr(integral, "_MOST_FLOPS", 0)
     assert 0 < np.abs(ours.pointwise(points) - rows).max() < 0.03

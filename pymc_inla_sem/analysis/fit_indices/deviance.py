@@ -8,6 +8,7 @@ import numpy as np
 from pymc_inla_sem.analysis.fit_indices.moment_models import independence_fit
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.specification.description import Sem
@@ -48,8 +49,8 @@ def with_centres(points: Array, every: Array | None = None) -> Array:
 
 
 def find_deviance(likelihood: Likelihood, points: Array) -> Deviance:
-    log_likelihood = likelihood.approximation.totals if likelihood.approximation else likelihood.lavaan_value
-    values = -2 * log_likelihood(with_centres(points))
+    centred = with_centres(points)
+    values = -2 * run_plan(likelihood.plan_for(centred), centred)[0]
     draws, (at_mean, at_median) = values[:-2], values[-2:]
     # On a curved ridge the mean can lie off it, fit worse than a typical draw, and so give a negative pD.
     p_d = draws.mean() - (at_mean if at_mean < draws.mean() else min(at_median, np.median(draws)))

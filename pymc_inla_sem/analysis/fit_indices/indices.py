@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, fit_deviance, independence_deviance
+from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, around_minimum, fit_deviance, independence_deviance
 from pymc_inla_sem.analysis.fit_indices.levels import Level
 from pymc_inla_sem.analysis.fit_indices.maximum import tight_priors
+from pymc_inla_sem.analysis.fit_indices.responses import response_fit
 from pymc_inla_sem.analysis.fit_indices.srmr import srmr_draws
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
@@ -19,6 +20,12 @@ from pymc_inla_sem.table.priors.strings import Prior
 FROM_CHI_SQUARE = ("brmsea", "bcfi", "btli", "bnfi", "bgammahat", "adj_bgammahat", "bmc")
 INDICES = (*FROM_CHI_SQUARE, "bsrmr")
 _LEAST_DF = 0.75  # pD is an estimate, so degrees of freedom that tight priors do not add are not exactly zero
+_POOR_RMSEA = 0.08
+_OF_RESPONSES = note(
+    "indices_of_responses",
+    "The fit indices estimate those of the complete, continuous responses behind any categories and missing values, "
+    "as lavaan's robust indices do. So the usual cutoffs apply to them.",
+)
 _NO_CORRECTION = (
     "The robust fit indices are NaN, because the data are too few to tell how far they inflate the chi-square. "
     "Judge the fit by BSRMR and residuals() instead."
@@ -27,10 +34,11 @@ _NO_CORRECTION = (
 
 @dataclass(frozen=True, eq=False)
 class Indices:
-    """Draws of each index, and for each that is NaN the reason."""
+    """Draws of each index, for each that is NaN the reason, and `notes` on them all."""
 
     draws: dict[str, Array]
     reasons: dict[str, Finding]
+    notes: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +69,12 @@ def find_indices(
 ) -> Indices:
     """Of the whole model or of one `level`. The whole model's `deviance` and `srmr` may be given, to save time."""
     likelihood = fitted.sem.likelihood
+    if likelihood.completion:
+        return _of_responses(fitted, rng, baseline, srmr)
     srmr = srmr_draws(likelihood, fitted.points) if srmr is None else srmr
     draws = {"bsrmr": srmr.sum(axis=0) if level is None else srmr[level - 1]}
     if isinstance(saturated := likelihood.saturated, Lacking):
-        draws = {name: np.full(len(fitted.points), np.nan) for name in FROM_CHI_SQUARE} | draws
-        return _explained(draws, f"The fit indices other than BSRMR are NaN, because {saturated.reason}.")
+        return _only_srmr(fitted, draws, saturated.reason)
 
     own = _own_deviance(fitted, level, rng) if level or deviance is None else deviance
     misfit = _misfit(own, _vague_parameters(fitted.sem, level))
@@ -79,6 +88,41 @@ def find_indices(
     if np.isnan(misfit.scale + reference.scale):
         return _explained(draws, _NO_CORRECTION)
     return _explained(draws, _saturation_message(level, "model" if misfit.is_saturated else "baseline"))
+
+
+def _of_responses(fitted: Fitted, rng: np.random.Generator, baseline: Fitted | None, srmr: Array | None) -> Indices:
+    """The draws have the spread that they would have if the responses were observed."""
+    count = len(fitted.points)
+    srmr = (srmr_draws(fitted.sem.likelihood, fitted.points) if srmr is None else srmr)[0]
+
+    def misfit(chi_square: float, df: float, moments: int) -> _Misfit:
+        return _Misfit(around_minimum(chi_square, moments - df, count, rng) - (moments - df), df, 1.0, df <= _LEAST_DF)
+
+    try:
+        found, other = response_fit(fitted, rng), baseline and response_fit(baseline, rng)
+    except np.linalg.LinAlgError:
+        return _only_srmr(fitted, {"bsrmr": srmr}, "the data do not determine the moments of the complete responses")
+    own = misfit(found.chi_square, found.df, found.moments)
+    least = (other.chi_square, other.df) if other else (found.baseline_chi_square, found.baseline_df)
+    draws = _formulas(fitted, None, found.moments, own, misfit(*least, found.moments))
+    draws["bsrmr"] = srmr * found.srmr / max(srmr.mean(), 1e-300)
+    hidden = np.sqrt(fitted.table.groups * found.resolution / (own.divisor * fitted.sem.observations.row_count))
+    notes = [_OF_RESPONSES]
+    if hidden > _POOR_RMSEA >= draws["brmsea"].mean():
+        notes.append(
+            note(
+                "indices_insensitive",
+                f"These data say so little about the complete responses that a model with an RMSEA of up to about "
+                f"{hidden:.2f} could look good. So the fit indices show no misfit, but are weak evidence of good fit.",
+            )
+        )
+    explained = _explained(draws, _saturation_message(None, "model" if own.is_saturated else "baseline"))
+    return replace(explained, notes=tuple(notes))
+
+
+def _only_srmr(fitted: Fitted, draws: dict[str, Array], reason: str) -> Indices:
+    draws = {name: np.full(len(fitted.points), np.nan) for name in FROM_CHI_SQUARE} | draws
+    return _explained(draws, f"The fit indices other than BSRMR are NaN, because {reason}.")
 
 
 def _explained(draws: dict[str, Array], reason: str) -> Indices:

@@ -4,6 +4,7 @@ The fit's own draws cannot tell this, since misfit at one level bends the estima
 fitted again, by its maximum, and the draws are those of a deviance around that.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -26,18 +27,25 @@ from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.table.rows import Table
 
-_MANY_CLUSTERS = 100
+_MANY_CLUSTERS, _MANY_MISSING = 100, 0.05
 
 
-def level_notes(fitted: Fitted) -> list[Finding]:
-    """For a two-level model whose second level rests on few clusters."""
-    if fitted.table.levels == 1 or (clusters := Level(fitted, 2).size) >= _MANY_CLUSTERS * fitted.table.groups:
-        return []
-    text = (
-        f"The indices of level 2 rest on {clusters} clusters. With so few, chance alone can put those of a true model "
-        "beyond the usual cutoffs, BSRMR most of all, so read them with their intervals and with PPP."
-    )
-    return [note("few_clusters_for_indices", text)]
+def level_notes(fitted: Fitted) -> Iterator[Finding]:
+    """For a two-level model whose second level rests on few clusters, or that has many missing values."""
+    if fitted.table.levels == 1:
+        return
+    if (clusters := Level(fitted, 2).size) < _MANY_CLUSTERS * fitted.table.groups:
+        yield note(
+            "few_clusters_for_indices",
+            f"The indices of level 2 rest on {clusters} clusters. With so few, chance alone can put those of a true "
+            "model beyond the usual cutoffs, BSRMR most of all, so read them with their intervals and with PPP.",
+        )
+    if (share := np.isnan(fitted.sem.observations.values).mean()) > _MANY_MISSING:
+        yield note(
+            "indices_of_observed_values",
+            f"{share:.0%} of the values are missing. With two levels the fit indices describe the values that were "
+            "observed, as lavaan's do, and so understate the misfit that complete data would show.",
+        )
 
 
 @dataclass(frozen=True, eq=False)

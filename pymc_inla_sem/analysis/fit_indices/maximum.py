@@ -64,14 +64,19 @@ class Peak:
     point: Array
     steps: Array
     parameters: float
+    is_found: bool
 
 
-def climb(density: LogDensity, start: Array, freedom: Directions) -> Peak:
-    """The best point within reach of `start`; or `start` itself, if there is none."""
+def climb(density: LogDensity, start: Array, freedom: Directions, counting: bool = False) -> Peak:
+    """The best point within reach of `start`; or `start` itself, if there is none.
+
+    Where `start` is level already, the `parameters` are taken on trust, unless `counting` is asked for.
+    """
     origin = np.zeros(len(freedom.directions))
     (value,), (gradient,) = _along(density, start, freedom, 0.0)(origin[None])
-    best = Peak(start, origin, float(np.count_nonzero(freedom.pull == 0)))
-    for tether in _TETHERS if np.isfinite(value) and gradient @ gradient > _LEVEL_ENOUGH**2 else ():
+    is_level = bool(gradient @ gradient < _LEVEL_ENOUGH**2 and np.isfinite(value))
+    best = Peak(start, origin, float(np.count_nonzero(freedom.pull == 0)), is_level)
+    for tether in _TETHERS if np.isfinite(value) and (counting or not is_level) else ():
         try:
             found = find_laplace(_along(density, start, freedom, tether), origin, [""] * len(origin))
         except SemError:
@@ -80,7 +85,7 @@ def climb(density: LogDensity, start: Array, freedom: Directions) -> Peak:
             break  # what the first tether held is really flat
         (steps, slopes), value, variances = freedom.bent(found.mode), found.value, found.sd**2
         held = variances @ (freedom.pull * slopes**2 + tether)
-        best = Peak(start + steps @ freedom.directions, steps, len(origin) - float(held))
+        best = Peak(start + steps @ freedom.directions, steps, len(origin) - float(held), found.converged)
         if tether * variances.sum() < _SLACK:
             break
     return best
@@ -111,7 +116,7 @@ def rough_errors(sem: Sem) -> Array:
     return np.asarray(sem.units.rows / np.sqrt([counts[row.group, row.level] for row in table.rows]))
 
 
-def model_freedom(sem: Sem, values: Array) -> Directions:
+def model_freedom(sem: Sem, values: Array, keep_positive: bool = True) -> Directions:
     """A direction over all rows of the table for each of the model's coordinates, starting from `values`."""
     coordinates, firsts = sem.coordinates, dict(sem.table.wiggles)
     errors = rough_errors(sem)[[item.row for item in coordinates.items]]
@@ -119,7 +124,7 @@ def model_freedom(sem: Sem, values: Array) -> Directions:
     for index, item in enumerate(coordinates.items):
         value = values[item.row] - (values[firsts[item.row]] if item.kind == "difference" else 0.0)
         size = np.sqrt(values[list(coordinates.variance_rows(index))].prod()) if item.kind == "covariance" else 1.0
-        gaps = [value - bound * size for bound in _bounds(sem, item)]
+        gaps = [value - bound * size for bound in _bounds(sem, item, keep_positive)]
         freedom.room[index] = min(gaps, key=abs, default=np.inf) / errors[index] or 1e-6
         if index in tight and size > 0:
             middle, width = tight[index]
@@ -128,10 +133,10 @@ def model_freedom(sem: Sem, values: Array) -> Directions:
     return freedom
 
 
-def _bounds(sem: Sem, item: Coordinate) -> list[float]:
+def _bounds(sem: Sem, item: Coordinate, keep_positive: bool) -> list[float]:
     """Those that the user set. A variance may turn negative, as in lavaan, but at level 2 that can have no maximum."""
     natural = NATURAL_RANGES.get(item.kind, (-np.inf, np.inf))
-    if item.kind == "variance" and sem.table.rows[item.row].level == 2:
+    if keep_positive and item.kind == "variance" and sem.table.rows[item.row].level == 2:
         natural = (-np.inf, np.inf)
     return [bound for bound in (item.lower, item.upper) if bound not in natural]
 

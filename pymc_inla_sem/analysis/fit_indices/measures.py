@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_inla_sem.analysis.comparison.comparability import require_same_data, require_same_means
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures, evidence_notes
 from pymc_inla_sem.analysis.estimates.product_terms import check_product_fit
+from pymc_inla_sem.analysis.fit_indices.classical import ClassicalFit, classical_fit
 from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, fit_deviance, scaled_p_value
 from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
 from pymc_inla_sem.analysis.fit_indices.levels import level_notes
@@ -29,6 +30,7 @@ _ROBUST_NOTE = note(
 def fit_measures(
     idata: InferenceResult,
     *,
+    classical: bool = False,
     level: int | None = None,
     random_seed: Any = 0,
     progressbar: bool = True,
@@ -40,6 +42,10 @@ def fit_measures(
     ----------
     idata : InferenceData or DataTree
         Draws from `fit_inla_sem` or `pm.sample`.
+    classical : bool, default False
+        Add lavaan's figures at the maximum of the likelihood: `chisq df pvalue rmsea rmsea_ci_lower rmsea_ci_upper cfi
+        tli aic bic`. The interval is one of 90%. A robust fit also has `chisq_scaled`, `pvalue_scaled` and the indices
+        with `_robust`. Ordinal variables have no chi-square, and so only `df`, `aic` and `bic`.
     level : {None, 1, 2}
         Give the `fit_indices` of this level of a two-level model. The other figures describe the whole model.
     random_seed : int or numpy.random.Generator, default 0
@@ -59,16 +65,18 @@ def fit_measures(
     """
     fitted, rng = require_fitted(idata, model), generator(random_seed)
     level = _checked_level(fitted, level)
+    require_choice("classical", classical, (False, True))
     with single_threaded_blas():
         deviance = fit_deviance(fitted)
         indices = find_indices(fitted, rng, level, deviance=deviance)
         absolute = deviance_figures(fitted, deviance, rng, progressbar)
         figures = evidence_figures(fitted, rng)
+        at_maximum = classical_fit(fitted) if classical else ClassicalFit({}, ())
     counts = {"npar": figures.pop("npar"), "nobs": fitted.sem.observations.row_count}
     means = {name: draws.mean() for name, draws in indices.draws.items()}
-    measures = pd.Series({**counts, **figures, **absolute, **means}, dtype=float)
+    measures = pd.Series({**counts, **figures, **absolute, **means, **at_maximum.figures}, dtype=float)
     found = evidence_notes(fitted.sem) + index_notes(fitted, indices) + ppp_notes(fitted, absolute["ppp"])
-    measures.attrs["notes"] = texts(found)
+    measures.attrs["notes"] = texts([*found, *at_maximum.notes])
     return measures
 
 
@@ -107,7 +115,9 @@ def fit_indices(
 
     The usual rules of thumb are `brmsea` below 0.06, `bsrmr` below 0.08, and `bcfi` and `btli` above 0.95. The
     indices that divide by the degrees of freedom are NaN for a saturated model. A robust fit gets the correction of
-    lavaan's robust indices. The draws of `bsrmr` are scaled to have the SRMR of the posterior's centre as their mean.
+    lavaan's robust indices. With ordinal variables or missing values, the indices estimate those of the complete,
+    continuous responses. The draws of `bsrmr` are scaled to have
+    the SRMR of the posterior's centre as their mean.
 
     Parameters
     ----------
@@ -140,7 +150,7 @@ def fit_indices(
     with single_threaded_blas():
         found = find_indices(fitted, generator(random_seed), level, reference)
     draws = {name: fitted.labelled(values, {}, name) for name, values in found.draws.items()}
-    return xr.Dataset(draws, attrs={"notes": texts(index_notes(fitted, found, is_asked=True))})
+    return xr.Dataset(draws, attrs={"notes": texts(index_notes(fitted, found))})
 
 
 def _checked_level(fitted: Fitted, level: int | None) -> int | None:
@@ -151,19 +161,10 @@ def _checked_level(fitted: Fitted, level: int | None) -> int | None:
     return int(level) if level and fitted.table.levels > 1 else None
 
 
-def index_notes(fitted: Fitted, found: Indices, is_asked: bool = False) -> list[Finding]:
-    """What a reader of the indices should know.
-
-    What could mislead is a warning too. So is the lack of a chi-square, unless ordinal variables rule one out and
-    the indices came with other figures that were asked for.
-    """
-    cautions, reasons = check_product_fit(fitted), list(dict.fromkeys(found.reasons.values()))
-    has_chi_square = np.isfinite(found.draws["bcfi"]).all()
-    is_expected = has_chi_square or (bool(fitted.sem.sample.categories) and not is_asked)
-    raise_warnings(cautions + ([] if is_expected else [warning(reason.code, reason.text) for reason in reasons]))
-    return (
-        reasons
-        + cautions
-        + level_notes(fitted)
-        + [_ROBUST_NOTE] * (fitted.sem.call.options.robust and bool(has_chi_square))
-    )
+def index_notes(fitted: Fitted, found: Indices) -> list[Finding]:
+    """What a reader of the indices should know. What could mislead is a warning too, as is the lack of a chi-square."""
+    cautions, reasons = check_product_fit(fitted), list(found.reasons.values())
+    has_chi_square = bool(np.isfinite(found.draws["bcfi"]).all())
+    raise_warnings(cautions + ([] if has_chi_square else [warning(reason.code, reason.text) for reason in reasons]))
+    robust = [_ROBUST_NOTE] * (fitted.sem.call.options.robust and has_chi_square)
+    return [*reasons, *cautions, *found.notes, *level_notes(fitted), *robust]

@@ -57,13 +57,13 @@ class Integral:
         values = run_plan(self._sum(Rule(0.0), weights), gaps.points)[0]
         return self._sum(Rule(0.0), weights, float(np.mean(gaps.accurate - values)) if len(values) else 0.0)
 
-    def totals(self, points: Array) -> Array:
-        """The value of `plan` at draws from one posterior; at many, that of the stand-in near them."""
-        if len(points) <= 4 * TYPICAL_POINTS:
-            return run_plan(self.plan, points)[0]
-        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+    def plan_for(self, draws: Array) -> Plan:
+        """`plan` for a few draws from one posterior; for many, the stand-in near them."""
+        if len(draws) <= 4 * TYPICAL_POINTS:
+            return self.plan
+        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
         axes = (directions * np.sqrt(np.abs(variances))).T
-        return run_plan(self.stand_in_near(thinned(points, TYPICAL_POINTS)[:TYPICAL_POINTS], axes), points)[0]
+        return self.stand_in_near(thinned(draws, TYPICAL_POINTS)[:TYPICAL_POINTS], axes)
 
     def weighted(self, points: Array, weights: Array) -> Array:
         """The gradient of the sum of `pointwise` times `weights`."""

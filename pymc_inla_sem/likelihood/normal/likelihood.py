@@ -1,6 +1,6 @@
 """The normal-theory likelihood of all groups, given as rows or as summary statistics."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,17 +11,19 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.plan import Plan
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.changes import Changes, find_changes
+from pymc_inla_sem.likelihood.complete import NormalMetric
 from pymc_inla_sem.likelihood.interface import ALL, Likelihood
+from pymc_inla_sem.likelihood.normal.completion import complete_moments, hides_much, needs_refits
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood, group_likelihood, perfect_fit_section
 from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
-from pymc_inla_sem.likelihood.normal.misfit import SaturatedScores, misfit_scaling
+from pymc_inla_sem.likelihood.normal.misfit import SaturatedScores, complete_scaling, misfit_scaling
 from pymc_inla_sem.likelihood.normal.plans import ONE_LEVEL, TWO_LEVEL, row_section
 from pymc_inla_sem.likelihood.normal.prediction import NormalPredictor, NormalScorer
 from pymc_inla_sem.likelihood.normal.replication.predictive_check import p_value_by_scores
 from pymc_inla_sem.likelihood.normal.replication.replicates import replicate_rows, replicate_summary
 from pymc_inla_sem.likelihood.normal.sensitivity import NormalSensitivity
 from pymc_inla_sem.likelihood.observations import Observations, SummaryObservations
-from pymc_inla_sem.likelihood.parts import Lacking, SaturatedModel, Scorer, Sensitivities
+from pymc_inla_sem.likelihood.parts import Completion, Lacking, SaturatedModel, Scorer, Sensitivities
 from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.numerics.curvature import curvature
@@ -126,6 +128,14 @@ class RowLikelihood(Likelihood):
         return NormalScorer(self.predictor(rows, "lv", level))
 
     @property
+    def completion(self) -> Completion | Lacking:
+        if self.table.levels > 1 or not any(hides_much(group.data) for group in self.groups) or not self.saturated:
+            return super().completion
+        return lambda point, robust, rng: [
+            complete_moments(group, point, robust, needs_refits(self.groups, robust), rng) for group in self.groups
+        ]
+
+    @property
     def sensitivities(self) -> Sensitivities:
         def along(group: int, point: Array, rows: Sequence[Row]) -> NormalSensitivity:
             own = self.groups[group - 1]
@@ -142,15 +152,23 @@ class RowLikelihood(Likelihood):
     def value(self) -> float:
         return sum(group.data.saturated.value + group.constant for group in self.groups)
 
-    def misfit_scaling(self, point: Array, steps: Array) -> float:
-        if not self.observations.has_rows:
-            return np.nan
+    def _scaling(self, scaling: Callable[..., float], point: Array, steps: Array) -> float:
         found = [self._free_changes(position, point) for position in range(len(self.groups))]
         scores = [SaturatedScores(group.data, group.has_means) for group in self.groups]
         try:
-            return misfit_scaling(scores, [(changes, steps[:, slots]) for changes, slots in found])
+            return scaling(scores, [(changes, steps[:, slots]) for changes, slots in found])
         except np.linalg.LinAlgError:  # the data do not determine the saturated model
             return np.nan
+
+    def misfit_scaling(self, point: Array, steps: Array) -> float:
+        return self._scaling(misfit_scaling, point, steps) if self.observations.has_rows else np.nan
+
+    def complete_chi_square(self, point: Array, steps: Array) -> tuple[float, float]:
+        if self.table.levels > 1 or all(group.data.is_plain for group in self.groups):
+            return 2 * (self.value - float(self.lavaan_value(point[None])[0])), self.misfit_scaling(point, steps)
+        pairs = zip(self.groups, self.residual_moments(point[None]), strict=True)
+        total = sum(NormalMetric(model, g.data.weight).chi_square(own - model) for g, (own, model) in pairs)
+        return total, self._scaling(complete_scaling, point, steps)
 
     def replicated_chi_squares(self, draws: int, rng: np.random.Generator) -> Array:
         return np.asarray(np.sum([group.replicated_ratios(draws, rng) for group in self.groups], axis=0))

@@ -14,14 +14,15 @@ import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.changes import Changes
+from pymc_inla_sem.likelihood.complete import NormalMetric
 from pymc_inla_sem.likelihood.normal.clusterwise import case_gradients
 from pymc_inla_sem.likelihood.normal.group_data import NormalData
 from pymc_inla_sem.likelihood.normal.saturated import Statistics, emptied, moment_plan, moment_points, split_moments
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.numerics.curvature import curvature
+from pymc_inla_sem.numerics.curvature import curvature, orthonormal
 from pymc_inla_sem.sample.design import summed_in_clusters
 from pymc_inla_sem.sample.group_data import row_chunks
-from pymc_inla_sem.sample.statistics import summed_by
+from pymc_inla_sem.sample.statistics import matrix_root, summed_by
 
 _CHUNK_ELEMENTS = 2**20
 
@@ -111,6 +112,22 @@ class SaturatedScores:
         chunks = ((np.asarray(p.design_clusters), case_gradients(self.levels, self.changes, p)) for p in parts)
         yield numbers, self._whitened(summed_in_clusters(numbers, chunks))
 
+    def moves(self, whitened: Array) -> Moments:
+        """How the estimates of one level would move with these sums of the `scores`."""
+        own, size = self.changes, len(self.changes.basis)
+        root = np.diag(self.factor) if self.factor.ndim == 1 else self.factor
+        steps, is_mean = scipy.linalg.solve_triangular(root, whitened.T, lower=True, trans="T").T, own.on_mean > 0
+        means, cells = np.zeros((len(steps), size)), np.zeros((len(steps), size, size))
+        first, second = own.first[~is_mean], own.second[~is_mean]
+        means[:, own.first[is_mean]] = steps[:, is_mean]
+        cells[:, first, second] = cells[:, second, first] = steps[:, ~is_mean]
+        return Moments(means @ own.basis.T, own.basis @ cells @ own.basis.T)
+
+    def score_root(self) -> Array:
+        """Few rows, whose cross products are those of the `scores`."""
+        scatter = sum(scores.T @ scores for _, scores in self.scores())
+        return matrix_root(np.asarray(scatter)).T
+
     def _whitened(self, gradients: Array) -> Array:
         if self.factor.ndim == 1:
             return np.asarray(gradients / self.factor)
@@ -119,10 +136,7 @@ class SaturatedScores:
 
 def misfit_scaling(groups: Sequence[SaturatedScores], models: Sequence[tuple[Changes, Array]]) -> float:
     """For a model that can take some steps along its changes in each group. NaN if it leaves no degree of freedom."""
-    directions = np.vstack([group.directions(*model) for group, model in zip(groups, models, strict=True)])
-    directions /= np.linalg.norm(directions, axis=0).clip(1e-300)
-    sizes, axes = np.linalg.eigh(directions.T @ directions)
-    absorbing = directions @ (axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10]))
+    absorbing = _absorbing(groups, models)
     if (df := absorbing.shape[0] - absorbing.shape[1]) < 1:
         return np.nan
     ends = np.cumsum([len(group.factor) for group in groups])[:-1]
@@ -131,6 +145,21 @@ def misfit_scaling(groups: Sequence[SaturatedScores], models: Sequence[tuple[Cha
     cases, codes = np.unique(np.concatenate(numbers), return_inverse=True)
     left = sum(scatters) - (summed_by(codes, np.vstack(absorbed), len(cases)) ** 2).sum()
     return float(left / df * len(cases) / (len(cases) - 1)) if left > 0 and len(cases) > 1 else np.nan
+
+
+def complete_scaling(groups: Sequence[SaturatedScores], models: Sequence[tuple[Changes, Array]]) -> float:
+    """As `misfit_scaling`, for the chi-square that complete rows would give (Zhang and Savalei 2023)."""
+    absorbing, roots = _absorbing(groups, models), scipy.linalg.block_diag(*(group.score_root() for group in groups))
+    left = np.split(roots - roots @ absorbing @ absorbing.T, np.cumsum([len(g.factor) for g in groups])[:-1], axis=1)
+    errors = (
+        NormalMetric(g.levels[0], g.data.weight).coordinates(g.moves(s)) for g, s in zip(groups, left, strict=True)
+    )
+    df = absorbing.shape[0] - absorbing.shape[1]
+    return float(sum(np.sum(part**2) for part in errors) / df) if df else np.nan
+
+
+def _absorbing(groups: Sequence[SaturatedScores], models: Sequence[tuple[Changes, Array]]) -> Array:
+    return orthonormal(np.vstack([group.directions(*model) for group, model in zip(groups, models, strict=True)]))
 
 
 def _scatter_and_absorbed(group: SaturatedScores, absorbing: Array) -> tuple[float, Array, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.kernels.plan import Plan
+from pymc_inla_sem.likelihood.complete import CompleteMoments
 from pymc_inla_sem.likelihood.integrated.integral import Integral
 from pymc_inla_sem.likelihood.integrated.ordinal import two_way
+from pymc_inla_sem.likelihood.integrated.ordinal.completion import complete_moments
 from pymc_inla_sem.likelihood.integrated.ordinal.items import item_curves, score_covariance
 from pymc_inla_sem.likelihood.integrated.ordinal.polychoric import (
     comparable_moments,
@@ -33,7 +35,7 @@ from pymc_inla_sem.likelihood.interface import ALL, Likelihood
 from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
 from pymc_inla_sem.likelihood.normal.replication.replicates import replicate_rows
 from pymc_inla_sem.likelihood.observations import Observations
-from pymc_inla_sem.likelihood.parts import Approximation, Items, Lacking, Predictor, Scorer, Sensitivities
+from pymc_inla_sem.likelihood.parts import Approximation, Completion, Items, Lacking, Predictor, Scorer, Sensitivities
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.degeneracy import check_data
 from pymc_inla_sem.sample.descriptives import Descriptives
@@ -146,10 +148,7 @@ class OrdinalLikelihood(Likelihood):
 
     @property
     def saturated(self) -> Lacking:
-        return Lacking(
-            "they need the likelihood of a saturated model, which for ordinal variables is an integral over every "
-            "item at once"
-        )
+        return Lacking("the saturated model of ordinal variables is an integral over every item at once")
 
     @property
     def moment_count(self) -> int:
@@ -168,6 +167,14 @@ class OrdinalLikelihood(Likelihood):
                 return None
             total += part
         return total
+
+    @property
+    def completion(self) -> Completion:
+        def complete(point: Array, robust: bool, rng: np.random.Generator) -> list[CompleteMoments]:
+            seed, groups = int(rng.integers(2**31)), self.observations.groups
+            return [complete_moments(partial(self._responses, g.blocks[0]), g.rows, point, seed) for g in groups]
+
+        return complete
 
     @property
     def sensitivities(self) -> Sensitivities:

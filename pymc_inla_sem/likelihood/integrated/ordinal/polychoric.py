@@ -1,6 +1,6 @@
 """The sample moments of the responses, by the two-step method of Olsson (1979) and Muthén (1984).
 
-They serve starting values and residuals. The likelihood itself never uses them.
+They serve starting values, residuals and fit indices. The likelihood itself never uses them.
 """
 
 from collections.abc import Sequence
@@ -38,13 +38,16 @@ def describe_responses(rows: GroupRows, found: Descriptives) -> Descriptives:
     return Descriptives(np.where(is_ordinal, 0.0, found.mean), covariance, pair_counts)
 
 
-def sample_responses(rows: GroupRows) -> Responses:
-    """Outcomes are regressed on the complete covariates first, so that those need not be normal."""
+def sample_responses(rows: GroupRows, rough: bool = False, imputing: bool = True) -> Responses:
+    """Outcomes are regressed on the complete covariates first, so that those need not be normal.
+
+    `rough` correlations are far quicker, and a little biased. Without `imputing`, values must be missing by chance.
+    """
     is_given, weights = rows.is_fixed & rows.observed.all(axis=0), row_weights(rows)
     outcomes, given = np.flatnonzero(~is_given), np.flatnonzero(is_given)
     counts = {outcomes.tolist().index(j): count for j, count in category_counts(rows).items()}
     mean, root, covariates = _whitened(rows.values[:, given], weights)
-    found = _estimate(rows.values[:, outcomes], counts, covariates, weights)
+    found = _estimate(rows.values[:, outcomes], counts, covariates, weights, rough, imputing)
 
     back = np.zeros((len(is_given), found.moments.mean.shape[1]))
     back[outcomes, : len(outcomes)], back[given, len(outcomes) :] = np.eye(len(outcomes)), root
@@ -68,25 +71,33 @@ def _margins(values: Array, counts: dict[int, int], covariates: Array, weights: 
     return [fit_margin(column, counts.get(j), covariates, weights) for j, column in enumerate(values.T)]
 
 
-def _estimate(values: Array, counts: dict[int, int], covariates: Array, weights: Array) -> Responses:
+def _estimate(
+    values: Array, counts: dict[int, int], covariates: Array, weights: Array, rough: bool, imputing: bool
+) -> Responses:
     """Of the outcomes and then the covariates.
 
     Pairs that are seen together mislead if the holes depend on the other answers, which the likelihood allows.
     So the holes are imputed from the estimates, and the estimates are made again, until the start is forgotten.
     """
-    _, firsts, strata = np.unique(covariates, axis=0, return_index=True, return_inverse=True)
-    strata, seen, rng = firsts[strata], ~np.isnan(values), np.random.default_rng(0)
+    seen, rng = ~np.isnan(values), np.random.default_rng(0)
+
+    def correlate(margins: Sequence[Margin], weights: Array, rows: Array | slice) -> Array:
+        if rough:
+            return rough_correlations(margins, weights)
+        _, firsts, strata = np.unique(covariates, axis=0, return_index=True, return_inverse=True)
+        return correlations(margins, weights, firsts[strata][rows], seen[rows])
+
     margins = _margins(values, counts, covariates, weights)
-    correlation = correlations(margins, weights, strata, seen)
+    correlation = correlate(margins, weights, slice(None))
     holed, together = np.flatnonzero(~seen.all(axis=1)), seen.T.astype(float) @ seen / len(seen)
     rows = np.concatenate([np.arange(len(values)), np.tile(holed, _IMPUTATIONS - 1)])
     shared = (weights / np.bincount(rows))[rows]
-    for _ in range(_rounds(1 - together.min())):
+    for _ in range(imputing * _rounds(1 - together.min())):
         model = _joined(margins, _definite(correlation, together > 0))
         axes = np.linalg.eigh(model.moments.covariance / model.sd / model.sd.T)[1][..., -3:].mT * model.sd
         filled = fill_holes(model, axes, np.hstack([values, covariates])[rows], rng)[0, :, : len(margins)]
         margins = _margins(filled, counts, covariates[rows], shared)
-        correlation = correlations(margins, shared, strata[rows], seen[rows])
+        correlation = correlate(margins, shared, rows)
     return _joined(margins, correlation)
 
 

@@ -1,0 +1,75 @@
+"""The moments of the responses behind the categories, and the errors of their estimate.
+
+The estimate is a quick one that exists for any table, however sparse. Replicates, which have the real covariates,
+weights and missing values, give both its bias and its errors.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.likelihood.complete import CompleteMoments, reweighted
+from pymc_inla_sem.likelihood.integrated.ordinal.polychoric import sample_responses
+from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import density, interval
+from pymc_inla_sem.likelihood.integrated.ordinal.responses import FAR, Responses
+from pymc_inla_sem.likelihood.normal.replication.replicates import replicate_rows
+from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.runtime.threads import map_in_threads
+from pymc_inla_sem.sample.rows import GroupRows
+
+_REPLICATES = 48
+
+
+def complete_moments(
+    implied: Callable[[Array], Responses], rows: GroupRows, point: Array, seed: int
+) -> CompleteMoments:
+    model = implied(point[None])
+
+    def estimate(data: GroupRows, imputing: bool = False) -> Moments:
+        return on_scale_of(model, sample_responses(data, rough=True, imputing=imputing))
+
+    def replicate(number: int) -> Moments:
+        rng = np.random.default_rng([seed, rows.blocks[0].group, number])
+        return estimate(replace(rows, values=model.cut(replicate_rows([model.moments], rows, rng, False))[0]))
+
+    errors, expected = _about_mean(map_in_threads(replicate, range(_REPLICATES)))
+    if rows.design_clusters is not None:  # replicates of independent rows would vary too little
+        errors = _about_mean(map_in_threads(lambda n: estimate(reweighted(rows, seed + n)), range(_REPLICATES)))[0]
+    residual, hidden = estimate(rows, imputing=True) - expected, _scales_of_binary_items(model)
+    return CompleteMoments(lambda points: on_scale_of(model, implied(points)), residual, errors, hidden)
+
+
+def _about_mean(estimates: list[Moments]) -> tuple[Moments, Moments]:
+    """Their deviations, as large as that of one more estimate from the same mean would be; and that mean."""
+    found, stretch = Moments.stacked(estimates), np.sqrt((len(estimates) + 1) / (len(estimates) - 1))
+    mean = Moments(found.mean.mean(axis=0)[None], found.covariance.mean(axis=0)[None])
+    errors = found - mean
+    return Moments(stretch * errors.mean, stretch * errors.covariance), mean
+
+
+def on_scale_of(model: Responses, responses: Responses) -> Moments:
+    """Each ordinal response gets the mean and SD under which the model's thresholds best give its own shares.
+
+    In the model itself those are 0 and 1. A binary item shows no SD, and keeps 1.
+    """
+    mean, stretch, own = responses.moments.mean.copy(), np.ones_like(responses.sd), responses.standardized_thresholds()
+    for j, (cuts,) in model.standardized_thresholds().items():
+        gaps = np.where(np.abs(own[j]) < FAR, own[j] - cuts, 0.0)  # an empty outer category has no threshold
+        roots = density(cuts) / np.sqrt(interval(-np.inf * np.ones(1), cuts) * interval(cuts, np.inf) + 1e-300)
+        design = np.column_stack([np.ones_like(cuts), cuts])[:, : len(cuts)]
+        shift, *slope = np.linalg.lstsq(design * roots[:, None], (gaps * roots).T)[0]
+        sd = np.exp(-slope[0]) if slope else 1.0
+        mean[:, j], stretch[:, j] = -shift * sd, sd / responses.sd[:, j]
+    return Moments(mean, responses.moments.covariance * stretch[:, None] * stretch[..., None])
+
+
+def _scales_of_binary_items(model: Responses) -> tuple[Moments, ...]:
+    """A response can be stretched about its only threshold, and give the same answers."""
+    covariance, found = on_scale_of(model, model).covariance, []
+    for j, (cuts,) in model.standardized_thresholds().items():
+        if len(cuts) == 1:
+            own = np.eye(covariance.shape[1])[j]
+            found.append(Moments(-cuts[0] * own[None], covariance * (own + own[:, None])))
+    return tuple(found)
