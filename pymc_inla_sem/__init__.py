@@ -28,6 +28,7 @@ from pymc_inla_sem.reports.items import plot_items
 from pymc_inla_sem.reports.paths import plot_paths
 from pymc_inla_sem.reports.report import summary
 from pymc_inla_sem.sample.matrices import covariance_matrix
+from pymc_inla_sem.storage.files import load_fit, save_fit
 from pymc_inla_sem.version import __version__ as __version__
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "implied_moments",
     "lavaan",
     "load_dataset",
+    "load_fit",
     "loglik",
     "modification_indices",
     "parameter_estimates",
@@ -63,6 +65,7 @@ __all__ = [
     "reliability",
     "resample",
     "residuals",
+    "save_fit",
     "sem",
     "summary",
     "write_report",

@@ -70,6 +70,11 @@ def unchecked_fit(model, draws=1000, **keywords):
     return fit(model, draws, **{"compute_convergence_checks": False, "refine": False, **keywords})
 
 
+def integral(figures):
+    """The log evidence as the references have it: the integral of the density about one mode."""
+    return figures["log_evidence"] - figures["log_evidence_correction"]
+
+
 def keyed(table):
     table = pd.DataFrame(table).fillna({"rhs": ""})
     table = table[table.op.isin(["=~", "~", "~~", "~1", "|", ":="])].copy()

@@ -30,7 +30,9 @@ def errors(fit: Any, case: dict[str, Any]) -> dict[str, Any]:
         "mean": worst["mean"],
         "sd": worst["sd"],
         "end": max(worst["lower"], worst["upper"]),
-        "evidence": found.overall["log_evidence"] - case.get("log_evidence", float("nan")),
+        "evidence": found.overall["log_evidence"]
+        - found.overall["log_evidence_correction"]
+        - case.get("log_evidence", float("nan")),
         "warned": bool(found.warnings),
     }
 

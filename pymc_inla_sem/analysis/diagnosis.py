@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import overall_figures
 from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.findings import texts
@@ -68,8 +69,8 @@ def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
     groups = read_groups(idata)
     require_approximation(groups, "diagnostics()")
     fitted = find_fitted(idata, model) if "sem" in groups or model is not None else None
-    overall, seconds = read_record(groups, "overall"), read_record(groups, "seconds")
-    own = (*read_findings(groups), *robust_advice(overall))
+    (overall, limits), seconds = overall_figures(groups, fitted), read_record(groups, "seconds")
+    own = (*read_findings(groups), *robust_advice(overall), *limits)
     every = [astuple(finding) for finding in (*(fitted.sem.findings if fitted else ()), *own)]
     return Diagnostics(
         pd.Series(overall, dtype=object),

@@ -1,5 +1,6 @@
 """Posterior draws together with their SEM, whichever sampler made them and wherever the model is found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from pymc_inla_sem.analysis.provenance import (
     check_observations,
     check_sampled,
     differs_only_by_default_scaling,
+    refuse_replaced_data,
     same_sem,
 )
 from pymc_inla_sem.arrays import Array
@@ -24,6 +26,7 @@ from pymc_inla_sem.posterior.alignment import Alignment
 from pymc_inla_sem.posterior.joint import flat_draws
 from pymc_inla_sem.robust.robustness import spread_and_model_points
 from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.storage.pooled import imputation_groups, is_pooled, refuse_pooled
 from pymc_inla_sem.storage.saved import read_sem_group
 from pymc_inla_sem.storage.stored_method import read_findings
 from pymc_inla_sem.table.rows import Table
@@ -39,6 +42,11 @@ class Fitted:
     embedded: EmbeddedSem
     model: Any | None
     direction: Array | None = None
+    imputations: tuple["Fitted", ...] = ()  # of a pooled fit, whose own `sem` is only that of the first
+
+    def stacked(self, draws_of: Callable[["Fitted"], Array]) -> Array:
+        """Draws that depend on the data, such as standardised ones. A pooled fit has each from its own data set."""
+        return np.concatenate([draws_of(part) for part in self.imputations]) if self.imputations else draws_of(self)
 
     @property
     def sem(self) -> Sem:
@@ -79,7 +87,7 @@ class Fitted:
     @cached_property
     def values(self) -> Array:
         """Every row of the table, for each draw."""
-        return self._aligned(self._unaligned[0])
+        return self.stacked(lambda part: part.values) if self.imputations else self._aligned(self._unaligned[0])
 
     @cached_property
     def points(self) -> Array:
@@ -88,6 +96,8 @@ class Fitted:
     @cached_property
     def model_points(self) -> Array:
         """As `points`, but without sandwich spread: for the deviance, LOO and all else that takes the model as true."""
+        if self.imputations:
+            return self.stacked(lambda part: part.model_points)
         spread, plain = self._unaligned
         return self.points if plain is spread else self._aligned(plain)[:, self.table.free_rows]
 
@@ -104,7 +114,8 @@ class Fitted:
             return self.model
         if not self.embedded.is_pure:
             call = self.sem.call
-            how = "" if call.chose_scaling else f", built with scale_priors={call.options.scale_priors}"
+            is_default = call.chose_scaling and call.options.standardized_priors == bool(self.table.thresholds)
+            how = "" if is_default else f", built with scale_priors={call.options.scale_priors}"
             raise SemError(f"{purpose} needs the PyMC model, which has parts of your own. Pass it as model={how}.")
         return build_apart(self.sem, self.embedded.prefix)
 
@@ -123,9 +134,22 @@ def read_groups(idata: InferenceResult) -> Groups:
     return groups
 
 
-def find_fitted(idata: InferenceResult, model: Any | None) -> Fitted | None:
+def _pooled(groups: Groups, model: Any | None) -> Fitted:
+    if model is not None:
+        raise SemError("A pooled fit holds the models of all its data sets. Leave model= out.")
+    own = imputation_groups(groups)
+    first, *rest = (Fitted(part, read_sem_group(part["sem"], len(own)), None) for part in own)
+    direction = first.values.mean(axis=0)
+    return Fitted(groups, first.embedded, None, direction, (first, *(replace(f, direction=direction) for f in rest)))
+
+
+def find_fitted(idata: InferenceResult, model: Any | None, takes_pooled: bool = False) -> Fitted | None:
     """The SEM is the one stored with the draws, else that of `model`, else that of the model in context."""
     groups = read_groups(idata)
+    if not takes_pooled:  # else it would quietly use the first data set alone
+        refuse_pooled(groups)
+    if is_pooled(groups):
+        return _pooled(groups, model)
     candidate = pm.Model.get_context(error_if_none=False) if model is None else model
     offered = find_embedded(candidate)
     if "sem" not in groups:
@@ -138,16 +162,18 @@ def find_fitted(idata: InferenceResult, model: Any | None) -> Fitted | None:
     if offered is not None and same_sem(stored, offered):
         check_observations(groups, offered, candidate)
         return Fitted(groups, replace(stored, sem=offered.sem), candidate)
-    # Format 1 has unscaled priors by default, so the very call that made such a fit can give another model.
-    is_format_1 = groups["sem"].attrs.get("format_version") == 1
-    if model is not None and not (is_format_1 and offered and differs_only_by_default_scaling(stored, offered)):
+    # Defaults have changed since format 1, and those of ordinal models since format 2, so the very call that made
+    # such a fit can give another model.
+    is_older = groups["sem"].attrs.get("format_version", 3) <= (2 if stored.sem.table.thresholds else 1)
+    if model is not None and not (is_older and offered and differs_only_by_default_scaling(stored, offered)):
         raise SemError("model= is not the model of this fit: its syntax, options, priors or data differ. Leave it out.")
     return Fitted(groups, stored, None)
 
 
-def require_fitted(idata: InferenceResult, model: Any | None) -> Fitted:
-    if (fitted := find_fitted(idata, model)) is not None:
+def require_fitted(idata: InferenceResult, model: Any | None, takes_pooled: bool = False) -> Fitted:
+    if (fitted := find_fitted(idata, model, takes_pooled)) is not None:
         return fitted
+    refuse_replaced_data(read_groups(idata))
     if model is not None:
         require_embedded(model)
     raise SemError(

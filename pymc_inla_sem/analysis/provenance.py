@@ -42,6 +42,7 @@ def differs_only_by_default_scaling(stored: EmbeddedSem, offered: EmbeddedSem) -
     """Whether `offered` scaled its priors without being asked, and is otherwise the same call on the same data."""
     old, new = stored.sem.call, offered.sem.call
     is_rescaled = new.chose_scaling and bool(new.options.scale_priors) and not old.options.scale_priors
+    is_rescaled |= new.options.standardized_priors and bool(old.options.scale_priors) and old.default_priors == "scaled"
     same_priors = old.syntax == new.syntax and _stated_priors(old.priors) == _stated_priors(new.priors)
     return is_rescaled and same_priors and same_sem(stored, offered, priors=False)
 

@@ -38,7 +38,9 @@ class Graphs:
     givens: Mapping[Any, Any] | None = None
 
     def closed(self) -> list[Any]:
-        givens = self.givens or {}
+        givens: dict[Any, Any] = {}
+        for rv, graph in (self.givens or {}).items():  # each may depend on those before it
+            givens[rv] = graph_replace(graph, dict(givens), strict=False) if givens else graph
         replaced = graph_replace(list(self.outputs), dict(givens), strict=False) if givens else self.outputs
         return [givens.get(old, new) for old, new in zip(self.outputs, replaced, strict=True)]
 
@@ -47,7 +49,7 @@ class Graphs:
         if self.givens is None:
             with untraced():
                 return Tracer(shapes, {}, _MOST_STEPS).tape(stabilized(self.model, self.outputs))
-        used = set(ancestors(self.outputs, blockers=self.givens))
+        used = set(ancestors(self.outputs))
         return Tracer(shapes, {rv: graph for rv, graph in self.givens.items() if rv in used}, np.inf).tape(self.outputs)
 
 

@@ -82,12 +82,15 @@ class Posterior:
         """The direct free variables from their value variables, with the log Jacobians."""
         model = self.model
         free = [rv for rv in self._direct if rv in model.free_RVs]
-        return {rv: model.rvs_to_transforms[rv].backward_with_jacobian(model.rvs_to_values[rv]) for rv in free}
+        return {
+            rv: model.rvs_to_transforms[rv].backward_with_jacobian(model.rvs_to_values[rv], *rv.owner.inputs)
+            for rv in free
+        }
 
     def _are_direct(self, graphs: Sequence[Any]) -> bool:
         """Whether these depend on direct free variables alone."""
         others = set(self._random) - self._backward.keys()
-        return others.isdisjoint(ancestors(graphs, blockers=self._random))
+        return others.isdisjoint(ancestors(graphs))
 
     def _graphs(self, outputs: Sequence[Any], are_ours: bool) -> Graphs:
         """From functions of the random variables. `are_ours` says that the builder made them."""
@@ -173,7 +176,9 @@ class Posterior:
         """The elementwise log densities of some random variables, on their own scale."""
         with untraced():
             if all(rv in self._backward for rv in variables):
-                graphs = self._graphs([rv.owner.op.law.log_density(rv) for rv in variables], are_ours=True)
+                graphs = self._graphs(
+                    [rv.owner.op.law.log_density(rv, *rv.owner.inputs[1:]) for rv in variables], are_ours=True
+                )
             else:
                 graphs = Graphs(self.model, self._space, self.model.logp(list(variables), jacobian=False, sum=False))
             function = Evaluator(graphs, self._keywords, "the pointwise log densities")
@@ -190,7 +195,9 @@ class Posterior:
             lines = [value + 0 if t is None else t.forward(value, *rv.owner.inputs) for (rv, value), t in pairs]
             is_own = len(self._backward) == len(free)
             space = Space(list(inputs.values()), [value.shape[1:] for value in values])
-            graphs = Graphs(model, space, lines, {}) if is_own else Graphs(model, space, clone_replace(lines, inputs))
+            graphs = (
+                Graphs(model, space, lines, inputs) if is_own else Graphs(model, space, clone_replace(lines, inputs))
+            )
             function = Evaluator(graphs, self._keywords, "the model's transforms")
         return side_by_side(function(side_by_side(values)))
 

@@ -13,6 +13,7 @@ from pymc_inla_sem.inference.approximation import Approximation
 from pymc_inla_sem.inference.discrepancy import Discrepancy
 from pymc_inla_sem.inference.sampling import Sampled
 from pymc_inla_sem.posterior.alignment import Alignment
+from pymc_inla_sem.posterior.evidence_correction import correction_figures
 from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.table.coordinates.admissibility import is_inadmissible
 from pymc_inla_sem.version import __version__
@@ -45,6 +46,7 @@ def draw_figures(joint: JointPosterior, sampled: Sampled, points: Array) -> dict
     return {
         "log_evidence": sampled.evidence.log_value,
         "log_evidence_se": sampled.evidence.standard_error,
+        **correction_figures(joint.sems, lambda part: joint.row_values(part, sampled.draws.points)),
         "pareto_k": sampled.pareto_k,
         # The drift of draws that have arrived is all noise, which would read as an error.
         "error_max": _largest(sampled.errors, 2.0 if is_refined else 0.0),

@@ -16,6 +16,7 @@ from pymc_inla_sem.model.graph import Piece, coordinate_vector, defined_vector, 
 from pymc_inla_sem.model.own_priors import check_own_prior, is_distribution, own_prior_variable, scale_of
 from pymc_inla_sem.model.prior_variables import Batch, find_batches, string_prior_variable
 from pymc_inla_sem.model.random_variables import SemLaw, make_variable
+from pymc_inla_sem.model.relative_laws import made_relative, stage
 from pymc_inla_sem.runtime.overheads import untraced
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.priors.assignment import OwnPrior
@@ -40,7 +41,9 @@ def add_to_model(sem: Sem, model: Any) -> None:
     """Register the SEM's variables. All that can be refused is refused first, so a failure changes nothing."""
     if pytensor.config.floatX != "float64":
         raise SemError("The likelihood needs double precision. Set pytensor.config.floatX = 'float64'.")
-    made = [_make(sem, batch, model) for batch in find_batches(sem, model)]
+    made: list[tuple[_Free | None, Piece]] = []
+    for batch in sorted(find_batches(sem, model), key=lambda batch: stage(sem, batch.members)):
+        made.append(_make(sem, batch, model, [piece for _, piece in made]))
     free = [variable for variable, _ in made if variable is not None]
     vectors = row_vectors(sem.coordinates, [piece for _, piece in made])
     table = sem.table
@@ -70,12 +73,12 @@ def _with_length(vector: Any, length: int) -> Any:
     return vector if vector.type.shape == (length,) else pt.specify_shape(vector, (length,))
 
 
-def _make(sem: Sem, batch: Batch, model: Any) -> tuple[_Free | None, Piece]:
+def _make(sem: Sem, batch: Batch, model: Any, earlier: Sequence[Piece]) -> tuple[_Free | None, Piece]:
     """The new variable of a batch, unless the user gave their own; and the values of its coordinates."""
     items = [sem.coordinates.items[index] for index in batch.members]
     prior = items[0].prior
     if batch.joint is not None or not isinstance(prior, OwnPrior):
-        free = _Free(batch, *string_prior_variable(sem, batch))
+        free = _Free(batch, *made_relative(sem, batch.members, earlier, *string_prior_variable(sem, batch)))
         joint = batch.joint
         return free, (
             batch.members,

@@ -54,8 +54,8 @@ def sem(
         The model in lavaan's syntax, in which `prior("...")*x` gives one parameter a prior. As in lavaan, it
         may be passed as `model=`.
     data : DataFrame, dict of arrays, or path
-        A pandas or Polars frame, or a file for `read_data`. It is never changed. Leave it out to give
-        `sample_cov` instead.
+        A pandas or Polars frame, an Arrow table, or a file for `read_data`. It is never changed. Leave it out to
+        give `sample_cov` instead.
     priors : dict or "moderate", optional
         A key is a class (`intercept`, `latent_mean`, `loading`, `regression`, `residual_variance`,
         `latent_variance`, `correlation`, `threshold`, or blavaan's names for them) or one parameter's label or

@@ -43,7 +43,7 @@ def find_batches(sem: Sem, model: Any) -> Iterator[Batch]:
     alike: dict[Hashable, list[int]] = {}
     for index, item in enumerate(coordinates.items):
         if index not in taken:
-            alike.setdefault((item.kind, _form(item, model)), []).append(index)
+            alike.setdefault((item.kind, index in sem.relations.loadings, _form(item, model)), []).append(index)
     for members in alike.values():
         item = coordinates.items[members[0]]
         stem = "correlation" if item.kind == "covariance" else item.kind

@@ -54,7 +54,7 @@ class Bounded(_Joined):
     def forward(self, value: Any, *inputs: Any) -> Any:
         return _to_line(pt.as_tensor(value), self.lower, self.upper) / self.step
 
-    def backward_with_jacobian(self, value: Any) -> tuple[Any, Any]:
+    def backward_with_jacobian(self, value: Any, *inputs: Any) -> tuple[Any, Any]:
         result, slope = _from_line(pt.as_tensor(value) * self.step, self.lower, self.upper)
         return result, slope + np.log(self.step)
 
@@ -82,7 +82,7 @@ class Nested(_Joined):
         lines = [_to_line(x, *ends) / step for x, ends, step in zip(known.values(), bounds, self.steps, strict=True)]
         return pt.stack(lines, axis=-1)
 
-    def backward_with_jacobian(self, value: Any) -> tuple[Any, Any]:
+    def backward_with_jacobian(self, value: Any, *inputs: Any) -> tuple[Any, Any]:
         known: dict[int, Any] = {}
         total = 0.0
         for i, (member, step) in enumerate(zip(self.region.members, self.steps, strict=True)):
@@ -107,7 +107,7 @@ class Ordered(_Joined):
         parts, anchors = pt.dot(pt.as_tensor(value), self.cone.matrix.T) + self.cone.offsets, 1 - self.gaps
         return (parts * anchors + pt.log(parts * self.gaps + anchors)) / self.step
 
-    def backward_with_jacobian(self, value: Any) -> tuple[Any, Any]:
+    def backward_with_jacobian(self, value: Any, *inputs: Any) -> tuple[Any, Any]:
         line, anchors = pt.as_tensor(value), 1 - self.gaps
         log_gaps = line * (self.step * self.gaps)  # 0 at an anchor, whose exp(0) is taken off again
         parts = pt.exp(log_gaps) + line * (self.step * anchors) - (anchors + self.cone.offsets)

@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_inla_sem.analysis.comparison.marginal_likelihood import truncation_loss, truncation_notes
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import overall_figures
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.errors import require_choice
-from pymc_inla_sem.findings import Finding, note, texts
+from pymc_inla_sem.findings import Finding, texts
 from pymc_inla_sem.reports import verdicts
 from pymc_inla_sem.reports.fit_figures import Figure, FitFigures, fit_figures
 from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, Section, as_text, interval_titles
 from pymc_inla_sem.robust.notes import robust_notes
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.storage.stored_method import read_record
 
 _CLASSICAL = {
     "chisq": "Chi-square",
@@ -118,25 +117,14 @@ class Overview:
         """All else that a reader should know. That includes the caveats on the fit indices."""
         sem, figures = self.fitted.sem, self.figures
         found = [*self.fitted.findings, *robust_notes(sem, self.overall or None), *figures.findings]
-        if self.overall:
-            found += truncation_notes(truncation_loss(sem))
-            if (modes := self.overall["mirror_modes"]) > 1:
-                found.append(
-                    note(
-                        "mirror_modes",
-                        f"Changing the signs of factors gives {modes} mirror modes, which fit equally well. The draws "
-                        f"and the evidence cover one; add {np.log(float(modes)):.2f} to the log evidence to count all.",
-                    )
-                )
+        found += overall_figures(self.fitted.groups, self.fitted)[1]
         warnings = self.warnings(others)
         return [text for text in texts(found) if text not in warnings]
 
 
 def find_overview(fitted: Fitted, ci_prob: float, classical: bool) -> Overview:
     require_choice("classical", classical, (False, True))
-    return Overview(
-        fitted, read_record(fitted.groups, "overall") or {}, fit_figures(fitted, ci_prob, classical), ci_prob
-    )
+    return Overview(fitted, overall_figures(fitted.groups, fitted)[0], fit_figures(fitted, ci_prob, classical), ci_prob)
 
 
 def figure_cells(figure: Figure) -> list[str]:

@@ -69,7 +69,6 @@ def test_indices_agree_with_lavaan(means, holzinger):
     assert measures[["bcfi", "btli", "bnfi", "bmc"]].tolist() == pytest.approx([0.931, 0.896, 0.907, 0.903], abs=0.01)
     assert measures["p_d"] == pytest.approx(measures["npar"], abs=1.5)
     assert measures["dic"] == pytest.approx(2 * 3737.745 + 2 * measures["npar"], abs=2)
-    assert "truncated by positive definiteness" in measures.attrs["notes"][0]
 
     syntax = "; ".join(f"{item} ~~ {item}" for item in support.ITEMS)
     stated = isem.fit_indices(idata, baseline=support.fit(isem.sem(syntax, holzinger, meanstructure=means)))
@@ -85,11 +84,6 @@ def test_the_saturated_model_is_lavaans(name, chi_square, df):
     found = find_deviance(likelihood, require_fitted(idata, None).points)
     assert (found.chi_squares - found.draws)[0] - 2 * case["loglik"] == pytest.approx(chi_square, abs=0.01)
     assert found.moments - case["npar"] == df
-
-
-def test_truncation_by_positive_definiteness_has_its_known_size(cfa_fit):
-    """Correlation matrices fill π²/2 of the cube's volume of 8."""
-    assert f"about {-np.log(np.pi**2 / 16):.1f}" in isem.fit_measures(cfa_fit).attrs["notes"][0]
 
 
 def test_indices_that_need_degrees_of_freedom_are_nan_for_a_saturated_model(holzinger):

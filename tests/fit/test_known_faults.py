@@ -48,7 +48,7 @@ def test_one_orientation_for_every_seed_and_start(mirrored):
         idata = support.unchecked_fit(mirrored, 500, random_seed=seed, **keywords)
         assert all((support.draws_of(idata, name) > 0).all() for name in ("textual=~x4", "textual=~x5.g2", "speed=~x8"))
         assert support.estimates(idata)["mean"][["speed~textual", "textual~1.g2", "twice"]].gt(0).all()
-    assert "4 mirror modes" in isem.summary(idata)
+    assert isem.fit_measures(idata)["log_evidence_correction"] == pytest.approx(np.log(4))
 
 
 def test_nuts_in_mirror_modes_is_turned_as_a_whole(mirrored):

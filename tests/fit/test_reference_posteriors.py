@@ -27,7 +27,7 @@ def test_approximation_evidence_and_warning(name):
     slack = 1 + case["hard"]
     for statistic, error in worst_errors(idata, case).items():
         assert error < case["inlavaan"][statistic] + slack * MARGIN[statistic]
-    assert isem.fit_measures(idata)["log_evidence"] == pytest.approx(case["log_evidence"], abs=0.5 * slack)
+    assert support.integral(isem.fit_measures(idata)) == pytest.approx(case["log_evidence"], abs=0.5 * slack)
     assert ["refine=True" in message for message in messages] == [True] * case["hard"]
     assert isem.diagnostics(idata).parameters.flagged.any() == case["hard"]
 
@@ -45,7 +45,7 @@ def test_corrected_draws_are_those_of_long_mcmc(name, refine):
     idata = support.fit(support.build(case, scale_priors=False), 4000, refine=refine)
     for statistic, error in worst_errors(idata, case).items():
         assert error < (1 + case["hard"]) * (DEFAULT if refine == "auto" else REFINED)[statistic]
-    assert isem.fit_measures(idata)["log_evidence"] == pytest.approx(case["log_evidence"], abs=0.2)
+    assert support.integral(isem.fit_measures(idata)) == pytest.approx(case["log_evidence"], abs=0.2)
 
 
 def test_against_nuts_on_the_same_model(cfa_model, cfa_fit, cfa_nuts):
@@ -54,7 +54,7 @@ def test_against_nuts_on_the_same_model(cfa_model, cfa_fit, cfa_nuts):
     assert comparison.mean_error.abs().max() < 0.2
     assert comparison.similarity.min() > 96
     ours, theirs = isem.fit_measures(cfa_fit), isem.fit_measures(cfa_nuts, model=cfa_model)
-    assert theirs["log_evidence"] == pytest.approx(support.case("posterior", "holzinger")["log_evidence"], abs=0.1)
+    assert support.integral(theirs) == pytest.approx(support.case("posterior", "holzinger")["log_evidence"], abs=0.1)
     assert theirs["log_evidence_laplace"] == pytest.approx(ours["log_evidence_laplace"])
     assert theirs["dic"] == pytest.approx(ours["dic"], abs=1.5)
 

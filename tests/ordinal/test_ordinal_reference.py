@@ -36,7 +36,7 @@ def test_posterior_and_evidence_against_long_mcmc():
     columns = ["mean", "sd", "lower", "upper"]
     gaps = (keyed(isem.parameter_estimates(idata)).loc[truth.index, columns] - truth[columns]).div(truth.sd, axis=0)
     assert (gaps.abs().max(skipna=False) < [0.15, 0.15, 0.35, 0.35]).all()
-    assert isem.fit_measures(idata)["log_evidence"] == pytest.approx(case["log_evidence"], abs=0.5)
+    assert support.integral(isem.fit_measures(idata)) == pytest.approx(case["log_evidence"], abs=0.5)
 
 
 def test_nuts_on_the_same_model_agrees():

@@ -103,8 +103,8 @@ def _of_responses(fitted: Fitted, rng: np.random.Generator, baseline: Fitted | N
     except np.linalg.LinAlgError:
         return _only_srmr(fitted, {"bsrmr": srmr}, "the data do not determine the moments of the complete responses")
     own = misfit(found.chi_square, found.df, found.moments)
-    least = (other.chi_square, other.df) if other else (found.baseline_chi_square, found.baseline_df)
-    draws = _formulas(fitted, None, found.moments, own, misfit(*least, found.moments))
+    least, df = (other.chi_square, other.df) if other else (found.baseline_chi_square, found.baseline_df)
+    draws = _formulas(fitted, None, found.moments, own, misfit(least, df, found.moments))
     draws["bsrmr"] = srmr * found.srmr / max(srmr.mean(), 1e-300)
     hidden = np.sqrt(fitted.table.groups * found.resolution / (own.divisor * fitted.sem.observations.row_count))
     notes = [_OF_RESPONSES]

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_inla_sem.analysis.comparison.comparability import require_same_data, require_same_means
-from pymc_inla_sem.analysis.comparison.marginal_likelihood import evidence_figures, evidence_notes
+from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
 from pymc_inla_sem.analysis.estimates.product_terms import check_product_fit
 from pymc_inla_sem.analysis.fit_indices.classical import ClassicalFit, classical_fit
 from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, fit_deviance, scaled_p_value
@@ -59,7 +59,8 @@ def fit_measures(
     -------
     pandas.Series
         `npar` and `nobs`. `log_evidence` with `log_evidence_se`: by importance sampling from the copula, or by
-        bridge sampling for refined and MCMC draws; it counts one of any mirror modes. `log_evidence_laplace`.
+        bridge sampling for refined and MCMC draws. `log_evidence_laplace`. Both include
+        `log_evidence_correction`, for mirror images and the prior mass that positive definiteness cuts off.
         `ppp`, near 0.5 for a model that fits and below 0.05 for one that does not. `dic` and `p_d`. The
         posterior means of the `fit_indices`. `attrs["notes"]` says why a figure is NaN, and holds any caveat.
     """
@@ -70,12 +71,12 @@ def fit_measures(
         deviance = fit_deviance(fitted)
         indices = find_indices(fitted, rng, level, deviance=deviance)
         absolute = deviance_figures(fitted, deviance, rng, progressbar)
-        figures = evidence_figures(fitted, rng)
+        figures, found = find_evidence(fitted, rng)
         at_maximum = classical_fit(fitted) if classical else ClassicalFit({}, ())
     counts = {"npar": figures.pop("npar"), "nobs": fitted.sem.observations.row_count}
     means = {name: draws.mean() for name, draws in indices.draws.items()}
     measures = pd.Series({**counts, **figures, **absolute, **means, **at_maximum.figures}, dtype=float)
-    found = evidence_notes(fitted.sem) + index_notes(fitted, indices) + ppp_notes(fitted, absolute["ppp"])
+    found += index_notes(fitted, indices) + ppp_notes(fitted, absolute["ppp"])
     measures.attrs["notes"] = texts([*found, *at_maximum.notes])
     return measures
 

@@ -15,7 +15,7 @@ from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.posterior.truncation import added_cut_off
 from pymc_inla_sem.specification.description import Sem, with_table
 from pymc_inla_sem.table.coordinates.coordinates import NATURAL_RANGES, Coordinate
-from pymc_inla_sem.table.priors.assignment import OwnPrior, assign_priors
+from pymc_inla_sem.table.priors.assignment import OwnPrior, RelativePrior, assign_priors
 from pymc_inla_sem.table.priors.strings import Prior
 from pymc_inla_sem.table.rows import Row, Table
 
@@ -42,7 +42,10 @@ def candidate_priors(sem: Sem, candidates: Sequence[Row], values: Array) -> list
     priors = []
     for row, value in zip(candidates, values, strict=True):
         if own := _coordinate(sem, row):
-            priors.append(own.prior)
+            prior = own.prior
+            if isinstance(prior, RelativePrior) and own.kind != "loading":  # it is centred near the value, wherever
+                prior = replace(prior, arguments=(value, prior.arguments[1]))
+            priors.append(prior)
         elif found[row.key].origin == "default" and sem.call.options.scale_priors:
             priors.append(_scaled(sem, row, found[row.key].prior, value))
         else:
@@ -54,11 +57,11 @@ def _scaled(sem: Sem, row: Row, prior: Prior | OwnPrior, value: float) -> Prior 
     """A default prior in the units of the data, as `scale_priors` has it."""
     if row.kind == "covariance" or not isinstance(prior, Prior):
         return prior
-    (first, second), unit = prior.arguments, sem.units.of(row.effect, row)
+    (first, second), unit = prior.arguments, sem.prior_units.of(row.effect, row)
     if row.kind == "variance":
         return replace(prior, arguments=(first, second / unit))
     if row.op in ("=~", "~"):
-        return replace(prior, arguments=(first, second * unit / sem.units.of(row.cause, row)))
+        return replace(prior, arguments=(first, second * unit / sem.prior_units.of(row.cause, row)))
     return replace(prior, arguments=(value, second * unit))
 
 
