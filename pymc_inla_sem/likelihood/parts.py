@@ -115,8 +115,11 @@ class SaturatedModel(Protocol):
         """For a model that can move from `point` along the rows of `steps`: its mean chi-square, if it is true, over
         its degrees of freedom. It allows for the data's own shape, weights and clusters. NaN if it is not known."""
 
-    def complete_chi_square(self, point: Array, steps: Array) -> tuple[float, float]:
+    def complete_chi_square(self, point: Array, steps: Array) -> tuple[float, float] | Lacking:
         """The chi-square that the model at `point` would have if no value were missing, and its `misfit_scaling`."""
+
+    def score_trace(self) -> float:
+        """The trace of the scores' scatter over the information. In normal data it is about the number of moments."""
 
     def replicated_chi_squares(self, draws: int, rng: np.random.Generator) -> Array:
         """Likelihood ratios of replicates, with the parameters that made them against the saturated model."""

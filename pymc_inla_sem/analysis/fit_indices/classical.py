@@ -14,8 +14,10 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.likelihood.parts import Lacking
+from pymc_inla_sem.likelihood.parts import Lacking, SaturatedModel
+from pymc_inla_sem.numerics.curvature import curvature
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
+from pymc_inla_sem.sample.design import cluster_totals, find_design
 from pymc_inla_sem.specification.description import Sem
 
 _INDICES = ("rmsea", "rmsea_ci_lower", "rmsea_ci_upper", "cfi", "tli")
@@ -59,23 +61,47 @@ def figures_at(sem: Sem, point: Array | Lacking) -> ClassicalFit:
     chi_square, baseline_df = max(2 * (saturated.value - value), 0.0), likelihood.moment_count - len(least)
     indices = partial(_indices, df, baseline_df, rows / sem.table.groups)
     figures |= {"chisq": chi_square, "pvalue": _p_value(chi_square, df)}
-    figures |= indices((chi_square, 1.0), (2 * (saturated.value - baseline.lavaan_value(least[None])[0]), 1.0))
+    baseline_chi_square = 2 * (saturated.value - baseline.lavaan_value(least[None])[0])
+    figures |= indices((chi_square, 1.0), (baseline_chi_square, 1.0))
     notes += [_undefined("The p-value is", "the model has no degrees of freedom")] * (df == 0)
     if not sem.call.options.robust:
         return ClassicalFit(figures, tuple(notes), value)
-    scale = saturated.misfit_scaling(point, free_steps(sem)) if df else 1.0
-    robust = indices(_complete(likelihood, point, free_steps(sem)), _complete(baseline, least, np.eye(len(least))))
+    scale, robust = _corrected(likelihood, point, free_steps(sem), chi_square, df)
+    robust_baseline = _corrected(baseline, least, np.eye(len(least)), baseline_chi_square, baseline_df)[1]
     figures |= {"chisq_scaled": chi_square / scale, "pvalue_scaled": _p_value(chi_square / scale, df)}
-    figures |= {f"{name}_robust": index for name, index in robust.items()}
+    figures |= {f"{name}_robust": index for name, index in indices(robust, robust_baseline).items()}
     notes += [_undefined("The robust figures are", "the data are too few to give their correction")] * bool(
         np.isnan(scale)
     )
     return ClassicalFit(figures, tuple(notes), value, scale)
 
 
-def _complete(likelihood: Likelihood, point: Array, steps: Array) -> tuple[float, float]:
-    assert likelihood.saturated
-    return likelihood.saturated.complete_chi_square(point, steps)
+def _corrected(
+    likelihood: Likelihood, point: Array, steps: Array, chi_square: float, df: int
+) -> tuple[float, tuple[float, float]]:
+    """The scale of a robust chi-square, and the chi-square with its scale that the robust indices rest on."""
+    saturated = likelihood.saturated
+    assert saturated
+    scale = _scale_by_traces(likelihood, saturated, point, steps) / df if df else 1.0
+    if not scale > 0:  # a difference of traces can be negative in a small sample
+        scale = saturated.misfit_scaling(point, steps)
+    return scale, saturated.complete_chi_square(point, steps) or (chi_square, scale)
+
+
+def _scale_by_traces(likelihood: Likelihood, saturated: SaturatedModel, point: Array, steps: Array) -> float:
+    """That of lavaan's MLR, times the degrees of freedom (Asparouhov and Muthén 2005)."""
+    observations = likelihood.observations
+    chunks = ((cases, likelihood.case_scores(point, cases) @ steps.T) for cases in observations.case_chunks(len(point)))
+    scatter = np.sum([scores.T @ scores for scores in cluster_totals(observations.sample, chunks)], axis=0)
+    sizes, design = np.sqrt(np.diag(scatter)).clip(1e-100), find_design(observations.sample)
+    if (information := curvature(likelihood.lavaan_plan, point, steps / sizes[:, None], 1e-3)) is None:
+        return np.nan
+    allowance = 1.0 if observations.sample.design_clusters is None else design.units / max(design.units - 1, 1)
+    try:
+        own = np.trace(np.linalg.solve(information, scatter / np.outer(sizes, sizes)))
+        return float(allowance * (saturated.score_trace() - own))
+    except np.linalg.LinAlgError:
+        return np.nan
 
 
 def _undefined(subject: str, reason: str) -> Finding:

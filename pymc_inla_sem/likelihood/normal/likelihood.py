@@ -163,12 +163,16 @@ class RowLikelihood(Likelihood):
     def misfit_scaling(self, point: Array, steps: Array) -> float:
         return self._scaling(misfit_scaling, point, steps) if self.observations.has_rows else np.nan
 
-    def complete_chi_square(self, point: Array, steps: Array) -> tuple[float, float]:
+    def complete_chi_square(self, point: Array, steps: Array) -> tuple[float, float] | Lacking:
         if self.table.levels > 1 or all(group.data.is_plain for group in self.groups):
-            return 2 * (self.value - float(self.lavaan_value(point[None])[0])), self.misfit_scaling(point, steps)
+            return Lacking("no value is missing, or there are two levels")
         pairs = zip(self.groups, self.residual_moments(point[None]), strict=True)
         total = sum(NormalMetric(model, g.data.weight).chi_square(own - model) for g, (own, model) in pairs)
         return total, self._scaling(complete_scaling, point, steps)
+
+    def score_trace(self) -> float:
+        found = (SaturatedScores(group.data, group.has_means) for group in self.groups)
+        return float(sum(np.sum(scores**2) for group in found for _, scores in group.scores()))
 
     def replicated_chi_squares(self, draws: int, rng: np.random.Generator) -> Array:
         return np.asarray(np.sum([group.replicated_ratios(draws, rng) for group in self.groups], axis=0))
