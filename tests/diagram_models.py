@@ -82,7 +82,7 @@ def made_up_fit(syntax, function="sem", **options):
     names = set(re.findall(r"[A-Za-z_]\w*", syntax)) - set(re.findall(r"(\w+) =~", syntax))
     frame = pd.DataFrame(rng.normal(size=(200, len(names))) + rng.normal(size=(200, 1)), columns=sorted(names))
     frame = frame.assign(school=["Pasteur", "Grant-White"] * 100, cluster=np.arange(200) // 5)
-    with support.recorded():
+    with support.warned(maybe=["label_ties_groups"]):
         model = getattr(isem, function)(syntax, frame.assign(w=np.sin(frame.cluster)), **options)
     draws = support.constant_draws(model, support.random_values(model, rng), 40)["posterior"].to_dataset()
     draws = draws.map(lambda values: values + 0.05 * rng.normal(size=values.shape))

@@ -1,6 +1,7 @@
 """Reference cases, and a brute-force SEM that shares no code with the package."""
 
 import json
+import re
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,18 +35,11 @@ def case(kind, name):
 
 
 @contextmanager
-def recorded():
-    """The package's warnings, as a list that is filled on leaving."""
-    messages = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", isem.SemWarning)
-        yield messages
-    messages += [str(w.message) for w in caught if issubclass(w.category, isem.SemWarning)]
+def warned(*codes, maybe=(), saying=""):
+    """Require warnings with these codes, and no others but those in `maybe`. Gives their texts by code, on leaving.
 
-
-@contextmanager
-def warned(*codes, maybe=()):
-    """Require warnings with these codes, and no others but those in `maybe`. Gives their texts by code, on leaving."""
+    `saying` is a pattern for the names and figures that the first must hold.
+    """
     said = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", isem.SemWarning)
@@ -53,10 +47,11 @@ def warned(*codes, maybe=()):
     for message in (w.message for w in caught if issubclass(w.category, isem.SemWarning)):
         said[message.code] = f"{said.get(message.code, '')} {message}".strip()
     assert set(codes) <= said.keys() <= {*codes, *maybe}, said
+    assert not saying or re.search(saying, said[codes[0]]), said
 
 
 def build(spec, **changes):
-    with recorded():
+    with warned(maybe=["label_ties_groups", "rows_dropped"]):
         function = getattr(isem, spec["function"])
         return function(spec["syntax"], data(Path(spec["data"]).stem), **{**(spec["options"] or {}), **changes})
 

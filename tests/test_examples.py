@@ -44,8 +44,7 @@ def test_quick_start_prints_the_report(capsys, tmp_path):
 @pytest.mark.parametrize("name", SMALL)
 def test_study(name, tmp_path, capsys):
     keywords, phrase, figures = SMALL[name]
-    with support.recorded():
-        example(name)["main"](**keywords)
+    example(name)["main"](**keywords)
     assert phrase in capsys.readouterr().out
     assert len(list(tmp_path.glob("*.png"))) == figures
 

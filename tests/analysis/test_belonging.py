@@ -75,7 +75,7 @@ def test_clusters_of_equal_sizes_are_told_apart(holzinger):
     relabelled = isem.sem(TWO_LEVELS, data[::-1].assign(one=lambda frame: -frame.one), cluster="one")
     assert have_same_units(unfitted(a=one, b=relabelled))
     assert not have_same_units(unfitted(a=one, b=other))
-    with pytest.warns(isem.SemWarning, match="different clusters"):
+    with support.warned("different_clusters"):
         require_same_data(unfitted(a=one, b=other))
 
 
@@ -85,7 +85,7 @@ def test_a_fit_refuses_a_model_with_the_same_outcomes_and_other_rows(holzinger, 
     first, second = (isem.sem("x4 ~ x5", data, group="sex", group_label=[1, 2]) for data in (holzinger, other))
     with pytest.raises(isem.SemError, match="not the model of this fit"):
         isem.parameter_estimates(quick(first), model=second)
-    with pytest.warns(isem.SemWarning, match="log density"):
+    with support.warned("different_models"):
         isem.parameter_estimates(as_if_sampled(first), model=second)
 
 
@@ -98,7 +98,7 @@ def test_sampled_draws_are_checked_against_the_model(holzinger):
         isem.fit_measures(draws, model=isem.cfa(syntax, holzinger[150:300]))
     with pytest.raises(isem.SemError, match="lacks, in covariance"):
         isem.fit_measures(draws, model=isem.cfa(syntax, holzinger[:150], orthogonal=True))
-    with pytest.warns(isem.SemWarning, match="other priors"):
+    with support.warned("different_models"):
         isem.compare_mcmc(quick(isem.cfa(syntax, holzinger[:150], priors={"loading": "normal(1,1)"})), draws)
 
 
@@ -120,9 +120,9 @@ def test_sampled_draws_of_an_ordinal_model_are_checked_by_the_accurate_likelihoo
 
     def warnings_with(recorded):
         statistics = posterior.drop_vars(posterior.data_vars).assign(lp=(("chain", "draw"), recorded[None]))
-        with support.recorded() as messages:
+        with support.warned(maybe=["different_models"]) as said:
             isem.parameter_estimates(make_result({"posterior": posterior, "sample_stats": statistics}), model=model)
-        return messages
+        return said
 
     assert not warnings_with(exact)
     assert len(warnings_with(exact - 0.5)) == 1

@@ -83,7 +83,7 @@ def test_ignored_clusters_leave_only_the_indices():
     frame = support.clustered_data(np.random.default_rng(0), 60, 4)
     syntaxes = {"free": "f =~ y1 + y2 + y3 + y4", "short": "f =~ y1 + y2 + y3 + 0*y4"}
     fits = {name: support.unchecked_fit(isem.cfa(s, frame, cluster="cluster"), 100) for name, s in syntaxes.items()}
-    with pytest.warns(isem.SemWarning, match="as independent"):
+    with support.warned("pseudo_likelihood"):
         table = isem.compare(fits, indices="brmsea")
     assert table[["log_evidence", "log_bayes_factor", "dic", "elpd_loo", "elpd_diff_se"]].isna().all(axis=None)
     assert table.brmsea["free"] < 0.1 < table.brmsea["short"] and "as independent" in table.attrs["notes"][0]

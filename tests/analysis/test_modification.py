@@ -57,7 +57,7 @@ def test_mcmc_draws_and_summary_statistics_give_the_same(cfa_fit, cfa_nuts, cfa_
 def test_nothing_depends_on_units_or_origins(units, origin):
     frame = six_items(np.random.default_rng(0), 200).assign(x=lambda d: d.y1 + np.arange(200) % 7)
     other = frame * [*units, 1.0] + origin * np.array([*units, 1.0])
-    with support.recorded():  # that the mean of x is far from zero
+    with support.warned(maybe=["remote_covariate"]):
         first, second = (named(quick(isem.sem(f"{SIX}; f ~ x + 0*1", d, scale_priors=True))) for d in (frame, other))
     assert set(first.index) == set(second.index)
     columns = ["mi", "epc_std", "log_bayes_factor"]
@@ -94,7 +94,7 @@ def test_bayes_factors_are_those_of_the_larger_models(options, holzinger):
 def test_a_covariance_that_joins_an_lkj_block_keeps_its_approximation(holzinger):
     syntax = "f =~ x4 + x5 + x6 + x1 + x2 + x3 + x9; x1 ~~ x2 + x3; x2 ~~ x3"
     idata = support.unchecked_fit(isem.cfa(syntax, holzinger, priors={"correlation": "lkj(2)"}), 200)
-    with pytest.warns(isem.SemWarning, match="x9 could not be refitted.*full block"):
+    with support.warned("rough_refit", saying="x9 could not be refitted.*full block"):
         found = named(idata, top=1, refit=1)
     assert found.log_bayes_factor.item() > 0 and not found.refitted.item()
 
@@ -123,7 +123,7 @@ def test_ignored_clusters_get_a_robust_index_and_no_bayes_factor():
     frame = six_items(np.random.default_rng(1), 500).assign(person=np.arange(500))
     once = named(quick(isem.cfa(SIX, frame, estimator="MLR")))
     idata = quick(isem.cfa(SIX, pd.concat([frame] * 4, ignore_index=True), cluster="person"))
-    with pytest.warns(isem.SemWarning, match="Nothing was refitted"):
+    with support.warned("pseudo_likelihood"):
         copied = named(idata, refit=1).loc[once.index]
     np.testing.assert_allclose(copied[["mi", "mi_robust"]], once[["mi", "mi_robust"]] * [4, 1], rtol=0.01, atol=0.01)
     assert once.mi_robust.sum() == pytest.approx(once.mi.sum(), rel=0.15)

@@ -78,7 +78,7 @@ def test_estimates_summarise_the_draws(cfa_fit):
 
 def test_a_definition_that_is_sometimes_undefined_is_reported(holzinger):
     idata = support.unchecked_fit(isem.sem("x7 ~ b*x2\nroot := sqrt(b)", holzinger))
-    with pytest.warns(isem.SemWarning, match="root"):
+    with support.warned("definition_not_finite", saying="root"):
         assert support.estimates(idata)["mean"]["root"] == pytest.approx(np.nanmean(support.draws_of(idata, "root")))
 
 

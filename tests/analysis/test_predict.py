@@ -72,7 +72,7 @@ def test_means_that_were_integrated_out_are_drawn_back(holzinger):
 @pytest.mark.parametrize("index", [["id"], ["school"], ["school", "id"]])
 def test_one_output_row_for_each_input_row_under_its_index(index):
     frame = support.data("holzinger_missing").set_index(index, drop=False).iloc[::-1]
-    with support.recorded():
+    with support.warned("rows_dropped"):
         idata = support.unchecked_fit(isem.cfa(support.TWO_FACTORS, frame, std_ov=True), 200)
     scores = isem.predict(idata, random_seed=0)
     assert list(scores.indexes["row"]) == list(frame.index)
@@ -89,8 +89,7 @@ def test_imputation_intervals_cover_withheld_values(levels):
     frame, items = support.with_holes(whole, 0.25, rng), ["y1", "y2", "y3", "y4"]
     factor = "f =~ y1 + y2 + y3 + y4"
     syntax, cluster = (factor, None) if levels == 1 else (f"level: 1\n{factor}\nlevel: 2\n{factor}", "cluster")
-    with support.recorded():
-        model = isem.sem(syntax, frame, missing="ml", cluster=cluster)
+    model = isem.sem(syntax, frame, missing="ml", cluster=cluster)
     draws = isem.predict(support.unchecked_fit(model, 400), "ymis", random_seed=0)
     lower, upper = draws.quantile([0.05, 0.95], ["chain", "draw"]).values
     covered = (lower < whole[items]) & (whole[items] < upper)

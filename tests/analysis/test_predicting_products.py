@@ -100,9 +100,9 @@ def test_standardized_variables_multiply_in_their_own_units(frame):
 
 
 def test_what_cannot_be_drawn_exactly_is_named(frame):
-    with pytest.warns(isem.SemWarning, match="m:w .* lacks w"):
+    with support.warned("product_predicted_apart", saying="m:w .* lacks w"):
         isem.predict(kind="ymis", newdata=row(x=1, w=2), **at_values("m ~ x; y ~ m + m:w", frame)[0])
     keywords = at_values(f"level: 1\n{MODERATED}\nlevel: 2\ny ~~ y", frame, cluster="cluster")[0]
-    with pytest.warns(isem.SemWarning, match="part of m:w is missing"):
+    with support.warned("product_predicted_apart", saying="part of m:w is missing"):
         draws = isem.predict(kind="ymis", newdata=row(x=1, w=2).assign(cluster=1), **keywords)
     np.testing.assert_allclose(draws.sel(variable="m:w"), 2 * draws.sel(variable="m"))

@@ -54,7 +54,7 @@ def test_a_kind_that_the_model_lacks_is_refused(cfa_fit):
 @pytest.mark.parametrize("item", ["x4", "x6"])
 def test_a_reversed_item_is_named(item, holzinger):
     idata = support.unchecked_fit(isem.cfa("f =~ x4 + x5 + x6", holzinger.assign(**{item: 7 - holzinger[item]})), 200)
-    with pytest.warns(isem.SemWarning, match=f"^{item} looks reversed"):
+    with support.warned("reversed_item", saying=f"^{item} looks reversed"):
         assert item in isem.reliability(idata).attrs["notes"][0]
     assert means(idata, "ave").item() > 0.7
 

@@ -60,8 +60,7 @@ def test_every_design_reads_back_in_a_new_process(tmp_path, holzinger):
         support.build(support.case("lavaan", "names_dots_unicode")),
         isem.cfa("f =~ x4 + x5 + x6 + x1", sample_cov={"a": items.cov(), "b": 2 * items.cov()}, sample_nobs=[200, 300]),
     ]
-    with support.recorded():
-        fits = [support.fit(model, 50) for model in models]
+    fits = [support.fit(model, 50) for model in models]
     for number, idata in enumerate(fits):
         idata.to_netcdf(tmp_path / f"{number}.nc")
     script = "import json, arviz as az, numpy as np, pymc_inla_sem as isem\n" + inspect.getsource(digest)

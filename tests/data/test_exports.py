@@ -19,10 +19,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
-from pymc_inla_sem import SemError, SemWarning, read_data
+from pymc_inla_sem import SemError, read_data
 from pymc_inla_sem.data import readers
 from pymc_inla_sem.data.frames import as_frame, column, known_names, numeric_column, value_labels
 from pymc_inla_sem.specification.calls import describe
+
+import support
 
 ITEMS = pd.DataFrame(np.random.default_rng(1).integers(1, 6, (40, 3)), columns=["q1", "q2", "q3"])
 NAMES = list(ITEMS)
@@ -119,7 +121,7 @@ def test_columns_left_out_are_still_suggested(save):
 
 def test_the_names_asked_for_find_their_row_and_sheet(save, tmp_path):
     rows = [["Wave", "one", "of"], NAMES, ["How sad?", "How calm?", "How tired?"], *ITEMS.values.tolist()]
-    with pytest.warns(SemWarning, match="Skipped.*row 3"):
+    with support.warned("rows_left_out", saying="Skipped.*row 3"):
         assert_frame_equal(as_frame(save(rows), NAMES), ITEMS)
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         pd.DataFrame({"item": NAMES, "text": "?"}).to_excel(book, sheet_name="Codebook")
@@ -183,11 +185,11 @@ def test_recode(save):
 
 def test_a_recode_that_falls_short_says_so(save):
     path = save(ITEMS[["q1"]].replace(WORDS))
-    with pytest.warns(SemWarning, match="'q1' stays text.*'Neutral'"):
+    with support.warned("column_stays_text", saying="'q1' stays text.*'Neutral'"):
         table = read_data(path, recode={word: number for word, number in SCALE.items() if number != 3})
     with pytest.raises(SemError, match="'Neutral'.*recode="):
         numeric_column(table, "q1", ordered=True)
-    with pytest.warns(SemWarning, match="changed nothing"):
+    with support.warned("recode_unused"):
         read_data(path, recode={"Oui": 1})
 
 
@@ -232,9 +234,9 @@ def test_statistics_under_the_data_are_left_out(save, name, labels):
     people = ITEMS.assign(id=range(1, 41))[["id", *NAMES]]
     statistics = [[label, *ITEMS.agg(function).round(2)] for function, label in labels.items()]
     rows = [list(people), *people.values.tolist(), [], *statistics, ["Note: 1 is never"]]
-    with pytest.warns(SemWarning, match=f"last {len(labels) + 1} of"):
+    with support.warned("rows_left_out", saying=f"last {len(labels) + 1} of"):
         assert_frame_equal(read_data(save(rows, name)), people)
-    with pytest.warns(SemWarning, match="Left out"):
+    with support.warned("rows_left_out"):
         assert_frame_equal(as_frame(save(rows, name), NAMES), ITEMS)
 
 
@@ -246,12 +248,12 @@ def test_a_last_observation_is_kept(save, last):
 
 def test_statistics_between_the_observations_are_pointed_out(save):
     ids = ["Mean" if number % 20 == 19 else f"P{number}" for number in range(40)]
-    with pytest.warns(SemWarning, match="start with 'Mean', but are read"):
+    with support.warned("rows_like_statistics", saying="start with 'Mean', but are read"):
         assert len(read_data(save(ITEMS.assign(id=ids)[["id", *NAMES]]))) == 40
 
 
 def test_a_footnote_is_left_out(save):
-    with pytest.warns(SemWarning, match="line 43"):
+    with support.warned("rows_left_out", saying="line 43"):
         assert_frame_equal(read_data(save(ITEMS.to_csv(index=False) + "\nSource: us, 2020\n")), ITEMS)
 
 
@@ -279,7 +281,7 @@ def test_na_is_a_name_among_regions(save):
     assert read_data(save(data), missing_values="NA").region.isna().sum() == 1
     assert read_data(save(data), recode={"arm": {"NA": "no arm"}}).arm[1] == "no arm"
     assert read_data(save('"region","x"\n"EU",1\nNA,2\n')).region.isna().sum() == 1  # R would have quoted a name.
-    with pytest.warns(SemWarning, match="read as a name"):
+    with support.warned("na_as_name"):
         assert read_data(save("country,x\nZA,1\nNA,2\n")).country[1] == "NA"
 
 

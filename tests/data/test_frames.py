@@ -62,14 +62,14 @@ def test_listwise_deletion_says_how_many_rows_went_and_how_to_keep_them(frame):
 
 
 def test_rows_without_a_group_are_reported(holzinger):
-    with pytest.warns(isem.SemWarning, match="1 of 301 rows have no label in 'grade'"):
+    with support.warned("rows_dropped", saying="1 of 301 rows have no label in 'grade'"):
         isem.sem("x1 ~ x2", holzinger, group="grade")
 
 
 @pytest.mark.parametrize("code", [-999, 99, -9, 9999])
 def test_missing_codes_are_noticed(code, holzinger):
     holzinger.loc[[3, 40], "x4"] = code
-    with pytest.warns(isem.SemWarning, match=rf"'x4' \({code}, 2 times\)"):
+    with support.warned("missing_codes", saying=rf"'x4' \({code}, 2 times\)"):
         isem.sem("x5 ~ x4", holzinger, scale_priors=True)
 
 
@@ -118,16 +118,16 @@ def test_an_outcome_that_its_predictors_determine_is_refused(holzinger):
 
 
 @pytest.mark.parametrize(
-    ("syntax", "change", "options", "message"),
+    ("syntax", "change", "options", "code"),
     [
-        ("x1 ~ x2 + x3", lambda d: d.assign(x3=2.0), {}, "covariate x3 is constant"),
-        ("x1 ~ x2 + x3", lambda d: d.assign(x3=d.x2), {}, "collinear"),
-        ("f =~ x1 + x2 + x3 + x4 + x5", lambda d: d.assign(x5=d.x1 + d.x2 - d.x3), {}, "collinear"),
+        ("x1 ~ x2 + x3", lambda d: d.assign(x3=2.0), {}, "constant_covariate"),
+        ("x1 ~ x2 + x3", lambda d: d.assign(x3=d.x2), {}, "collinear_columns"),
+        ("f =~ x1 + x2 + x3 + x4 + x5", lambda d: d.assign(x5=d.x1 + d.x2 - d.x3), {}, "collinear_columns"),
         (
             "f =~ x1 + x2 + x3 + x4; x1 ~~ x2",
             lambda d: d.assign(x1=d.x1.mask(d.sex == 1), x2=d.x2.mask(d.sex == 2)),
             {"missing": "ml"},
-            "never observed together",
+            "never_observed_together",
         ),
         (
             "f =~ x1 + x2 + x3 + x4",
@@ -139,11 +139,10 @@ def test_an_outcome_that_its_predictors_determine_is_refused(holzinger):
         ("x1 ~~ c(v, v, v)*x1", lambda d: d.assign(sex=d.sex.mask(d.id == 7, 3)), {"group": "sex"}, None),
     ],
 )
-def test_awkward_data_with_a_proper_posterior_is_fitted(syntax, change, options, message, holzinger):
-    with support.recorded() as messages:
+def test_awkward_data_with_a_proper_posterior_is_fitted(syntax, change, options, code, holzinger):
+    with support.warned(*filter(None, [code])):
         model = isem.sem(syntax, change(holzinger), **options)
-    assert [message in text for text in messages] == ([True] if message else [])
-    with support.recorded():
+    with support.warned(maybe=["heywood_case", "indices_undefined", "correlation_at_bound"]):
         idata = support.fit(model)
         assert np.isfinite(isem.fit_measures(idata)[["log_evidence", "ppp", "dic"]]).all()
     assert np.isfinite(isem.parameter_estimates(idata, standardized="all")[["mean", "sd"]]).all(axis=None)

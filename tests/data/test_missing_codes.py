@@ -9,6 +9,8 @@ import pymc_inla_sem as isem
 from pymc_inla_sem.data.codes import missing_codes
 from pymc_inla_sem.data.frames import warn_of_missing_codes
 
+import support
+
 
 def rating(rng, mean=3, low=1, high=5, sd=1.2):
     return np.clip(rng.normal(mean, sd, 300).round(), low, high)
@@ -67,14 +69,14 @@ def test_one_code_is_found_beside_items_on_the_same_scale():
     values = np.tile(np.repeat([1.0, 2, 3, 4, 5], [200, 70, 20, 7, 3])[:, None], 3)
     values[0, 1] = 9
     assert not found(values[:, 1])
-    with pytest.warns(isem.SemWarning, match=r"'b' \(9, 1 times\).*missing_values=\{'b': 9\}"):
+    with support.warned("missing_codes", saying=r"'b' \(9, 1 times\).*missing_values=\{'b': 9\}"):
         warn_of_missing_codes(("a", "b", "c"), values)
 
 
 def test_a_few_sevens_are_found_beside_items_that_stop_at_five():
     values = np.column_stack([rating(np.random.default_rng(seed)) for seed in range(3)])
     values[:4, 1] = 7
-    with pytest.warns(isem.SemWarning, match=r"'b' \(7, 4 times\)"):
+    with support.warned("missing_codes", saying=r"'b' \(7, 4 times\)"):
         warn_of_missing_codes(("a", "b", "c"), values)
 
 
@@ -82,7 +84,7 @@ def test_a_few_sevens_are_found_beside_items_that_stop_at_five():
 def test_a_code_in_single_precision_is_found_and_removed(suffix, tmp_path, holzinger):
     data = holzinger[["x1", "x2"]].assign(x2=holzinger.x2.mask(holzinger.index < 5, -99.9)).astype("float32")
     (data.to_stata if suffix == "dta" else data.to_parquet)(path := tmp_path / f"a.{suffix}")
-    with pytest.warns(isem.SemWarning, match=r"'x2' \(-99.9.*missing_values=\{'x2': -99.9"):
+    with support.warned("missing_codes", saying=r"'x2' \(-99.9.*missing_values=\{'x2': -99.9"):
         isem.sem("x1 ~ x2", path)
     assert isem.read_data(path, missing_values=-99.9).x2.isna().tolist() == (holzinger.index < 5).tolist()
 
@@ -101,21 +103,21 @@ def test_a_model_warns_of_a_labelled_code_in_its_own_columns(tmp_path, holzinger
     data = holzinger[["x1", "x2"]].assign(item=holzinger.id % 6 + 1)
     pyreadstat.write_sav(data, path := str(tmp_path / "a.sav"), variable_value_labels={"item": {6: "No answer"}})
     isem.sem("x1 ~ x2", path)
-    with pytest.warns(isem.SemWarning, match="'item' \\(6 = 'No answer'"):
+    with support.warned("missing_codes", saying="'item' \\(6 = 'No answer'"):
         isem.sem("x1 ~ item", path)
 
 
 def test_an_ordered_category_that_is_no_answer_is_noticed():
     words = ["Never", "Often", "Always", "Don't know"]
     frame = pd.DataFrame({"q": pd.Categorical(words * 5, words, ordered=True)})
-    with pytest.warns(isem.SemWarning, match="""missing_values={'q': "Don't know"}"""):
+    with support.warned("missing_codes", saying="""missing_values={'q': "Don't know"}"""):
         warn_of_missing_codes(("q",), np.tile(np.arange(4.0), 5)[:, None], frame)
 
 
 def test_rows_of_means_in_a_frame_are_noticed():
     items = pd.DataFrame({name: rating(np.random.default_rng(seed)) for seed, name in enumerate("abcd")})
     frame = pd.concat([items, items.agg(["mean", "std"])])
-    with pytest.warns(isem.SemWarning, match="Row mean, std holds fractions"):
+    with support.warned("rows_like_statistics", saying="Row mean, std holds fractions"):
         warn_of_missing_codes(tuple(frame), frame.to_numpy(), frame)
     imputed = items.mask(np.random.default_rng(0).random(items.shape) < 0.08).fillna(items.mean())
     warn_of_missing_codes(tuple(imputed), imputed.to_numpy(), imputed)

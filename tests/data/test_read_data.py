@@ -15,7 +15,9 @@ from pandas.testing import assert_frame_equal
 
 from pymc_inla_sem.data import delimited
 from pymc_inla_sem.data.files import read_data
-from pymc_inla_sem.errors import SemError, SemWarning
+from pymc_inla_sem.errors import SemError
+
+import support
 
 REFERENCE = Path(__file__).parents[1] / "reference" / "data"
 CLEAN = "id,school,x\n7,Élan,1.5\n8,None,-2.25\n9,Élan,3\n"
@@ -189,13 +191,13 @@ def test_column_types(read):
 
 
 def test_doubtful_readings_warn(read):
-    with pytest.warns(SemWarning, match="'x'.*'ca. 4'.*missing_values="):
+    with support.warned("column_stays_text", saying="'x'.*'ca. 4'.*missing_values="):
         assert read("x,y\n" + "1.50,1\n" * 300 + "ca. 4,1\n")["x"][0] == "1.50"
-    with pytest.warns(SemWarning, match="'Boys' and 'boys'"):
+    with support.warned("labels_alike", saying="'Boys' and 'boys'"):
         assert read("g,y\n" + "Boys,1\n" * 20 + "boys,1\n")["g"].nunique() == 2
-    with pytest.warns(SemWarning, match="row 2"):
+    with support.warned("rows_left_out", saying="row 2"):
         assert read("x,y\ncm,kg\n1,2\n3,4\n", header_row=1)["y"].tolist() == [2, 4]
-    with pytest.warns(SemWarning, match="row's name"):
+    with support.warned("row_names_assumed"):
         assert read("x,y\n5,1,2\n9,3,4\n")["x"].to_dict() == {5: 1, 9: 3}
 
 

@@ -21,6 +21,8 @@ import pymc_inla_sem as isem
 from pymc_inla_sem.compat.stacks import IS_PYMC_6, result_groups
 from pymc_inla_sem.fit.keywords import check_sampler_keywords
 
+import support
+
 IN_PYTHON = {"mode": "FAST_COMPILE"}
 
 
@@ -75,7 +77,7 @@ def test_resample_says_what_it_cannot_rebuild_and_keeps_its_warnings(holzinger, 
     with isem.cfa("f =~ x4 + x5 + x6", holzinger) as model:
         pm.Deterministic("twice", 2 * model["loading"])
     idata = isem.fit_inla_sem(10, model=model, random_seed=1, quiet=True)
-    with pytest.warns(isem.SemWarning, match="lack twice.*model="):
+    with support.warned("variables_lost", saying="lack twice.*model="):
         isem.resample(idata, 10, progressbar=False)
     monkeypatch.setattr("pymc_inla_sem.inference.correction.refinement._FAR_FROM_ARRIVED", -np.inf)
     with pytest.warns(isem.SemWarning, match="did not settle") as caught:

@@ -25,10 +25,10 @@ def congeneric(loadings, rows):
     return "f =~ " + " + ".join(frame), frame
 
 
-def warnings_of(model, **keywords):
-    with support.recorded() as messages:
-        support.fit(model, **keywords)
-    return messages
+def warning_of(model, code):
+    with support.warned(code) as said:
+        support.fit(model)
+    return said[code]
 
 
 def priors_of(model):
@@ -82,8 +82,8 @@ def test_resampling_corrects_as_the_fit_did():
 
 def test_a_posterior_that_was_not_reached_is_warned_of(monkeypatch):
     monkeypatch.setitem(sampling._EFFORTS, "auto", replace(sampling.AUTO, most_gap=1))
-    (message,) = warnings_of(support.build(support.case("posterior", "holzinger_small")))
-    assert all(words in message for words in ("did not settle", "speed=~x", "std_lv=True"))
+    message = warning_of(support.build(support.case("posterior", "holzinger_small")), "unsettled")
+    assert all(words in message for words in ("speed=~x", "std_lv=True"))
 
 
 def test_heritability_where_a_variance_component_is_near_zero():
@@ -96,8 +96,7 @@ def test_heritability_where_a_variance_component_is_near_zero():
     """
     pairs = {1.0: 0.6, 0.5: 0.29}
     frame = pd.concat([support.exactly_correlated([[1, r], [r, 1]], 300).assign(pair=r) for r in pairs.values()])
-    with support.recorded():
-        idata = support.fit(isem.sem(syntax, frame, group="pair", auto_fix_first=False), 2000)
+    idata = support.fit(isem.sem(syntax, frame, group="pair", auto_fix_first=False), 2000)
     a, c, e = np.meshgrid(np.arange(0.2, 1, 0.01), np.arange(0.005, 0.8, 0.01), np.arange(0.5, 0.85, 0.01))
     log_density = -(a**2 + c**2) / 200 - e / 2
     for share, r in pairs.items():
@@ -150,7 +149,7 @@ def test_scale_priors_takes_three_values(holzinger):
 def test_the_warning_gives_the_move_that_quadrature_gives():
     """An SD of 40 from 60 rows: the mode of its logarithm, with and without the prior's pull."""
     frame = 40 * support.exactly_correlated(np.eye(2), 60)
-    (message,) = warnings_of(isem.sem("y1 ~~ y1", frame, scale_priors=False))
+    message = warning_of(isem.sem("y1 ~~ y1", frame, scale_priors=False), "priors_move_peak")
     sd = np.linspace(20, 60, 4001)
     free, held = (sd[np.argmax(-58 * np.log(sd) - 60 * 1600 / sd**2 / 2 - rate * sd)] ** 2 for rate in (0, 0.5))
     spread = 2 / np.sqrt(2 * 60 * 1600 / held + 0.5 * held**0.5)  # of the log variance, from the curvature
@@ -162,31 +161,35 @@ def test_the_warning_gives_the_move_that_quadrature_gives():
 @pytest.mark.parametrize("change", [lambda d: 25 * d, lambda d: d / 1000, lambda d: d + 60])
 def test_no_warning_where_the_papers_priors_do_nothing(change):
     frame = change(support.exactly_correlated([[1, 0.3], [0.3, 1]], 3000))
-    assert not warnings_of(isem.sem("y1 ~ y2; y2 ~~ y2", frame, meanstructure=True, scale_priors=False))
+    assert not isem.diagnostics(
+        support.fit(isem.sem("y1 ~ y2; y2 ~~ y2", frame, meanstructure=True, scale_priors=False))
+    ).warnings
 
 
 def test_a_prior_that_the_user_chose_is_meant_to_move_the_answer(holzinger):
-    assert not warnings_of(isem.cfa("f =~ x4 + prior('normal(0.8, 0.05)')*x5 + x6", holzinger), refine=False)
+    assert not isem.diagnostics(
+        support.fit(isem.cfa("f =~ x4 + prior('normal(0.8, 0.05)')*x5 + x6", holzinger), refine=False)
+    ).warnings
 
 
 def test_a_scaled_prior_that_moves_the_answer_is_named():
     """Nearly collinear predictors with slopes of 20 and -20 in standard units."""
     first, gap, noise = support.exactly_correlated(np.eye(3), 50).to_numpy().T
     frame = pd.DataFrame({"a": 50 * first, "b": 50 * (first + 0.02 * gap), "y": 0.5 * gap + noise})
-    (message,) = warnings_of(isem.sem("y ~ a + b", frame))
+    message = warning_of(isem.sem("y ~ a + b", frame), "priors_move_peak")
     assert "moved y~" in message and "'regression'" in message and "scale_priors" not in message
 
 
 def test_the_data_are_not_blamed_for_a_variance_that_the_prior_has_crushed(holzinger):
     model = isem.cfa("f =~ x4 + x5 + x6", holzinger, priors={"x4~~x4": "gamma(1, 400)[sd]"})
-    assert not [message for message in warnings_of(model, refine=False) if "Heywood" in message]
+    assert not isem.diagnostics(support.fit(model, refine=False)).warnings
 
 
 def test_a_modest_marker_under_many_indicators():
-    (message,) = warnings_of(isem.cfa(*congeneric([0.3] + [0.6] * 19, 1000)))
+    message = warning_of(isem.cfa(*congeneric([0.3] + [0.6] * 19, 1000)), "weak_marker")
     assert all(words in message for words in ("marker 'y1'", "inflate", "from about 1.9", "std_lv=True"))
-    assert not warnings_of(isem.cfa(*congeneric([0.6] * 20, 1000)))
-    assert not warnings_of(isem.cfa(*congeneric([0.3] + [0.6] * 19, 1000), std_lv=True))
+    assert not isem.diagnostics(support.fit(isem.cfa(*congeneric([0.6] * 20, 1000)))).warnings
+    assert not isem.diagnostics(support.fit(isem.cfa(*congeneric([0.3] + [0.6] * 19, 1000), std_lv=True))).warnings
 
 
 # Orientation
@@ -222,7 +225,7 @@ def test_an_uncentred_predictor_of_an_ordinal_variable_keeps_its_slope():
 
 def test_a_calendar_year_behind_a_factor_is_named(holzinger):
     frame, syntax = holzinger.assign(year=2000 + holzinger.x1), "f =~ x4 + x5 + x6; f ~ year"
-    with pytest.warns(isem.SemWarning, match="The mean of year .* Subtract the mean"):
+    with support.warned("remote_covariate", saying="The mean of year .* Subtract the mean"):
         isem.sem(syntax, frame, meanstructure=True)
     slopes = [
         support.estimates(support.fit(isem.sem(s, frame)))["mean"].filter(like="f~").iloc[0]

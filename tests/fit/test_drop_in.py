@@ -46,8 +46,7 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(cfa_model, cf
         again = isem.fit_inla_sem(random_seed=1, progressbar=False, tune=5, cores=1, target_accept=0.99, step=None)
     assert again.posterior.equals(cfa_fit.posterior)
     plain = support.unchecked_fit(cfa_model).posterior
-    with support.recorded():
-        assert support.fit(cfa_model, refine=False).posterior.equals(plain)
+    assert support.fit(cfa_model, refine=False).posterior.equals(plain)
     assert not support.unchecked_fit(cfa_model, random_seed=2).posterior.equals(plain)
 
 
@@ -190,18 +189,16 @@ def test_a_learnt_shrinkage_prior_agrees_with_nuts(holzinger):
 def test_a_density_with_no_mode_is_refused_by_name():
     with pm.Model() as model:
         pm.Normal("effects", 0, pm.HalfNormal("spread"), shape=8)
-    with pytest.raises(isem.SemError, match="spread"), support.recorded():
+    with pytest.raises(isem.SemError, match="spread"):
         support.fit(model)
 
 
-def test_a_kink_at_the_mode_is_never_passed_over_in_silence():
+def test_a_kink_at_the_mode_is_corrected_for():
     with pm.Model() as model:
         pm.Normal("y", pm.Laplace("slopes", 0, 0.1, shape=3), 1, observed=[0.3, -0.5, 0.1])
-    with support.recorded() as messages:
-        sd = float(support.fit(model).posterior["slopes"].std())
-    assert messages or sd == pytest.approx(0.139, rel=0.2)
-    with support.recorded():
-        assert float(support.fit(model, refine=True).posterior["slopes"].std()) == pytest.approx(0.139, rel=0.1)
+    sd = float(support.fit(model).posterior["slopes"].std())
+    assert sd == pytest.approx(0.139, rel=0.2)
+    assert float(support.fit(model, refine=True).posterior["slopes"].std()) == pytest.approx(0.139, rel=0.1)
 
 
 def test_two_thousand_parameters():

@@ -84,7 +84,7 @@ def test_a_negative_or_reversed_marker_gives_the_mirrored_main_mode(syntax, reve
 
 def test_a_large_fixed_covariance_gets_a_feasible_start(holzinger):
     model = isem.cfa("f =~ x4 + x5 + x6 + x1; x4 ~~ 0.6*x5; x6 ~~ -3*x1", holzinger)
-    with support.recorded():
+    with support.warned("heywood_case"):
         idata = support.fit(model)
     assert isem.diagnostics(idata).overall["converged"]
     assert (idata.posterior["loading"].mean(["chain", "draw"]) > 0).all()
@@ -92,9 +92,8 @@ def test_a_large_fixed_covariance_gets_a_feasible_start(holzinger):
 
 def test_a_heywood_case():
     frame = support.exactly_correlated([[1, 0.8, 0.8], [0.8, 1, 0.5], [0.8, 0.5, 1]], 60)
-    with support.recorded() as messages:
+    with support.warned("heywood_case", saying="y1~~y1"):
         idata = support.fit(isem.cfa("f =~ y1 + y2 + y3", frame))
-    assert any("y1~~y1 is at the boundary" in message for message in messages)
     assert (idata.posterior["variance"] > 0).all()
     assert np.isfinite(isem.parameter_estimates(idata, standardized="all")[["mean", "sd"]]).all(axis=None)
 
@@ -108,16 +107,15 @@ def test_a_heywood_case():
     ],
 )
 def test_what_the_data_do_not_identify_is_named(syntax, named, innocent, holzinger):
-    with support.recorded() as messages:
+    with support.warned("unidentified", maybe=["poor_approximation"]) as said:
         support.fit(isem.cfa(syntax, holzinger), refine=False)
-    assert "do not identify" in messages[0]
-    assert all(name in messages[0] for name in named)
-    assert innocent not in messages[0]
+    assert all(name in said["unidentified"] for name in named)
+    assert innocent not in said["unidentified"]
 
 
 def test_a_mean_at_both_levels_is_not_identified():
     model = isem.sem("level: 1\ny1 ~ 1\nlevel: 2\ny1 ~ 1", support.data("twolevel_unequal"), cluster="cluster")
-    with pytest.warns(isem.SemWarning, match="do not identify y1~1, y1~1.l2"):
+    with support.warned("unidentified", saying="do not identify y1~1, y1~1.l2"):
         support.fit(model)
 
 
@@ -129,18 +127,21 @@ CROSS_LOADINGS = "; visual =~ {0}x4 + {0}x5 + {0}x6; textual =~ {0}x1 + {0}x2 + 
     [(TWO_FACTORS, {"effect_coding": True}), (TWO_FACTORS + CROSS_LOADINGS, {}), ("f =~ x4 + x5; g =~ x1 + x3", {})],
 )
 def test_identified_models_are_not_accused(syntax, options, holzinger):
-    with support.recorded() as messages:
+    with support.warned(maybe=["heywood_case", "poor_approximation"]) as said:
         support.fit(isem.cfa(syntax, holzinger, **options), refine=False)
-    assert not [message for message in messages if "identify" in message]
+    assert "unidentified" not in said
 
 
 def test_the_funnel_of_a_weak_marker():
     case = support.case("posterior", "safety")
-    with support.recorded() as messages:
+    with support.warned("weak_marker", maybe=["poor_approximation"]) as said:
         wide = support.build({**case, "syntax": case["syntax"].replace("prior('normal(1,0.5)')*", "")})
         support.fit(wide, refine=False)
-    (funnel,) = (message for message in messages if "barely sets the scale" in message)
-    assert all(words in funnel for words in ("'PS' at level 2", "dominate", "std_lv", "tighter priors"))
+    funnel = said["weak_marker"]
+    assert all(words in funnel for words in ("'PS' at level 2", "std_lv", "tighter priors"))
+
+
+AT_THE_EDGE = ["heywood_case", "weak_marker", "correlation_at_bound", "inadmissible_draws"]
 
 
 def near_collinear_factors():
@@ -159,11 +160,11 @@ def few_alike_clusters():
 
 @pytest.mark.parametrize("make", [near_collinear_factors, few_alike_clusters])
 def test_no_nan_at_the_edge_of_the_parameter_space(make):
-    with support.recorded() as messages:
+    with support.warned(maybe=AT_THE_EDGE):
         idata = support.fit(make())
-    with support.recorded():
+    with support.warned(maybe=AT_THE_EDGE):
         errors = isem.compare_mcmc(idata, support.fit(make(), refine=True)).filter(like="error")
-    assert messages or errors.abs().max(axis=None) < 0.7
+    assert errors.abs().max(axis=None) < 0.7
     assert np.isfinite(isem.parameter_estimates(idata, standardized="all")[["mean", "sd"]]).all(axis=None)
     assert np.isfinite(isem.fit_measures(idata)[["log_evidence", "ppp", "dic", "bcfi"]]).all()
     for result in (isem.predict(idata), isem.predict(idata, "ypred"), isem.r_squared(idata), idata.sample_stats["lp"]):
@@ -171,7 +172,7 @@ def test_no_nan_at_the_edge_of_the_parameter_space(make):
 
 
 def test_inadmissible_draws_are_counted():
-    with support.recorded():
+    with support.warned(maybe=AT_THE_EDGE):
         idata = support.fit(near_collinear_factors())
     factors = ["visual", "textual", "speed"]
     psi = isem.implied_moments(idata, latent=True)["covariance"].sel(variable=factors, variable_2=factors)

@@ -18,13 +18,11 @@ def weak():
 
 def test_a_factor_that_points_both_ways_is_named(weak):
     model = isem.cfa(SYNTAX, weak, std_lv=True, priors={"loading": pm.Normal.dist(0, 1)})
-    with pytest.warns(isem.SemWarning, match=r"'f' points the other way in [45]\d%"):
+    with support.warned("mixed_orientation", saying=r"'f' points the other way in [45]\d%"):
         support.fit(model, 500)
 
 
 @pytest.mark.parametrize(("syntax", "prior"), [(SYNTAX, "normal(0,1)"), (SYNTAX + "; a > 0", "normal(0.1,1)")])
 def test_folding_or_a_bound_settles_the_direction(syntax, prior, weak):
-    with support.recorded() as messages:
-        idata = support.fit(isem.cfa(syntax, weak, std_lv=True, priors={"loading": prior}), 500)
-    assert not any("other way" in message for message in messages)
+    idata = support.fit(isem.cfa(syntax, weak, std_lv=True, priors={"loading": prior}), 500)
     assert support.estimates(idata)["mean"]["f=~y1"] > 0.25

@@ -7,8 +7,7 @@ import pymc_inla_sem as isem
 import support
 
 MARGIN = {"mean": 0.06, "sd": 0.06, "tail": 0.2}  # Monte Carlo allowance over INLAvaan's own error
-DEFAULT = {"mean": 0.15, "sd": 0.15, "tail": 0.35}
-REFINED = {"mean": 0.1, "sd": 0.1, "tail": 0.3}
+CORRECTED = {"mean": 0.1, "sd": 0.1, "tail": 0.2}  # as the README claims; twice that on the hardest
 
 
 def worst_errors(idata, case):
@@ -22,13 +21,12 @@ def worst_errors(idata, case):
 @pytest.mark.parametrize("name", support.case_names("posterior"))
 def test_approximation_evidence_and_warning(name):
     case = support.case("posterior", name)
-    with support.recorded() as messages:
+    with support.warned(*["poor_approximation"] * case["hard"]):
         idata = support.fit(support.build(case, scale_priors=False), 4000, refine=False)
     slack = 1 + case["hard"]
     for statistic, error in worst_errors(idata, case).items():
         assert error < case["inlavaan"][statistic] + slack * MARGIN[statistic]
     assert support.integral(isem.fit_measures(idata)) == pytest.approx(case["log_evidence"], abs=0.5 * slack)
-    assert ["refine=True" in message for message in messages] == [True] * case["hard"]
     assert isem.diagnostics(idata).parameters.flagged.any() == case["hard"]
 
 
@@ -44,8 +42,8 @@ def test_corrected_draws_are_those_of_long_mcmc(name, refine):
     case = support.case("posterior", name)
     idata = support.fit(support.build(case, scale_priors=False), 4000, refine=refine)
     for statistic, error in worst_errors(idata, case).items():
-        assert error < (1 + case["hard"]) * (DEFAULT if refine == "auto" else REFINED)[statistic]
-    assert support.integral(isem.fit_measures(idata)) == pytest.approx(case["log_evidence"], abs=0.2)
+        assert error < (1 + case["hard"]) * CORRECTED[statistic]
+    assert support.integral(isem.fit_measures(idata)) == pytest.approx(case["log_evidence"], abs=0.15)
 
 
 def test_against_nuts_on_the_same_model(cfa_model, cfa_fit, cfa_nuts):
@@ -61,8 +59,8 @@ def test_against_nuts_on_the_same_model(cfa_model, cfa_fit, cfa_nuts):
 
 def test_the_warning_names_the_parameter_that_is_worst_off():
     case = support.case("posterior", "holzinger_small")
-    with pytest.warns(isem.SemWarning) as caught:
+    with support.warned("poor_approximation") as said:
         idata = support.fit(support.build(case), refine=False)
     truth = support.keyed(case["posterior"])
     gaps = ((support.keyed(isem.parameter_estimates(idata)).upper - truth.upper).abs() / truth.sd).dropna()
-    assert "".join(gaps.idxmax()[:3]) in str(caught[0].message)
+    assert "".join(gaps.idxmax()[:3]) in said["poor_approximation"]

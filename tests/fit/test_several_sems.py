@@ -45,6 +45,6 @@ def test_priors_that_clash_are_named_with_their_model_and_the_move(holzinger):
 
 def test_one_that_is_not_identified_is_named(holzinger):
     whole, _ = beside_another(holzinger, "f =~ x4 + x5", holzinger)
-    with support.recorded() as messages:
+    with support.warned("unidentified", maybe=["poor_approximation"]) as said:
         support.fit(whole, 100, refine=False)
-    assert re.match("In the model 'odd': .*identif", messages[0])
+    assert re.match("In the model 'odd': ", said["unidentified"])

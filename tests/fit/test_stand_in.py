@@ -80,17 +80,15 @@ def test_a_stand_in_beyond_repair_is_warned_of(monkeypatch):
         return self._sum(integral.Rule(0.0), np.where(self.groups[0].values[:, 0] > 0, 2.0, 1.0))
 
     monkeypatch.setattr(integral.Integral, "stand_in_near", far_off)
-    with support.recorded() as messages:
+    with support.warned("poor_stand_in"):
         support.fit(build(), 100)
-    assert any("far from the accurate one" in message for message in messages)
 
 
 def test_an_inaccurate_integral_is_warned_of(monkeypatch):
     monkeypatch.setattr(lattices, "_MOST_NODES", 8)
     monkeypatch.setattr(plans, "_COMMON_COUNT", np.inf)  # so that the stand-in takes none of these lattices
-    with support.recorded() as messages:
+    with support.warned("inaccurate_integral", maybe=["poor_stand_in"]):
         support.fit(isem.sem("y1 ~~ y2 + y3\n y2 ~~ y3", lopsided(), ordered=True), 20, refine=False)
-    assert any("only accurate to about" in message for message in messages)
 
 
 def test_each_sem_of_a_model_gets_its_stand_in():

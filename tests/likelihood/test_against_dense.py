@@ -66,8 +66,7 @@ def test_order_and_empty_rows_change_nothing(design):
     table = support.random_values(model, rng)
     empty = pd.DataFrame({"id": [frame.id.iloc[0], "an empty cluster"], "site": 0})
     for other in (frame.sample(frac=1, random_state=1), pd.concat([empty, frame], ignore_index=True)):
-        with support.recorded():  # of the empty rows
-            value = isem.loglik(isem.sem(design[0], other, missing="ml", **options), table[table.free > 0])
+        value = isem.loglik(isem.sem(design[0], other, missing="ml", **options), table[table.free > 0])
         assert value == pytest.approx(isem.loglik(model, table), abs=1e-9)
 
 

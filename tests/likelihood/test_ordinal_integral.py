@@ -52,8 +52,7 @@ def survey(rows=60, seed=0):
 def setting(name):
     """The model's likelihood, its table with random values, and those as a point."""
     syntax, options = MODELS[name]
-    with support.recorded():
-        model = isem.sem(syntax, survey(), ordered=[y for y in ITEMS if y in syntax], **{"missing": "ml", **options})
+    model = isem.sem(syntax, survey(), ordered=[y for y in ITEMS if y in syntax], **{"missing": "ml", **options})
     table, likelihood = support.random_values(model, np.random.default_rng(1)), ordinal_support.likelihood_of(model)
     free = (table.op == "|") & (table.free > 0)
     table.loc[free, "value"] = table.value[free] / 2 + 0.9 * table.rhs[free].str[1:].astype(int) - 1.4
@@ -140,8 +139,7 @@ def test_impossible_points_have_no_density(change):
 def test_probit_terms_are_right_far_into_the_tails():
     x = np.r_[np.linspace(-8, 8, 33), -300, -45, 45, 300].repeat(3)
     frame = pd.DataFrame({"x": x, "y": np.arange(len(x)) % 3})
-    with support.recorded():
-        integral = ordinal_support.likelihood_of(isem.sem("y ~ x", frame, ordered="y")).integral
+    integral = ordinal_support.likelihood_of(isem.sem("y ~ x", frame, ordered="y")).integral
     walls = np.array([-np.inf, -0.2, 0.1, np.inf])
     lower, upper = walls[frame.y] - x, walls[frame.y + 1] - x
     far, near = special.log_ndtr(np.where(lower + upper > 0, (-upper, -lower), (lower, upper)))
@@ -154,7 +152,7 @@ def test_a_long_scale_neither_underflows_nor_outruns_its_grid():
     frame = ordinal_support.items(np.random.default_rng(0), 200, np.full(count, 2.0), cuts)
     frame.iloc[0] = np.arange(count) % 2 * 2  # someone who ticks the two ends in turn
     frame.iloc[1] = 2 - frame.iloc[0]
-    with support.recorded():
+    with support.warned("collinear_columns"):
         model = isem.cfa(ordinal_support.one_factor(count), frame, ordered=True, std_lv=True)
     likelihood = ordinal_support.likelihood_of(model)
     values = ordinal_support.item_values(np.full(count, 2.0), cuts)

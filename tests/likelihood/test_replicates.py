@@ -19,8 +19,7 @@ TWO_LEVELS = "level: 1\nf =~ y1 + y2 + y3; f ~ x\nlevel: 2\ng =~ y1 + y2; g ~ w"
 
 
 def at_start(syntax, frame, **options):
-    with support.recorded():
-        sem = find_embedded(isem.sem(syntax, frame, **options)).sem
+    sem = find_embedded(isem.sem(syntax, frame, **options)).sem
     return sem.likelihood, sem.likelihood.groups[0], sem.coordinates.start_values[sem.table.free_rows]
 
 
@@ -58,7 +57,8 @@ def test_the_law_of_the_ratio_with_holes(holes):
     )
     likelihood, group, point = at_start(FACTOR, frame.assign(x=rng.normal(size=40)), missing="ml")
     assert group.ratio_counts is not None
-    refitted = [replace(likelihood, data=(copy.data,)) for copy in whole_replicates(group, point, 400, rng)]
+    copies = (replace(likelihood.observations, groups=(c.data,)) for c in whole_replicates(group, point, 400, rng))
+    refitted = [replace(likelihood, observations=copy) for copy in copies]
     ratios = np.array([2 * (other.saturated.value - other.lavaan_value(point[None])[0]) for other in refitted])
     assert_same_law(ratios, group.replicated_ratios(4000, rng))
 

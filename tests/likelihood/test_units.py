@@ -5,7 +5,6 @@ import pytest
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.normal import group
 from pymc_inla_sem.likelihood.normal.rowwise import inverted
 from pymc_inla_sem.model.embedded import find_embedded
@@ -44,7 +43,9 @@ def test_terms_and_scores_add_up_and_come_in_chunks(name, monkeypatch):
     (values, gradients), scores = run_plan(likelihood.plan, points), likelihood.case_scores(points[0])
     np.testing.assert_allclose(likelihood.pointwise(points).sum(axis=1), values)
     np.testing.assert_allclose(scores.sum(axis=0), gradients[0], atol=1e-8)
-    np.testing.assert_allclose(scores, Likelihood.case_scores(likelihood, points[0]), atol=1e-5)
+    steps = 1e-5 * np.maximum(np.abs(points[0]), 1e-2)
+    ahead, behind = (likelihood.pointwise(points[0] + sign * np.diag(steps)) for sign in (1, -1))
+    np.testing.assert_allclose(scores, (ahead - behind).T / (2 * steps), atol=1e-5)
     whole = likelihood.pointwise(points, leave_out=True)
     for units in (slice(0, 1), slice(7, 19), slice(25, 1000)):
         np.testing.assert_allclose(likelihood.pointwise(points[:2], True, units), whole[:2, units])
@@ -60,7 +61,7 @@ def test_a_whole_weight_is_that_many_copies(holes):
     copied = find_embedded(isem.sem(ONE_LEVEL, frame.loc[frame.index.repeat(frame.weight)], **options)).sem.likelihood
     np.testing.assert_allclose(weighted.lavaan_value(points) * frame.weight.mean(), copied.lavaan_value(points))
     assert weighted.saturated.value * frame.weight.mean() == pytest.approx(copied.saturated.value)
-    assert (weighted.moment_count, weighted.row_count) == (copied.moment_count, len(frame))
+    assert (weighted.moment_count, weighted.observations.row_count) == (copied.moment_count, len(frame))
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 8])

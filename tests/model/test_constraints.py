@@ -53,8 +53,7 @@ def test_constraints_hold_in_every_draw(lines, holds, holzinger):
 
 
 def test_a_bound_that_the_data_oppose_gives_a_posterior_just_inside_it(holzinger):
-    with support.recorded():
-        a = labelled_draws(support.fit(isem.cfa(LABELLED + "a > 2", holzinger)))["a"]
+    a = labelled_draws(support.fit(isem.cfa(LABELLED + "a > 2", holzinger)))["a"]
     assert a.min() > 2
     assert np.median(a) < 2.25
 

@@ -20,8 +20,7 @@ ITEMS = ["m1", "m2", "m3"]
 
 
 def quick_fit(model, draws=300, **keywords):
-    with support.recorded():
-        return support.unchecked_fit(model, draws, refine=False, **keywords)
+    return support.unchecked_fit(model, draws, refine=False, **keywords)
 
 
 @pytest.fixture(scope="module")
@@ -113,10 +112,9 @@ def digest(idata):
 
 def test_a_saved_fit_gives_the_same_results(fit, tmp_path):
     fit.to_netcdf(tmp_path / "fit.nc")
-    with support.recorded():
-        figures, report = digest(fit)
-        saved._RECENT.clear()
-        again = digest(az.from_netcdf(tmp_path / "fit.nc"))
+    figures, report = digest(fit)
+    saved._RECENT.clear()
+    again = digest(az.from_netcdf(tmp_path / "fit.nc"))
     assert min(figures) > 0
     np.testing.assert_allclose(again[0], figures)
     assert again[1] == report
@@ -159,8 +157,7 @@ def test_two_rare_items_that_are_never_endorsed_together_are_fitted():
     frame = ordinal.items(np.random.default_rng(1), 400, [1.0] * 5, [0.3])
     rare = ordinal.items(np.random.default_rng(1), 400, [1.0] * 5, [2.7])
     frame = frame.assign(y4=rare.y4, y5=rare.y5 * (1 - rare.y4))
-    with support.recorded():
-        idata = support.fit(isem.cfa(ordinal.one_factor(5), frame, ordered=True, std_lv=True), 300)
+    idata = support.fit(isem.cfa(ordinal.one_factor(5), frame, ordered=True, std_lv=True), 300)
     measures = isem.fit_measures(idata)
     assert measures["ppp"] > 0.1
     assert measures["bsrmr"] < 0.15
@@ -203,7 +200,7 @@ def test_identification(syntax, expected):
 def test_a_weighted_fit_is_sent_only_to_the_index_that_it_has(clinic):
     weighted = clinic.assign(w=1.0 + clinic.index % 2)
     fit = quick_fit(isem.cfa("mood =~ m1 + m2 + m3", weighted, ordered=True, missing="ml", sampling_weights="w"), 100)
-    with pytest.warns(isem.SemWarning, match="Compare models by BSRMR"):
+    with support.warned("pseudo_likelihood"):
         row = isem.compare({"a": fit}, indices="bsrmr").loc["a"]
     assert np.isfinite(row["bsrmr"])
     assert np.isnan(row["ppp"])

@@ -24,8 +24,7 @@ def test_the_bivariate_normal(a, b, correlation):
 
 def sample_correlations(syntax, frame, **options):
     """The residuals of a model in which nothing correlates."""
-    with support.recorded():
-        model = isem.sem(syntax, frame, std_lv=True, **options)
+    model = isem.sem(syntax, frame, std_lv=True, **options)
     table = isem.parameter_table(model)
     start = np.where(table.op == "|", table.index / 10, table.lhs == table.rhs)
     values = dict(zip(support.row_names(table), start, strict=True))

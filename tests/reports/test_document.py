@@ -89,11 +89,10 @@ def test_mcmc_draws_are_not_called_inla(cfa_model, cfa_nuts, tmp_path):
 
 def test_warnings_come_first(tmp_path):
     heywood = support.exactly_correlated([[1, 0.8, 0.8], [0.8, 1, 0.5], [0.8, 0.5, 1]], 300)
-    with support.recorded() as messages:
+    with support.warned("heywood_case") as said:
         idata = support.fit(isem.cfa("f =~ y1 + y2 + y3", heywood), 200)
     page = written(idata, tmp_path)
-    assert messages
-    assert [p.text for p in page.find("body/section").iter("p")] == messages
+    assert [p.text for p in page.find("body/section").iter("p")] == list(said.values())
 
 
 def test_a_bad_path_loses_nothing(cfa_fit, tmp_path):

@@ -57,9 +57,9 @@ def test_an_index_that_cannot_be_had_has_its_reason(holzinger):
 
 def test_rows_left_out_agree_with_the_warning(holzinger):
     holzinger.loc[:4, "x4"], holzinger.loc[10:12, ["x4", "x5", "x6"]] = np.nan, np.nan
-    with support.recorded() as messages:
+    with support.warned("rows_dropped") as said:
         model = isem.cfa("f =~ x4 + x5 + x6", holzinger)
-    assert messages[0].startswith("8 of 301")
+    assert said["rows_dropped"].startswith("8 of 301")
     report = isem.summary(support.unchecked_fit(model, 100))
     assert line(report, "Rows left out") == "8"
     assert "Warning: 8 of 301" in report

@@ -125,7 +125,7 @@ def test_another_samplers_draws_are_spread_by_the_analyses():
     np.testing.assert_allclose(support.estimates(sampled, model=model).sd, expected, rtol=0.01, atol=1e-12)
     with model:
         pm.Normal("unsampled")
-    with pytest.warns(isem.SemWarning, match="not robust. That needs draws of unsampled"):
+    with support.warned("spread_not_applied", saying="not robust. That needs draws of unsampled"):
         support.estimates(sampled, model=model)
 
 
@@ -141,7 +141,7 @@ def test_resampled_and_saved_fits_stay_robust(tmp_path):
 @pytest.mark.parametrize("clusters", [2, 12])
 def test_few_clusters_warn_and_do_not_collapse(clusters):
     model = isem.sem(FACTOR, SURVEY.assign(id=SURVEY.id % clusters), cluster="id")
-    with pytest.warns(isem.SemWarning, match=f"too few clusters .* {clusters},"):
+    with support.warned("few_clusters", saying=f"too few clusters .* {clusters},"):
         idata = support.fit(model)
     assert isem.diagnostics(idata).overall["robust_ratio_min"] > 0.5
     assert np.linalg.eigvalsh(np.corrcoef(require_fitted(idata, None).points.T))[0] > 0.005
@@ -160,10 +160,10 @@ def test_an_ordinary_fit_says_when_robust_intervals_would_be_wider():
 def test_it_does_not_say_so_of_normal_data(rows):
     for seed in range(5):
         model = isem.cfa("f =~ y1 + y2 + y3 + y4", support.factor_data(np.random.default_rng(seed), rows))
-        with support.recorded():
+        with support.warned(maybe=["poor_approximation"]):
             overall = isem.diagnostics(support.fit(model, 10, refine=False)).overall
         assert overall["robust_ratio_max"] > 0
-        assert robust_advice(overall) is None
+        assert not list(robust_advice(overall))
 
 
 def test_the_origin_and_units_of_the_data_do_not_matter():

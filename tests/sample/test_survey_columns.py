@@ -15,7 +15,7 @@ VERBAL = "f =~ x4 + x5 + x6"
 def test_a_range_of_items_is_not_taken_as_a_product(holzinger):
     with pytest.raises(isem.SemError, match=r"write out x1 \+ x2 \+ x3 \+ x4"):
         isem.cfa("f =~ x1:x4", holzinger)
-    with pytest.warns(isem.SemWarning, match="x1:x3 is the product"):
+    with support.warned("product_not_range", saying="x1:x3 is the product"):
         isem.sem("x9 ~ x1:x3", holzinger)
     assert "x1:x3" in set(isem.parameter_table(isem.sem("x9 ~ x1 + x3 + x1:x3", holzinger)).rhs)
 
@@ -60,16 +60,16 @@ def test_value_labels_name_groups_and_categories(holzinger):
 def test_the_warning_counts_every_row_that_is_left_out(options, holzinger):
     frame = holzinger.astype({"sex": float})
     frame.loc[:39, ["x4", "x5", "x6"]] = frame.loc[50:54, "x4"] = frame.loc[[0, 70], "sex"] = np.nan
-    with support.recorded() as messages:
+    with support.warned("rows_dropped") as said:
         sample = require_embedded(isem.cfa(VERBAL, frame, **options)).sem.sample
     kept = frame.dropna(subset=["x4", "x5", "x6"], how="all" if "missing" in options else "any")
     kept = kept[kept.sex.isin(options.get("group_label", [1, 2]))] if "group" in options else kept
     assert sample.used.sum() == len(kept)
-    assert [message.split(" rows")[0] for message in messages] == [f"{301 - len(kept)} of 301"]
+    assert said["rows_dropped"].startswith(f"{301 - len(kept)} of 301 rows")
 
 
 def test_one_label_for_all_groups_is_pointed_out(holzinger):
-    with pytest.warns(isem.SemWarning, match=r"equal in all groups.*c\(a_1, a_2\)"):
+    with support.warned("label_ties_groups", saying=r"equal in all groups.*c\(a_1, a_2\)"):
         isem.sem("x5 ~ a*x4", holzinger, group="school")
     for syntax, options in [("x5 ~ c(a, a)*x4", {}), ("x5 ~ a*x4", {"group_equal": "regressions"})]:
         table = isem.parameter_table(isem.sem(syntax, holzinger, group="school", **options))
@@ -96,5 +96,5 @@ def test_a_missing_code_among_clusters_or_weights_is_pointed_out(option, code, h
     frame = holzinger.assign(design=np.arange(len(holzinger)) % 99 + 1)
     isem.cfa(VERBAL, frame, **{option: "design"})
     frame.loc[:9, "design"] = code
-    with pytest.warns(isem.SemWarning, match=f"'design' holds {code}"):
+    with support.warned("missing_codes", saying=f"'design' holds {code}"):
         isem.cfa(VERBAL, frame, **{option: "design"})

@@ -181,7 +181,7 @@ TEXTS = st.one_of(
 @given(TEXTS, st.sampled_from([{}, {"std_lv": True}, {"group": "sex"}]))
 def test_any_text_gives_a_model_or_a_sem_error(text, options):
     try:
-        with support.recorded():
+        with support.warned(maybe=["idle_covariance", "product_not_range", "label_is_a_variable"]):
             model = isem.sem(text, FRAME, **options)
     except isem.SemError as error:
         assert str(error)

@@ -80,7 +80,7 @@ def test_group_label_orders_the_groups(holzinger):
 
 def test_a_covariate_at_both_levels_is_random():
     syntax, frame = "level: 1\ny1 ~ x3\nlevel: 2\ny1 ~ x3", support.data("twolevel_unequal")
-    with pytest.warns(isem.SemWarning, match="x3.*random"):
+    with support.warned("covariate_at_both_levels", saying="x3.*random"):
         automatic = table_of(syntax, frame, cluster="cluster")
     assert automatic.equals(table_of(syntax, frame, cluster="cluster", fixed_x=False))
     with pytest.raises(isem.SemError, match="x3"):

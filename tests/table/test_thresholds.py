@@ -90,7 +90,7 @@ def test_tau_is_still_a_label_among_continuous_variables(answers):
 
 
 def test_scaled_threshold_priors_reach_as_far_as_an_uncentred_covariate_moves_them(answers):
-    with pytest.warns(isem.SemWarning, match="mean of x is far from zero"):
+    with support.warned("remote_covariate"):
         sem = described(ITEMS + "; f ~ x", answers.assign(x=1980 + 12 * answers.x), ordered=True)
     thresholds = [item for item in sem.coordinates.items if item.kind == "threshold"]
     assert min(item.start for item in thresholds) > 10
@@ -121,7 +121,7 @@ def test_categories_are_those_that_occur_in_their_own_order(answers):
 def test_a_category_that_only_dropped_rows_have_gets_no_threshold(answers):
     frame = answers.astype({"b": float})
     frame.loc[0, ["a", "b"]] = [5, np.nan]
-    with pytest.warns(isem.SemWarning, match="1 of 300"):
+    with support.warned("rows_dropped", saying="1 of 300"):
         assert "a|t4" not in table_of(ITEMS, frame, ordered=True).index
 
 
@@ -194,7 +194,7 @@ EQUAL = st.lists(st.sampled_from(["thresholds", "intercepts", "loadings", "resid
 def test_any_ordinal_model_is_refused_or_starts_in_order(lines, equal, wiggle, answers):
     options = {"ordered": ["a", "b", "c", "yes"], "group": "site", "group_equal": equal, "wiggle": wiggle}
     try:
-        with support.recorded():
+        with support.warned(maybe=["tied_thresholds_differ"]):
             sem = described("; ".join([ITEMS, *lines]), answers, **options)
     except isem.SemError as error:
         assert str(error).strip()
