@@ -25,16 +25,16 @@ def require_same_data(fits: Mapping[str, Fitted]) -> None:
         for name, sem in sems.items()
     }
     if len(set(found.values()) - {None}) > 1:
+        clustered = [name for name in found if found[name]]
         warn(
             "different_clusters",
-            f"The fits {listing(filter(found.get, found))} put the rows in different clusters. If you meant that, the "
-            "evidence still compares them, but nothing that leaves out a cluster does. Otherwise give all the same "
-            "cluster=.",
+            f"The fits {listing(clustered)} put the rows in different clusters. If you meant that, the evidence still "
+            "compares them, but nothing that leaves out a cluster does. Otherwise give all the same cluster=.",
         )
 
 
 def _difference(one: Sem, other: Sem) -> str | None:
-    if unshared := set(one.likelihood.observations.outcomes) ^ set(other.likelihood.observations.outcomes):
+    if unshared := (outcomes := set(one.observations.outcomes)) ^ set(other.observations.outcomes):
         if unshared <= set(one.sample.variables) & set(other.sample.variables):
             return (
                 f"one treats {listing(sorted(unshared))} as fixed covariates and the other as random, so they are "
@@ -46,9 +46,7 @@ def _difference(one: Sem, other: Sem) -> str | None:
         return f"they use different rows ({counts[0]} and {counts[1]}). Fit both to the same rows."
     if one.has_rows != other.has_rows:
         return "one was given rows and the other summary statistics. Give both the same."
-    if unshared := (one.sample.categories.keys() ^ other.sample.categories.keys()) & set(
-        one.likelihood.observations.outcomes
-    ):
+    if unshared := (one.sample.categories.keys() ^ other.sample.categories.keys()) & outcomes:
         return (
             f"one treats {listing(sorted(unshared))} as ordinal and the other as continuous, so one gives "
             "probabilities and the other densities. Use the same ordered= for both."
@@ -66,7 +64,11 @@ def _difference(one: Sem, other: Sem) -> str | None:
 def _outcomes(sem: Sem) -> Array:
     names, observed = sorted(sem.observations.outcomes), sem.observations.values
     if sem.has_rows:
-        return observed[:, [sem.observations.outcomes.index(name) for name in names]]
+        values = observed[:, [sem.observations.outcomes.index(name) for name in names]]
+        for column in (values[:, i] for i, name in enumerate(names) if name in sem.sample.categories):
+            # One fit may keep an empty category that another drops, so only the order of the codes counts.
+            column[~np.isnan(column)] = np.unique(column[~np.isnan(column)], return_inverse=True)[1]
+        return values
     columns = np.array([sem.sample.variables.index(name) for name in names])
     return observed[:, columns + 1][..., columns].reshape(-1, len(names))
 
@@ -128,12 +130,20 @@ def check_evidence(fits: Mapping[str, Fitted], remedy: str = "") -> None:
             f"Not all fits have the same pm.Potential terms (see {listing(n for n, p in potentials.items() if p)}). "
             "The evidence includes each as written, so the Bayes factors hold only if it is a normalised prior.",
         )
-    scaled = [name for name, fitted in fits.items() if fitted.sem.call.options.scale_priors]
-    if 0 < len(scaled) < len(fits):
+    defaults = {name: fitted.sem.call.default_priors for name, fitted in fits.items()}
+    if len(set(defaults.values())) > 1:
         warn(
             "different_priors",
-            f"The default priors are scaled to the data in {listing(scaled)} and not in the other fits. Bayes "
-            "factors depend on the priors' widths, so pass the same scale_priors=True or False to all.",
+            f"The fits have different default priors: {listing(f'{kind} in {name}' for name, kind in defaults.items())}. "
+            "Bayes factors depend on the priors' widths, so pass priors='moderate' to all, or the same "
+            "scale_priors=True or False.",
+        )
+    if len(fits) > 1 and (improper := [name for name, fitted in fits.items() if fitted.embedded.unnormalised]):
+        warn(
+            "unnormalised_prior",
+            f"The evidence of {listing(improper)} holds an arbitrary constant, from a prior that is not normalised. "
+            "The Bayes factors mean nothing unless all fits have that very prior on the same parameters. Use proper "
+            "priors, or pass evidence=False to compare by LOO.",
         )
 
 

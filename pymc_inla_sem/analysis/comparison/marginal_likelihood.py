@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.analysis.fitted import Fitted, Groups
+from pymc_inla_sem.errors import listing
 from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.inference.evidence import bridge_evidence
 from pymc_inla_sem.posterior.evidence_correction import correction_figures
@@ -41,17 +42,24 @@ def overall_figures(groups: Groups, fitted: Fitted | None = None) -> tuple[dict[
         parts = [fitted.embedded] if fitted else []
         record |= correction_figures(parts, lambda part: part.sem.table.row_values(fitted.model_points))  # type: ignore[union-attr]
         record["log_evidence_correction"] += 0.0 if fitted else float(np.log(float(record["mirror_modes"])))
-    return _corrected(record)
+    return _corrected(record, fitted)
 
 
-def _corrected(record: dict[str, Any]) -> tuple[dict[str, Any], list[Finding]]:
+def _corrected(record: dict[str, Any], fitted: Fitted | None) -> tuple[dict[str, Any], list[Finding]]:
     error, limit = record.pop("correction_se"), record.pop("correction_limit")
     if np.isnan(record["log_evidence_laplace"]):
         return record | {"log_evidence_correction": np.nan}, []
     for name in ("log_evidence", "log_evidence_laplace"):
         record[name] += record["log_evidence_correction"]
     record["log_evidence_se"] = float(np.hypot(record["log_evidence_se"], error))
-    return record, [_LIMITS[limit]] if limit else []
+    notes = [_LIMITS[limit]] if limit else []
+    if fitted and (names := fitted.embedded.unnormalised):
+        text = (
+            f"The log evidence holds an arbitrary constant, because the prior of {listing(names)} is not normalised. "
+            "For a Bayes factor, give it a proper prior."
+        )
+        notes.append(note("unnormalised_prior", text))
+    return record, notes
 
 
 def find_evidence(fitted: Fitted, rng: np.random.Generator) -> tuple[dict[str, Any], list[Finding]]:
@@ -62,7 +70,7 @@ def find_evidence(fitted: Fitted, rng: np.random.Generator) -> tuple[dict[str, A
             reason
         ]
     if not record:
-        record, notes = _corrected(_bridged(fitted, rng))
+        record, notes = _corrected(_bridged(fitted, rng), fitted)
     return {name: record[name] for name in ("npar", *_FIGURES)}, notes
 
 
