@@ -30,8 +30,8 @@ def correction_figures(parts: Sequence[EmbeddedSem], row_values: Callable[[Embed
             continue
         if prior.standard_error:  # else nothing is cut off
             is_outside = is_inadmissible(part.sem.table, row_values(part))
-            kept = max(np.count_nonzero(~is_outside), 1)
+            kept = max(int((~is_outside).sum()), 1)
             total += np.log(kept / len(is_outside)) - prior.log_value
             variance += prior.standard_error**2 + is_outside.mean() / kept
-            limit = "inadmissible" if kept < min(_FEW_DRAWS, is_outside.sum()) else limit
+            limit = "inadmissible" if kept < min(_FEW_DRAWS, int(is_outside.sum())) else limit
     return {"log_evidence_correction": float(total), "correction_se": float(variance**0.5), "correction_limit": limit}

@@ -132,11 +132,11 @@ def check_evidence(fits: Mapping[str, Fitted], remedy: str = "") -> None:
         )
     defaults = {name: fitted.sem.call.default_priors for name, fitted in fits.items()}
     if len(set(defaults.values())) > 1:
+        kinds = listing(f"{kind} in {name}" for name, kind in defaults.items())
         warn(
             "different_priors",
-            f"The fits have different default priors: {listing(f'{kind} in {name}' for name, kind in defaults.items())}. "
-            "Bayes factors depend on the priors' widths, so pass priors='moderate' to all, or the same "
-            "scale_priors=True or False.",
+            f"The fits have different default priors: {kinds}. Bayes factors depend on the priors' widths, so pass "
+            "priors='moderate' to all, or the same scale_priors=True or False.",
         )
     if len(fits) > 1 and (improper := [name for name, fitted in fits.items() if fitted.embedded.unnormalised]):
         warn(

@@ -82,19 +82,3 @@ def _bridged(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]:
         evidence = bridge_evidence(joint.density, draws, laplace, rng)
         record |= {"log_evidence": evidence.log_value, "log_evidence_se": evidence.standard_error}
     return record | correction_figures(joint.sems, lambda part: joint.row_values(part, draws.points))
-
-
-def evidence_figures(fitted: Fitted, rng: np.random.Generator) -> dict[str, Any]:
-    return find_evidence(fitted, rng)[0]
-
-
-def evidence_notes(sem: Any) -> list[Finding]:
-    return [reason] if (reason := pseudo_likelihood_reason(sem)) else []
-
-
-def truncation_loss(sem: Any) -> float:
-    return 0.0
-
-
-def truncation_notes(loss: float) -> list[Finding]:
-    return []

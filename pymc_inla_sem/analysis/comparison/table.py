@@ -126,7 +126,7 @@ def _row(
 ) -> tuple[dict[str, Any], list[Finding]]:
     """The figures of one model, and the notes on them."""
     figures, notes = find_evidence(fitted, rng) if evidence else ({"npar": len(fitted.sem.coordinates.items)}, [])
-    row = {name: figures[name] for name in ("npar", "log_evidence", "log_evidence_se") if name in figures}
+    row = {name: value for name, value in figures.items() if name in ("npar", "log_evidence", "log_evidence_se")}
     notes = [] if pseudo_likelihood_reason(fitted.sem) else notes  # that reason is given once for all
     deviance = fit_deviance(fitted)
     absolute = deviance_figures(fitted, deviance, rng, progressbar)
