@@ -72,13 +72,18 @@ def made_relative(
     sem: Sem, members: Sequence[int], earlier: Sequence[Piece], variable: Any, transform: Any, start: Array
 ) -> tuple[Any, Any, Array]:
     """A variable with its transform and start, which are those given unless its prior follows the `earlier` ones."""
-    if not (number := stage(sem, members)):
+    if not stage(sem, members):
         return variable, transform, start
-    frame = (_loading_frame, _intercept_frame, _threshold_frame)[number - 1]
-    parameters = [pt.specify_shape(part, (len(members),)) for part in frame(sem, members, _row_values(sem, earlier))]
+    frame = relative_frame(sem, members, _row_values(sem, earlier))
+    parameters = [pt.specify_shape(part, (len(members),)) for part in frame]
     op = variable.owner.op
     relative = make_variable(RelativeLaw(op.law), "Relative" + op._print_name[0], op.ndim_supp, parameters)
     return relative, Relative(transform), start
+
+
+def relative_frame(sem: Sem, members: Sequence[int], values: Any) -> tuple[Any, Any]:
+    """The centres and the scales of some coordinates of one `stage`, given the value of every row."""
+    return (_loading_frame, _intercept_frame, _threshold_frame)[stage(sem, members) - 1](sem, members, values)
 
 
 def _row_values(sem: Sem, pieces: Sequence[Piece]) -> Any:
@@ -104,7 +109,7 @@ def _threshold_frame(sem: Sem, members: Sequence[int], values: Any) -> tuple[Any
     shares = np.zeros((len(place), len(members)))
     for column, nodes in enumerate(responses):
         shares[[place[node] for node in nodes], column] = 1 / max(len(nodes), 1)
-    is_scaled = shares.any(axis=0) & [index not in sem.relations.unscaled for index in members]
+    is_scaled = shares.any(axis=0) & ~np.isin(members, list(sem.relations.unscaled))
     means, variances = _implied(sem.table, values, list(place))
     return pt.dot(means, shares), pt.sqrt(pt.dot(variances, shares * is_scaled) + (1.0 - is_scaled))
 

@@ -106,7 +106,8 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
         require_columns("ordered", [name for name in options.ordered if name not in names], columns)
     ordinal = find_ordinal(statements, options, ordered_columns(frame, names))
     facts = Facts(statements, len(labels), has_rows=True, has_holes="mimic" in asked and _has_holes(frame, names))
-    call = _settled(call, replace(options, ordered=ordinal), asked, facts)
+    is_standardized = bool(ordinal) and options.scale_priors is not False
+    call = _settled(call, replace(options, ordered=ordinal, standardized_priors=is_standardized), asked, facts)
     options, outline = call.options, outline_model(statements, call.options, labels)
     with _hint_at_backticks(call.syntax, frame):
         check_names(outline, columns)
@@ -119,12 +120,13 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
     table = complete_table(outline, len(labels) > 1 or options.cluster is not None, sample.categories)
     warn_of_tying_labels(outline, table)
     warn_of_missing_codes(sample.variables, sample.as_given(), frame)
-    warn_of_remote_causes(table, sample)
     call = replace(call, findings=(*call.findings, *notes))
     try:
-        return from_sample(call, table, sample)
+        sem = from_sample(call, table, sample)
     except SemError as error:
         raise SemError(f"{error}{small_groups_hint(options.group, sample.groups)}") from None
+    warn_of_remote_causes(sem.coordinates, sem.relations, sample)
+    return sem
 
 
 def _has_holes(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:

@@ -186,5 +186,5 @@ def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
         coordinates = with_scaled_priors(coordinates, likelihood, units)
     elif call.default_priors != "paper":
         prior_units = standard_units(likelihood, is_moderate(call.priors))
-        coordinates = with_standard_priors(coordinates, likelihood, prior_units)
+        coordinates, relations = with_standard_priors(coordinates, likelihood, prior_units)
     return Sem(call, raw, likelihood, coordinates, units, prior_units, relations)

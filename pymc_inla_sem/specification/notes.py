@@ -9,8 +9,10 @@ from pymc_inla_sem.errors import listing
 from pymc_inla_sem.findings import Finding, note, warn
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.sample.rows import Sample
+from pymc_inla_sem.specification.relative_priors import Relations
 from pymc_inla_sem.specification.units import odd_variables
-from pymc_inla_sem.table.rows import Block, Table
+from pymc_inla_sem.table.coordinates.coordinates import Coordinates
+from pymc_inla_sem.table.rows import Block, Row, Table
 
 _FEW_CATEGORIES = 4
 
@@ -26,12 +28,16 @@ def scaling_notes(likelihood: Likelihood) -> Iterator[Finding]:
         )
 
 
-def warn_of_remote_causes(table: Table, sample: Sample) -> None:
+def warn_of_remote_causes(coordinates: Coordinates, relations: Relations, sample: Sample) -> None:
     """A threshold or intercept holds the product of the paths from a cause, times its mean, which bends the posterior.
 
     The bend, in posterior SDs, is about that mean in the cause's SDs over the root of the number of rows.
     """
-    causes = {name for block in table.blocks for name in _indirect_causes(table, block)}
+    table, kinds = coordinates.table, ("intercept", "threshold")
+    plain = {i for i, item in enumerate(coordinates.items) if item.kind in kinds}
+    plain -= {*relations.intercepts, *relations.thresholds}  # these follow the product, which takes the bend out
+    located = [row for row, form in zip(table.rows, coordinates.forms, strict=True) if plain & form.weights.keys()]
+    causes = {name for block in table.blocks for name in _indirect_causes(table, block, located)}
     remote = []
     for name in (name for name in sample.variables if name in causes and name not in sample.categories):
         values = sample.values[sample.used, sample.variables.index(name)]
@@ -46,11 +52,10 @@ def warn_of_remote_causes(table: Table, sample: Sample) -> None:
         )
 
 
-def _indirect_causes(table: Table, block: Block) -> set[str]:
-    """The variables from which two or more free paths in a row lead to a threshold or a free intercept."""
+def _indirect_causes(table: Table, block: Block, located: list[Row]) -> set[str]:
+    """The variables from which two or more free paths in a row lead to one of these thresholds or intercepts."""
     paths = [row for _, row in table.rows_of(block) if row.is_path]
-    located = [row.lhs for _, row in table.rows_of(block) if row.op == "~1" and row.free]
-    reached = {(name, 0) for name in (*block.ordinal, *located)}
+    reached = {(row.lhs, 0) for row in located if (row.group, row.level) == (block.group, block.level)}
     while (
         new := {
             (row.cause, min(free + bool(row.free), 2))

@@ -57,7 +57,8 @@ def find_relations(
     ordered = {index for region in coordinates.regions for index in region.members}
     plain = [index for index, item in enumerate(items) if _is_open(item) and index not in ordered]
     factors = dict(_marked_factors(coordinates, plain, users))
-    thresholds, unscaled = {}, set()
+    thresholds: dict[int, tuple[Node, ...]] = {}
+    unscaled: set[int] = set()
     for members in _threshold_sets(coordinates, plain, users):
         rows = [row for index in members for row in users[index]]
         first = min(row.group for row in rows)  # later groups take their origin and their scale from this one
@@ -93,7 +94,7 @@ def _marked_factors(coordinates: Coordinates, plain: list[int], users: list[list
 def _threshold_sets(coordinates: Coordinates, plain: list[int], users: list[list[Row]]) -> Iterator[tuple[int, ...]]:
     """Thresholds that order or ties link, and that can all move by the same amount: none is fixed or has a prior."""
     items = coordinates.items
-    sets = [(index,) for index in plain]
+    sets: list[tuple[int, ...]] = [(index,) for index in plain]
     for region in coordinates.regions:
         own = [index for index in region.members if items[index].kind != "difference"]
         forms = region.inequalities

@@ -5,28 +5,31 @@ for a tie does not depend on which group comes first.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.specification.relative_priors import LONGEST_CHAIN, Levers, Node, Relations, find_relations
 from pymc_inla_sem.specification.units import Units, factor_unit, factors_upwards, in_units, with_row_sizes
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
+from pymc_inla_sem.table.priors.assignment import RelativePrior
 from pymc_inla_sem.table.priors.strings import Prior
 from pymc_inla_sem.table.rows import Block, Table
 
 _RESPONSE_SD = 2.0  # of an ordinal item with a standardised loading of 0.87, since its residual has SD 1
 _WEAKEST_MARKER = 0.15  # a standardised loading
 _USUAL_INFLATION = 4.0  # of a slope's variance by the other predictors
-_LONGEST_CHAIN = 4  # of free paths that carry a mean
+_WIDEST_RESPONSE = 2.5  # units, for a threshold that cannot follow the SD of its response
+_NOTHING = 1e-7  # of a unit
 
 
 def standard_units(likelihood: Likelihood, is_moderate: bool) -> Units:
     """Observed variables have their SD over all groups. Wide priors do without a close estimate for the others."""
     table, sds = likelihood.table, {name: sd for name, (_, sd) in _pooled_moments(likelihood).items()}
-    variables: dict[tuple[int, int, str], float] = {}
+    variables: dict[Node, float] = {}
     for block in table.blocks:
         units = {name: sds[name] for name in block.observed}
         for name in block.ordinal:
@@ -119,56 +122,111 @@ def _collinearity(likelihood: Likelihood) -> Array:
     return widening
 
 
-def with_standard_priors(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> Coordinates:
-    """The default priors in these units. An intercept is centred where it would be if all free paths were 0."""
-    centres, reach = _locations(coordinates, likelihood, units) if coordinates.table.meanstructure else ({}, {})
+def with_standard_priors(
+    coordinates: Coordinates, likelihood: Likelihood, units: Units
+) -> tuple[Coordinates, Relations]:
+    """The default priors in these units; and how some of them follow other parameters."""
+    table, items = coordinates.table, coordinates.items
+    found = _locations(coordinates, likelihood, units) if table.meanstructure else _Locations(None, {}, {}, {})
+    moved = [index for index, item in enumerate(items) if item.kind == "intercept" and found.leverage[item.row]]
+    relations = find_relations(coordinates, units.variables, found.levers, moved)
 
-    def carried(item: Coordinate) -> Coordinate:
+    def carried(index: int, item: Coordinate) -> Coordinate:
         if item.origin != "default" or not isinstance(item.prior, Prior):
             return item
-        unit = float(np.hypot(units.rows[item.row], reach.get(item.row, 0.0)))
-        return replace(item, prior=in_units(item.prior, item.kind, unit, centres.get(item.row, 0.0)))
+        unit, reach, leverage = units.rows[item.row], found.reach.get(item.row, 0.0), found.leverage.get(item.row, 0.0)
+        unit *= _WIDEST_RESPONSE if item.kind == "threshold" else 1.0
+        if index in relations.thresholds:
+            if index in relations.unscaled:
+                return _relative(item, in_units(item.prior, item.kind, unit), "from the response's mean")
+            return _relative(item, item.prior, "on the standardised threshold")
+        if index in relations.loadings:
+            prior = in_units(item.prior, item.kind, unit)
+            per_sd = in_units(item.prior, item.kind, unit * relations.loadings[index][1])
+            return _relative(item, replace(prior, text=per_sd.text), "per SD of the factor")
+        unit = np.hypot.reduce([unit, reach, 0.0 if index in relations.intercepts else leverage])
+        prior = in_units(item.prior, item.kind, float(unit), found.centres.get(item.row, 0.0))
+        return (
+            _relative(item, prior, "at the causes' means")
+            if index in relations.intercepts
+            else replace(item, prior=prior)
+        )
 
-    return replace(coordinates, items=tuple(map(carried, coordinates.items)))
+    return replace(coordinates, items=tuple(carried(*pair) for pair in enumerate(items))), relations
 
 
-def _locations(
-    coordinates: Coordinates, likelihood: Likelihood, units: Units
-) -> tuple[dict[int, float], dict[int, float]]:
-    """By row: the intercepts that give the data's means, and how far paths of unit size move them or the thresholds."""
+def _relative(item: Coordinate, prior: Prior, words: str) -> Coordinate:
+    return replace(item, prior=RelativePrior(prior.family, prior.arguments, prior.scale, f"{prior.text} {words}"))
+
+
+@dataclass(frozen=True, eq=False)
+class _Locations:
+    """By row: the intercepts that give the data's means if all free paths are 0, and how far paths of unit size move
+    them or the thresholds. `leverage` is the part of that which observed causes make, and `reach` the rest."""
+
+    levers: Levers | None
+    centres: dict[int, float]
+    reach: dict[int, float]
+    leverage: dict[int, float]
+
+
+def _locations(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> _Locations:
     table, pooled = coordinates.table, _pooled_moments(likelihood)
-    place = {node: position for position, node in enumerate(units.variables)}
-    fixed, free = np.zeros((2, len(place), len(place)))
-    own = np.zeros(len(place), dtype=int)  # the row of each variable's intercept
-    for position, row in enumerate(table.rows):
-        if row.op == "~1":
-            own[place[row.group, row.level, row.lhs]] = position
-        elif row.is_path:
-            cell = place[row.group, row.level, row.effect], place[row.group, row.level, row.cause]
-            fixed[cell], free[cell] = coordinates.offsets[position], units.rows[position] * bool(row.free)
+    place, sizes = {node: i for i, node in enumerate(units.variables)}, np.array(list(units.variables.values()))
+    fixed, free = _path_matrices(coordinates, units, place)
     total = np.linalg.inv(np.eye(len(place)) - fixed)
-
     # One equation for each observed variable of each group, whose mean is the sum over the levels.
-    means = list(dict.fromkeys((block.group, name) for block in table.blocks for name in block.observed))
-    effects = np.array([sum(total[place[g, level, n]] for level in (1, 2) if (g, level, n) in place) for g, n in means])
-    targets, sds = np.array([pooled[name] for _, name in means]).T
+    columns = list(dict.fromkeys((block.group, name) for block in table.blocks for name in block.observed))
+    effects = np.array([sum(total[place[g, i, n]] for i in (1, 2) if (g, i, n) in place) for g, n in columns])
+    targets, sds = np.array([pooled[name] for _, name in columns]).T
     effects, targets = effects / sds[:, None], targets / sds
 
+    own = [table.positions[name, "~1", "", group, level] for group, level, name in place]
     unknown = [index for index, item in enumerate(coordinates.items) if item.kind == "intercept"]
     rows = [coordinates.items[index].row for index in unknown]
     steps, given = coordinates.weights[own][:, unknown].toarray(), coordinates.offsets[own]
     # Where either would do, an observed variable's intercept takes the mean, and not a factor's.
-    ease = units.rows[rows] * [1.0 if table.rows[row].lhs in pooled else 1e-4 for row in rows]
-    solver = ease[:, None] * np.linalg.pinv(effects @ steps * ease, rcond=1e-11)
-    centres = solver @ (targets - effects @ given)
-    intercepts, made_up = given + steps @ centres, solver @ effects
-    kept, squares = total - total @ steps @ made_up, (total @ intercepts) ** 2
-    carried = np.zeros(len(place))  # the variance that its free paths add to each variable's mean
-    for _ in range(_LONGEST_CHAIN):
-        carried = free**2 @ (squares + kept**2 @ carried)
+    ease = units.rows[rows] * [1.0 if table.rows[row].lhs in pooled else 1e-5 for row in rows]
+    solver = ease[:, None] * np.linalg.pinv(effects @ steps * ease, rcond=1e-12)
+    centres = _cleaned(solver @ (targets - effects @ given), units.rows[rows])
+    made_up = _cleaned(solver @ effects, units.rows[rows, None] / sizes)
+    kept = _cleaned(total - total @ steps @ made_up, sizes[:, None] / sizes)
+    means = _cleaned(total @ (given + steps @ centres), sizes)
+    observed = means * [name in pooled for _, _, name in place]
 
-    variances = made_up**2 @ carried + solver**2 @ (targets - effects @ intercepts) ** 2
-    reach, drift = dict(zip(rows, np.sqrt(variances).tolist(), strict=True)), np.sqrt(total**2 @ carried)
-    reach |= {i: drift[place[g, 1, name]] for (g, name), positions in table.thresholds.items() for i in positions}
-    is_zero = np.abs(centres) < 1e-6 * units.rows[rows]
-    return dict(zip(rows, np.where(is_zero, 0.0, centres).tolist(), strict=True)), reach
+    by_causes, by_factors = (_carried(free, kept, part) for part in (observed, means - observed))
+    misfit = solver**2 @ (targets - effects @ (given + steps @ centres)) ** 2
+    # A factor's intercept may have to make up for its causes, although only free loadings show it.
+    unseen = (steps.T * np.diag(kept)) ** 2 @ (by_causes + by_factors) * [table.rows[i].lhs not in pooled for i in rows]
+    reach, leverage = [made_up**2 @ by_factors + misfit + unseen], [made_up**2 @ by_causes]
+    for (group, name), positions in table.thresholds.items():
+        rows = [*rows, *positions]
+        reach.append(np.full(len(positions), total[place[group, 1, name]] ** 2 @ by_factors))
+        leverage.append(np.full(len(positions), total[place[group, 1, name]] ** 2 @ by_causes))
+    by_row = (
+        dict(zip(rows, v.tolist(), strict=False))
+        for v in (centres, *(np.sqrt(np.hstack(v)) for v in (reach, leverage)))
+    )
+    return _Locations(Levers(place, observed, unknown, made_up, kept), *by_row)
+
+
+def _path_matrices(coordinates: Coordinates, units: Units, place: dict[Node, int]) -> Array:
+    """Over effect and cause: the paths when all coordinates are 0, and the sizes of the free ones."""
+    matrices = np.zeros((2, len(place), len(place)))
+    for position, row in enumerate(coordinates.table.rows):
+        if row.is_path:
+            effect, cause = (place[row.group, row.level, name] for name in (row.effect, row.cause))
+            matrices[:, effect, cause] = coordinates.offsets[position], units.rows[position] * bool(row.free)
+    return matrices
+
+
+def _carried(free: Array, kept: Array, means: Array) -> Array:
+    """The variance that its free paths add to each variable's mean, if these are the means that they start from."""
+    carried = np.zeros(len(means))
+    for _ in range(LONGEST_CHAIN):
+        carried = free**2 @ (means**2 + kept**2 @ carried)
+    return carried
+
+
+def _cleaned(values: Array, units: Array) -> Array:
+    return np.where(np.abs(values) < _NOTHING * units, 0.0, values)

@@ -34,7 +34,7 @@ CASES = {
 def build(name, categories=5):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"y": rng.integers(categories, size=200), "site": [1, 2] * 100})
-    return isem.sem(CASES[name][0], frame, **CASES[name][1])
+    return isem.sem(CASES[name][0], frame, scale_priors=False, **CASES[name][1])
 
 
 def threshold_variables(model):
