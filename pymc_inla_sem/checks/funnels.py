@@ -10,12 +10,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.checks.far_draws import ENOUGH_DRAWS, Spread, far_paths, far_paths_warning, find_spread
 from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.model.embedded import EmbeddedSem
 from pymc_inla_sem.posterior.joint import JointPosterior
-from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.coordinates.affine import Affine
 from pymc_inla_sem.table.priors.strings import Prior
@@ -24,29 +24,30 @@ from pymc_inla_sem.table.rows import Block, Row
 _SHRINKAGES = np.append(1.0, np.geomspace(0.2, 0.002, 15))
 _NOTABLE = -3.0  # log of the mass out there over that at the mode: about 5%
 _INFLATED = 0.9  # posterior SDs between the mode and the mean of a factor's typical loading
+_DOMINATE = (
+    "The wide priors on its other loadings then dominate the posterior, much of which lies where the factor's variance "
+    "is near 0 and the loadings are huge"
+)
+_INFLATE = "The wide priors on its other loadings then inflate them"
+_RATIOS = "The other loadings are ratios to its own, so they have no stable size"
 
 
-def check_markers(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace, points: Array) -> Iterator[Finding]:
-    if not (markers := list(_markers(sem := part.sem))):
+def check_funnels(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace, points: Array) -> Iterator[Finding]:
+    """Weak markers, and then any paths that are far from the peak for another reason."""
+    if not any(row.free and row.is_path for row in part.sem.table.rows):
         return
-    mode, draws = joint.row_values(part, laplace.mode[None])[0], joint.row_values(part, thinned(points, 1000))
-    implied = sem.likelihood.moments(mode[sem.table.free_rows][None], latent=True)
-    told: set[frozenset[int]] = set()
-    for block, marker, others in markers:
-        if (numbers := frozenset(sem.table.rows[i].free for i in others)) in told:
-            continue  # the same loadings in another group
-        place, moments = block.variables.index(marker.cause), implied[sem.table.blocks.index(block)]
-        spread = moments.mean[0, place], moments.covariance[0, place, place]
-        effect: str | None
-        if _distant_mass(sem, block, marker, mode, *spread) > _NOTABLE:
-            effect = (
-                "then dominate the posterior: much of it lies where the factor's variance is near 0 and the loadings "
-                "are huge, far from the mode."
-            )
-        elif (effect := _inflation(sem, others, mode, draws)) is None:
-            continue
-        told.add(numbers)
-        yield warning("weak_marker", _message(sem, block, marker, effect))
+    spread = find_spread(joint, part, laplace, points)
+    far, rows = far_paths(spread), part.sem.table.rows
+    told: set[int] = set()  # by their numbers, since the same loadings may stand in several groups
+    for block, marker, others in _markers(part.sem):
+        if not told >= {rows[i].free for i in others} and (effect := _effect(spread, block, marker, others, far)):
+            told |= {row.free for _, row in part.sem.table.rows_of(block) if row.is_path and row.cause == marker.cause}
+            yield warning("weak_marker", _message(part.sem, block, marker, effect))
+    if far := list({rows[i].free: i for i in far[::-1] if rows[i].free not in told}.values())[::-1]:
+        yield far_paths_warning(spread, far)
+
+
+check_markers = check_funnels
 
 
 def _markers(sem: Sem) -> Iterator[tuple[Block, Row, list[int]]]:
@@ -62,31 +63,41 @@ def _markers(sem: Sem) -> Iterator[tuple[Block, Row, list[int]]]:
                 yield block, fixed[0], free
 
 
-def _inflation(sem: Sem, loadings: list[int], mode: Array, draws: Array) -> str | None:
-    """Words for how far the volume has pushed the loadings outwards, if that is far."""
-    means = draws[:, loadings].mean(axis=0)
-    shifts = (means - mode[loadings]) * np.sign(mode[loadings]) / (draws[:, loadings].std(axis=0) + 1e-300)
-    if np.median(shifts) < _INFLATED or len(draws) < 100:
+def _effect(spread: Spread, block: Block, marker: Row, paths: list[int], far: list[int]) -> str | None:
+    """Words for what a weak marker has done to the other paths from its factor, if anything."""
+    sem, draws, peak = spread.sem, spread.draws[:, paths], spread.peak[paths]
+    if not (loadings := [i for i in paths if sem.table.rows[i].op == "=~"]):
         return None
-    worst = int(np.argmax(shifts))
-    return (
-        f"then inflate them: {sem.table.rows[loadings[worst]].name} has moved by {shifts[worst]:.1f} posterior SDs, "
-        f"from about {mode[loadings[worst]]:.3g} to {means[worst]:.3g}."
-    )
+    worst = next((i for i in far if i in loadings), None)
+    if any(index in sem.relations.loadings for i in loadings for index in sem.coordinates.forms[i].weights):
+        return None if worst is None else f"{_RATIOS}: {spread.told(worst)}. Standardised values are not affected."
+    shifts = (draws.mean(axis=0) - peak) * np.sign(peak) / (draws.std(axis=0) + 1e-300)
+    is_inflated = len(draws) >= ENOUGH_DRAWS and np.median(shifts) >= _INFLATED
+    if _distant_mass(sem, block, marker, spread.peak) > _NOTABLE:
+        return f"{_DOMINATE}." if worst is None else f"{_DOMINATE}: {spread.told(worst)}."
+    if worst is None and not is_inflated:
+        return None
+    return f"{_INFLATE}: {spread.told(paths[int(np.argmax(shifts))] if worst is None else worst)}."
 
 
 def _message(sem: Sem, block: Block, marker: Row, effect: str) -> str:
     level = f" at level {block.level}" if sem.table.levels > 1 else ""
+    cures = "" if effect.startswith(_RATIOS) else ' or priors="moderate"' * (sem.call.default_priors != "moderate")
+    tighter = "" if effect.startswith(_RATIOS) else ", or give these loadings tighter priors, such as normal(1,0.5)"
     return (
         f"The marker {marker.effect!r} barely sets the scale of the factor {marker.cause!r}{level}"
-        f"{sem.sample.in_group(block.group)}. The wide priors on its other loadings {effect} "
-        "Pass std_lv=True, choose a stronger marker, or give these loadings tighter priors, such as normal(1,0.5)."
+        f"{sem.sample.in_group(block.group)}. {effect} Pass std_lv=True{cures}, or choose a stronger marker{tighter}."
     )
 
 
-def _distant_mass(sem: Sem, block: Block, marker: Row, mode: Array, mean: float, variance: float) -> float:
+def _distant_mass(sem: Sem, block: Block, marker: Row, mode: Array) -> float:
     """The highest log mass along the path of shrinking, relative to that at the mode."""
     table, coordinates, factor = sem.table, sem.coordinates, marker.cause
+    moments, place = (
+        sem.likelihood.implied(block).moments(mode[None, table.free_rows], True),
+        block.variables.index(factor),
+    )
+    mean, variance = moments.mean[0, place], moments.covariance[0, place, place]
     values, volume = np.tile(mode, (len(_SHRINKAGES), 1)), 0
     for position, row in table.rows_of(block):
         power = (row.effect == factor) + (row.cause == factor) * (-1 if row.is_path else 1)
@@ -106,7 +117,7 @@ def _distant_mass(sem: Sem, block: Block, marker: Row, mode: Array, mean: float,
         index = leaders.get(position, -1)
         item = coordinates.items[index]
         is_own = coordinates.forms[position] == Affine({index: 1.0}) and coordinates.uses[index] == 1
-        if not is_own or not isinstance(item.prior, Prior):
+        if not is_own or type(item.prior) is not Prior:
             return -np.inf  # ties and constraints hold the scale too, and a PyMC prior is the user's own choice
         if item.kind != "covariance":
             inside = (item.lower < values[:, position]) & (values[:, position] < item.upper)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.checks.convergence import check_arrival
+from pymc_inla_sem.checks.far_draws import check_stretch
 from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.draw_groups import draw_groups
@@ -44,4 +45,5 @@ def find_outcome(
     groups = robust.recorded(draw_groups(joint, robust.draws, chains, output))
     figures = draw_figures(joint, audit.sampled, robust.draws.points) | audit.figures
     findings = [*audit.findings, *check_arrival(joint, audit.sampled, names), *robust.findings]
+    findings += check_stretch(joint, laplace, audit.sampled.draws.points, robust.draws.points) if check else ()
     return Outcome(audit.sampled, names, groups, figures, robust.figures, findings)

@@ -187,7 +187,7 @@ def test_the_data_are_not_blamed_for_a_variance_that_the_prior_has_crushed(holzi
 
 def test_a_modest_marker_under_many_indicators():
     message = warning_of(isem.cfa(*congeneric([0.3] + [0.6] * 19, 1000)), "weak_marker")
-    assert all(words in message for words in ("marker 'y1'", "inflate", "from about 1.9", "std_lv=True"))
+    assert all(words in message for words in ("marker 'y1'", "inflate", "is 1.9", "std_lv=True"))
     assert not isem.diagnostics(support.fit(isem.cfa(*congeneric([0.6] * 20, 1000)))).warnings
     assert not isem.diagnostics(support.fit(isem.cfa(*congeneric([0.3] + [0.6] * 19, 1000), std_lv=True))).warnings
 
