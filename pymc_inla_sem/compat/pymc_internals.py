@@ -4,6 +4,7 @@
 from typing import Any
 
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_fn

@@ -43,6 +43,7 @@ class Posterior:
         self._random = model.free_RVs + observed_variables(model)
         self._direct = [rv for rv in self._random if _is_direct(model, rv)]
         self._indirect = [rv for rv in self._random if rv not in self._direct]
+        self._forward: dict[tuple[Any, ...], Evaluator] = {}  # by the shapes of the free variables
 
     def start(self, overrides: Mapping[Any, Any] | None = None, seed: int = 0) -> Array:
         """The model's initial point, with `overrides` as `pm.sample` takes them in `initvals`."""
@@ -186,20 +187,20 @@ class Posterior:
 
     def unconstrain(self, draws: Mapping[str, Array]) -> Array:
         """Points from draws of the free variables, each with the draws along its first axis."""
+        values = [np.asarray(draws[rv.name]) for rv in self.model.free_RVs]
+        if (shapes := tuple(value.shape[1:] for value in values)) not in self._forward:
+            self._forward[shapes] = self._forward_evaluator(shapes)
+        return side_by_side(self._forward[shapes](side_by_side(values)))
+
+    @untraced()
+    def _forward_evaluator(self, shapes: Sequence[tuple[int, ...]]) -> Evaluator:
         model, free = self.model, self.model.free_RVs
-        values = [np.asarray(draws[rv.name]) for rv in free]
-        with untraced():
-            inputs = {rv: rv.type() for rv in free}
-            transforms = [model.rvs_to_transforms[rv] for rv in free]
-            pairs = zip(inputs.items(), transforms, strict=True)
-            lines = [value + 0 if t is None else t.forward(value, *rv.owner.inputs) for (rv, value), t in pairs]
-            is_own = len(self._backward) == len(free)
-            space = Space(list(inputs.values()), [value.shape[1:] for value in values])
-            graphs = (
-                Graphs(model, space, lines, inputs) if is_own else Graphs(model, space, clone_replace(lines, inputs))
-            )
-            function = Evaluator(graphs, self._keywords, "the model's transforms")
-        return side_by_side(function(side_by_side(values)))
+        inputs = {rv: rv.type() for rv in free}
+        pairs = zip(inputs.items(), (model.rvs_to_transforms[rv] for rv in free), strict=True)
+        lines = [value + 0 if t is None else t.forward(value, *rv.owner.inputs) for (rv, value), t in pairs]
+        space, is_own = Space(list(inputs.values()), shapes), len(self._backward) == len(free)
+        graphs = Graphs(model, space, lines, inputs) if is_own else Graphs(model, space, clone_replace(lines, inputs))
+        return Evaluator(graphs, self._keywords, "the model's transforms")
 
 
 def _is_direct(model: Any, rv: Any) -> bool:

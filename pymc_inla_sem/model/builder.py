@@ -13,13 +13,19 @@ import pytensor.tensor as pt
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.model.graph import Piece, coordinate_vector, defined_vector, row_vectors, vine_correlations
-from pymc_inla_sem.model.own_priors import check_own_prior, is_distribution, own_prior_variable, scale_of
-from pymc_inla_sem.model.prior_variables import Batch, find_batches, string_prior_variable
+from pymc_inla_sem.model.own_priors import (
+    check_own_priors,
+    is_distribution,
+    own_prior_variable,
+    set_transforms,
+    variable_transforms,
+)
+from pymc_inla_sem.model.prior_variables import Batch, find_batches, own_source, string_prior_variable
 from pymc_inla_sem.model.random_variables import SemLaw, make_variable
 from pymc_inla_sem.model.relative_laws import made_relative, stage
 from pymc_inla_sem.runtime.overheads import untraced
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.table.priors.assignment import OwnPrior
+from pymc_inla_sem.table.coordinates.outlines import scale_of
 from pymc_inla_sem.table.priors.lkj import Vine
 from pymc_inla_sem.table.rows import KINDS
 
@@ -41,9 +47,11 @@ def add_to_model(sem: Sem, model: Any) -> None:
     """Register the SEM's variables. All that can be refused is refused first, so a failure changes nothing."""
     if pytensor.config.floatX != "float64":
         raise SemError("The likelihood needs double precision. Set pytensor.config.floatX = 'float64'.")
+    check_own_priors(sem, model)
     made: list[tuple[_Free | None, Piece]] = []
-    for batch in sorted(find_batches(sem, model), key=lambda batch: stage(sem, batch.members)):
-        made.append(_make(sem, batch, model, [piece for _, piece in made]))
+    for batch in sorted(find_batches(sem), key=lambda batch: stage(sem, batch.members)):
+        made.append(_make(sem, batch, [piece for _, piece in made]))
+    transforms = variable_transforms(sem, model)
     free = [variable for variable, _ in made if variable is not None]
     vectors = row_vectors(sem.coordinates, [piece for _, piece in made])
     table = sem.table
@@ -56,6 +64,7 @@ def add_to_model(sem: Sem, model: Any) -> None:
     reported |= {"defined": [definition.name for definition in table.definitions]} if table.definitions else {}
     _check_names(model, [*named, *reported, OBSERVED], [*sem.observations.coords])
 
+    set_transforms(model, transforms)
     for name, item in named.items():
         dims = _add_dimension(model, f"{name}_name", [sem.coordinates.name(i) for i in item.batch.members])
         model.register_rv(item.variable, name, dims=(dims,), default_transform=item.transform)
@@ -73,27 +82,16 @@ def _with_length(vector: Any, length: int) -> Any:
     return vector if vector.type.shape == (length,) else pt.specify_shape(vector, (length,))
 
 
-def _make(sem: Sem, batch: Batch, model: Any, earlier: Sequence[Piece]) -> tuple[_Free | None, Piece]:
+def _make(sem: Sem, batch: Batch, earlier: Sequence[Piece]) -> tuple[_Free | None, Piece]:
     """The new variable of a batch, unless the user gave their own; and the values of its coordinates."""
-    items = [sem.coordinates.items[index] for index in batch.members]
-    prior = items[0].prior
-    if batch.joint is not None or not isinstance(prior, OwnPrior):
+    items, joint = [sem.coordinates.items[index] for index in batch.members], batch.joint
+    if joint is not None or (prior := own_source(items[0])) is None:
         free = _Free(batch, *made_relative(sem, batch.members, earlier, *string_prior_variable(sem, batch)))
-        joint = batch.joint
-        return free, (
-            batch.members,
-            vine_correlations(joint.size, free.variable) if isinstance(joint, Vine) else free.variable,
-        )
+        vector = vine_correlations(joint.size, free.variable) if isinstance(joint, Vine) else free.variable
+        return free, (batch.members, vector)
 
-    check_own_prior(prior, items, model)
-    made, vector = None, pt.atleast_1d(prior.source)
-    if is_distribution(prior.source, model):
-        rows = [item.row for item in items]
-        blocks = [sem.table.block(row.group, row.level) for row in (sem.table.rows[i] for i in rows)]
-        counts = [sem.observations.descriptives(block).pair_counts.max() for block in blocks]
-        errors = sem.units.rows[rows] / np.sqrt(counts)
-        made = _Free(batch, *own_prior_variable(prior, items, errors))
-        vector = made.variable
+    made = _Free(batch, *own_prior_variable(sem, prior, items)) if is_distribution(prior.source) else None
+    vector = made.variable if made else pt.atleast_1d(prior.source)
     power = scale_of(prior).power
     return made, (batch.members, _with_length(vector if power == 1 else vector ** (1 / power), len(items)))
 

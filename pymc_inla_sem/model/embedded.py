@@ -10,6 +10,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.model.pymc_laws import unnormalised_priors
 from pymc_inla_sem.model.random_variables import SemLaw
 from pymc_inla_sem.specification.description import Sem
 
@@ -70,7 +71,8 @@ def _embedded(model: Any, variable: Any) -> EmbeddedSem:
     others = [rv for rv in model.basic_RVs if rv not in ours and _law(rv) is not law] + list(model.potentials)
     is_whole, only_strings = len(ours) == len(law.layout), all(isinstance(p, str) for p in law.sem.call.priors.values())
     is_pure, can_mirror = is_whole and only_strings and not others, is_whole and ours.isdisjoint(ancestors(others))
-    return EmbeddedSem(law.sem, law.prefix, is_pure, can_mirror, (), law.layout, model, variable)
+    unnormalised = unnormalised_priors(model.root)
+    return EmbeddedSem(law.sem, law.prefix, is_pure, can_mirror, unnormalised, law.layout, model, variable)
 
 
 def find_embedded(model: Any) -> EmbeddedSem | None:

@@ -34,25 +34,37 @@ class Batch:
     joint: Region | Vine | Cone | None = None
 
 
-def find_batches(sem: Sem, model: Any) -> Iterator[Batch]:
+def find_batches(sem: Sem) -> Iterator[Batch]:
     coordinates = sem.coordinates
     cones = _threshold_cones(sem)
     taken = {index for cone in cones for index in cone.members}
     joints: list[Region | Vine] = [*(r for r in coordinates.regions if r.members[0] not in taken), *sem.vines]
     taken |= {index for joint in joints for index in joint.members}
+    for joint in joints:
+        _require_strings(sem, joint.members)
     alike: dict[Hashable, list[int]] = {}
     for index, item in enumerate(coordinates.items):
         if index not in taken:
-            alike.setdefault((item.kind, index in sem.relations.loadings, _form(item, model)), []).append(index)
+            alike.setdefault((item.kind, index in sem.relations.loadings, _form(item)), []).append(index)
     for members in alike.values():
         item = coordinates.items[members[0]]
         stem = "correlation" if item.kind == "covariance" else item.kind
-        yield Batch(stem, item.prior.family if isinstance(item.prior, Prior) else "own", members)
+        yield Batch(stem, item.prior.family if isinstance(item.prior, Prior) and not item.own else "own", members)
     for cone in cones:
         yield Batch("threshold", "ordered", cone.members, cone)
     for joint in joints:
         yield Batch(
             "constrained" if isinstance(joint, Region) else "partial_correlation", "block", joint.members, joint
+        )
+
+
+def _require_strings(sem: Sem, members: Sequence[int]) -> None:
+    if not all(isinstance(sem.coordinates.items[index].prior, Prior) for index in members):
+        rule = "The order of" if all(_is_threshold(sem, index) for index in members) else "An inequality among"
+        raise SemError(
+            f"{rule} {', '.join(map(sem.coordinates.name, members))} cannot be imposed on this PyMC prior. Use prior "
+            "strings for these, or distributions of their families with constant arguments, such as "
+            "pm.Normal.dist(0, 2)."
         )
 
 
@@ -80,13 +92,18 @@ def _threshold_cones(sem: Sem) -> list[Cone]:
     return [join_cones(found, reluctance) for found in alike.values() if any(r.inequalities for r in found)]
 
 
-def _form(item: Coordinate, model: Any) -> Hashable:
+def own_source(item: Coordinate) -> OwnPrior | None:
+    """The PyMC prior that makes its variable. A vector that strings can state is built as they are, and can split."""
+    return None if item.own is None or (isinstance(item.prior, Prior) and item.own.source.ndim) else item.own
+
+
+def _form(item: Coordinate) -> Hashable:
     """What coordinates must share to stand in one variable."""
-    prior = item.prior
-    if isinstance(prior, OwnPrior):
-        shared = is_distribution(prior.source, model) and prior.source.ndim == 0
-        return id(prior.source), prior.scale, None if shared else prior.key, item.lower, item.upper
-    return prior.family, prior.scale, np.isfinite(item.lower), np.isfinite(item.upper)
+    if own := own_source(item):
+        is_repeated = is_distribution(own.source) and own.source.ndim == 0
+        return id(own.source), own.scale, (item.lower, item.upper) if is_repeated else own.key
+    assert isinstance(item.prior, Prior)
+    return item.prior.family, item.prior.scale, np.isfinite(item.lower), np.isfinite(item.upper), item.own
 
 
 def string_prior_variable(sem: Sem, batch: Batch) -> tuple[Any, Any, Array]:
@@ -94,12 +111,6 @@ def string_prior_variable(sem: Sem, batch: Batch) -> tuple[Any, Any, Array]:
     items = [sem.coordinates.items[index] for index in batch.members]
     names = [sem.coordinates.name(index) for index in batch.members]
     priors = tuple(item.prior for item in items if isinstance(item.prior, Prior))
-    if len(priors) < len(items):
-        rule = "The order of" if all(_is_threshold(sem, index) for index in batch.members) else "An inequality among"
-        raise SemError(
-            f"{rule} {', '.join(names)} cannot be imposed on a PyMC prior. Use prior strings for these, "
-            "such as 'normal(0, 2)'."
-        )
     start = np.array([item.start for item in items])
     if isinstance(cone := batch.joint, Cone):
         ordered = OrderedPriors(priors, cone, start, names)

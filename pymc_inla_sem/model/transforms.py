@@ -5,15 +5,19 @@ one unit, which a small step keeps from changing a sign or breaking positive def
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.table.coordinates.constraints import Cone, Region
+
+_BEND = 5.0  # how many steps from an end `Standardized` turns from a line into a logarithm
 
 
 def _from_line(line: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
@@ -114,27 +118,89 @@ class Ordered(_Joined):
         return pt.dot(parts, self.inverse.T), log_gaps.sum(axis=-1) + self.log_slope
 
 
+class Range(NamedTuple):
+    """For each element of a variable: its ends, a start between them, and a rough standard error."""
+
+    lower: Array
+    upper: Array
+    start: Array
+    error: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Standardized(Transform):
-    """For a location-scale prior: the distance from its location, in rough conditional posterior SDs.
+    """For a prior from PyMC: the distance from its location in rough conditional posterior SDs, bent at any ends.
 
     With a learnt scale the plain joint density has no mode, since it is unbounded as the scale goes to zero.
     This is the non-centred form where the prior is tighter than the data, and the centred form elsewhere.
+
+    The location is the variable's input at `place`, with the scale after it; without one, the start stands in. `law` is
+    the Op of a distribution that the ends cut. The Jacobian then also divides by the mass that is left.
     """
 
+    within: Range
+    place: int | None
+    is_log: bool
+    law: Any
+    is_normalised: bool
     name = "standardized"
     ndim_supp = 0
 
-    def __init__(self, standard_errors: Array) -> None:
-        self.standard_errors = standard_errors
+    @cached_property
+    def _line(self) -> Range:
+        """The range on the scale of the location."""
+        lower, upper, start, error = self.within
+        with np.errstate(divide="ignore"):
+            return Range(np.log(lower), np.log(upper), np.log(start), error / start) if self.is_log else self.within
 
-    def _step(self, inputs: Sequence[Any]) -> Any:
-        return 1 / pt.sqrt(1 / inputs[-1] ** 2 + 1 / self.standard_errors**2)
+    def _ends(self) -> list[tuple[Array, Array]]:
+        """Each end, made finite; and 1 where it exists."""
+        return [(np.where(np.isfinite(end), end, self._line.start), np.isfinite(end) * 1.0) for end in self._line[:2]]
+
+    def _centre_and_step(self, inputs: Sequence[Any]) -> tuple[Any, Any]:
+        if self.place is None:
+            return self._line.start, self._line.error
+        return inputs[self.place], 1 / pt.sqrt(1 / inputs[self.place + 1] ** 2 + 1 / self._line.error**2)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return (value - inputs[-2]) / self._step(inputs)
+        """A value out of range, as PyMC's initial point can be, is taken for the start."""
+        (centre, step), within = self._centre_and_step(inputs), self.within
+        value = pt.switch((value > within.lower) & (value < within.upper), value, within.start)
+        line = bent = pt.log(value) if self.is_log else value
+        for (end, exists), inward in zip(self._ends(), (1, -1), strict=True):
+            if exists.any():
+                distance = exists * inward * (bent - end) / (_BEND * step) + (1 - exists)
+                line = line + exists * inward * _BEND * step * pt.log1mexp(-distance)
+        return (line - centre) / step
+
+    def _bent(self, value: Any, inputs: Sequence[Any]) -> tuple[Any, Any]:
+        """By a softplus at each end, which is straight far from it and exponential near it; and the log slope."""
+        centre, step = self._centre_and_step(inputs)
+        (lower, has_lower), (upper, has_upper), width = *self._ends(), _BEND * step
+        line = bent = centre + value * step
+        slope = pt.log(step) + pt.zeros_like(value)
+        if has_lower.any():
+            bent = has_lower * (lower + width * pt.softplus((line - lower) / width)) + (1 - has_lower) * line
+            slope -= has_lower * pt.softplus((lower - line) / width)
+        if has_upper.any():
+            beyond = has_upper * pt.softplus((line - upper) / width)
+            bent, slope = bent - width * beyond, slope - beyond
+        if (has_both := has_lower * has_upper).any():
+            slope += has_both * pt.log1mexp(np.where(has_both, lower - upper, -1.0) / width)
+        return (pt.exp(bent), slope + bent) if self.is_log else (bent, slope)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return inputs[-2] + value * self._step(inputs)
+        return self._bent(value, inputs)[0]
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(self._step(inputs)) + pt.zeros_like(value)
+        slope = self._bent(value, inputs)[1]
+        return slope if self.law is None else slope - self._log_mass(self.law.make_node(*inputs).default_output())
+
+    def _log_mass(self, variable: Any) -> Any:
+        lower, upper, start, _ = self.within
+        low, high = (pm.logcdf(variable, np.where(np.isinf(end), start, end), warn_rvs=False) for end in (lower, upper))
+        high = high * np.isfinite(upper) if np.isfinite(upper).any() else 0.0
+        if np.isinf(lower).all():
+            return high
+        has_lower = np.isfinite(lower) * 1.0
+        return high + has_lower * pt.log1mexp(has_lower * (low - high) - (1 - has_lower))

@@ -19,6 +19,7 @@ from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.sample.summaries import Summary
 from pymc_inla_sem.specification.description import Call, Sem, from_saved_rows, from_summaries
 from pymc_inla_sem.syntax.parser import parse
+from pymc_inla_sem.table.coordinates.outlines import Outline, outlines
 from pymc_inla_sem.table.options import Options
 
 FORMAT_VERSION = 3
@@ -26,7 +27,7 @@ _RECENT: OrderedDict[str, Sem] = OrderedDict()  # only saves the time of rebuild
 _MOST_RECENT = 4
 # What format 1 does not hold. Options that it lacks take the defaults of `Options`.
 _SINCE_FORMAT_1: dict[str, Any] = {"categories": {}, "value_labels": {}, "chose_scaling": False}
-_SINCE_FORMAT_2: dict[str, Any] = {"unnormalised": []}
+_SINCE_FORMAT_2: dict[str, Any] = {"unnormalised": [], "pymc_priors": {}}
 
 
 def finished(groups: Mapping[str, xr.Dataset]) -> InferenceResult:
@@ -49,6 +50,11 @@ def sem_group(embedded: EmbeddedSem, siblings: int = 0) -> xr.Dataset:
         "syntax": call.syntax,
         "options": asdict(call.options),
         "priors": {str(key): prior if isinstance(prior, str) else None for key, prior in call.priors.items()},
+        "pymc_priors": {
+            str(key): [asdict(outline) for outline in outlines(prior)]
+            for key, prior in call.priors.items()
+            if not isinstance(prior, str)
+        },
         "group_labels": sem.raw.group_labels,
         "categories": dict(sem.raw.categories),
         "value_labels": {name: dict(words) for name, words in sem.raw.value_labels.items()},
@@ -105,9 +111,9 @@ def _remember(sem: Sem, siblings: int) -> Sem:
 def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
     settings: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in saved["options"].items()}
     options, labels = Options(**settings), tuple(saved["group_labels"])
-    call = Call(
-        saved["function"], saved["syntax"], options, saved["priors"], from_records(saved), saved["chose_scaling"]
-    )
+    own = {key: [Outline(**fields) for fields in found] for key, found in saved["pymc_priors"].items()}
+    priors = saved["priors"] | own
+    call = Call(saved["function"], saved["syntax"], options, priors, from_records(saved), saved["chose_scaling"])
     names = [str(name) for name in group["input_variable"].values]
     if "moments" in group:
         summaries = {

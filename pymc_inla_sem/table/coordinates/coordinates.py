@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,10 @@ from pymc_inla_sem.table.coordinates.constraints import (
     solve_equalities,
     stated_conditions,
 )
+from pymc_inla_sem.table.coordinates.outlines import outlines, scale_of
 from pymc_inla_sem.table.priors.assignment import OwnPrior, Parameter, assign_priors, same_prior
 from pymc_inla_sem.table.priors.strings import Prior, read_prior
-from pymc_inla_sem.table.rows import Table
+from pymc_inla_sem.table.rows import Row, Table
 from pymc_inla_sem.table.ties import connected_sets
 
 NATURAL_RANGES = {"variance": (0.0, np.inf), "covariance": (-1.0, 1.0)}
@@ -134,7 +136,8 @@ def find_coordinates(table: Table, priors: Mapping[str, Any], wiggle_sd: float) 
     def reduced(form: Affine) -> Affine:
         return form.substituted(solutions).substituted(renumbering) if solutions else form
 
-    free = Coordinates(table, tuple(items[i] for i in kept), tuple(reduced(form) for form in forms), ())
+    items = _with_own_priors(table, [items[index] for index in kept])
+    free = Coordinates(table, tuple(items), tuple(reduced(form) for form in forms), ())
     conditions = [replace(inequality, form=reduced(inequality.form)) for inequality in inequalities]
     _warn_of_idle_correlations(free)
     return bounded(free, conditions + _positive_variances(free))
@@ -142,13 +145,47 @@ def find_coordinates(table: Table, priors: Mapping[str, Any], wiggle_sd: float) 
 
 def _coordinate(table: Table, parameter: Parameter) -> Coordinate:
     row, prior = table.rows[parameter.row], parameter.prior
+    if isinstance(prior, OwnPrior):
+        return Coordinate(parameter.row, row.kind, prior, parameter.origin, *_range(row, prior), own=prior)
+    ends = _range(row, prior, *prior.support(positive=row.kind == "variance"))
+    return Coordinate(parameter.row, row.kind, prior, parameter.origin, *ends)
+
+
+def _range(row: Row, prior: Prior | OwnPrior, low: float = -np.inf, high: float = np.inf) -> tuple[float, float]:
+    """That of the row's kind, within the ends of its prior."""
     lower, upper = NATURAL_RANGES.get(row.kind, (-np.inf, np.inf))
-    if isinstance(prior, Prior):
-        low, high = prior.support(positive=row.kind == "variance")
-        lower, upper = max(lower, low), min(upper, high)
-        if not lower < upper:
-            raise SemError(f"The prior {prior.text} allows no value that {row.name} can take. Widen it.")
-    return Coordinate(parameter.row, row.kind, prior, parameter.origin, lower, upper)
+    if not max(lower, low) < min(upper, high):
+        raise SemError(f"The prior {prior.text} allows no value that {row.name} can take. Widen it.")
+    return max(lower, low), min(upper, high)
+
+
+def by_own_prior(items: Sequence[Coordinate]) -> dict[OwnPrior, list[int]]:
+    """The coordinates that each prior from PyMC covers, in the order of its elements."""
+    members: dict[OwnPrior, list[int]] = {}
+    for index, item in enumerate(items):
+        if item.own is not None:
+            members.setdefault(item.own, []).append(index)
+    return members
+
+
+def _with_own_priors(table: Table, items: list[Coordinate]) -> list[Coordinate]:
+    """Each with what is known of its element of a prior from PyMC."""
+    for prior, members in by_own_prior(items).items():
+        if len(found := outlines(prior.source)) not in (1, len(members)):
+            continue  # the builder refuses it
+        for index, outline in zip(members, cycle(found)):
+            row, scale = table.rows[items[index].row], scale_of(prior)
+            lower, upper = _range(row, prior, *outline.support(scale, row.kind == "variance"))
+            items[index] = replace(
+                items[index],
+                prior=Prior(outline.family, tuple(outline.arguments), scale, prior.text) if outline.family else prior,
+                lower=lower,
+                upper=upper,
+                own_variable=outline.variable,
+                own_symmetric=outline.is_symmetric,
+                own_spread=outline.spread(scale),
+            )
+    return items
 
 
 def _with_differences(table: Table, items: list[Coordinate], forms: list[Affine], sd: float) -> list[Affine]:
