@@ -76,7 +76,7 @@ SAME_AS_STRINGS = {
 @pytest.mark.parametrize("name", SAME_AS_STRINGS)
 def test_the_posterior_and_the_evidence_are_those_of_the_string(name):
     syntax, *priors = SAME_AS_STRINGS[name]
-    with support.warned(maybe=["prior_conflict", "prior_clash", "prior_dominates"]):
+    with support.warned(maybe=["prior_conflict"]):
         fits = [support.fit(built(syntax, stated), 2000) for stated in priors]
     string, own = (support.estimates(fit).query("free > 0") for fit in fits)
     for column in ("mean", "lower", "upper"):
@@ -132,7 +132,7 @@ def test_thresholds_keep_their_order_and_prior_draws_their_range():
 @pytest.mark.slow
 def test_an_expression_that_leaves_its_range_is_named_and_the_remedy_holds():
     syntax = "a =~ x4 + x5; b =~ x6 + x1"
-    with support.warned("prior_out_of_range", maybe=["inadmissible_draws", "correlation_at_bound"]) as said:
+    with support.warned("prior_out_of_range", maybe=["correlation_at_bound"]) as said:
         support.fit(built(syntax, lambda: {"rho": 2 * pm.Normal("z", 0, 0.5)}))
     assert "a~~b" in said["prior_out_of_range"]
     with support.warned(maybe=["correlation_at_bound"]):
