@@ -19,7 +19,7 @@ from pymc_inla_sem.data.files import read_data
 from pymc_inla_sem.errors import SemError, SemWarning
 from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.fit.many import fit_many
-from pymc_inla_sem.model.front import cfa, growth, lavaan, sem
+from pymc_inla_sem.model.front import cfa, efa, growth, lavaan, sem
 from pymc_inla_sem.model.inspection import loglik, parameter_table
 from pymc_inla_sem.reports.densities import plot_compare_mcmc, plot_marginals, plot_profiles
 from pymc_inla_sem.reports.diagram.plot import plot_diagram
@@ -39,6 +39,7 @@ __all__ = [
     "compare_mcmc",
     "covariance_matrix",
     "diagnostics",
+    "efa",
     "factor_scores",
     "fit_indices",
     "fit_inla_sem",

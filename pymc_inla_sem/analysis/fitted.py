@@ -22,7 +22,7 @@ from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.model.embedded import EmbeddedSem, find_embedded, require_embedded
-from pymc_inla_sem.posterior.alignment import Alignment
+from pymc_inla_sem.posterior.alignment import Alignment, Form
 from pymc_inla_sem.posterior.joint import flat_draws
 from pymc_inla_sem.robust.robustness import spread_and_model_points
 from pymc_inla_sem.specification.description import Sem
@@ -36,13 +36,32 @@ Groups = dict[str, xr.Dataset]
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """`model` is the user's, if it is at hand. `direction` holds row values whose orientation draws should share."""
+    """`sem`, `table` and the draws are in one `form` of the model; by default the one that users read.
+
+    `model` is the user's, if it is at hand. `direction` holds row values whose orientation draws should share.
+    """
 
     groups: Groups
     embedded: EmbeddedSem
     model: Any | None
     direction: Array | None = None
     imputations: tuple["Fitted", ...] = ()  # of a pooled fit, whose own `sem` is only that of the first
+    form: Form = "reported"
+
+    def _in_form(self, form: Form) -> "Fitted":
+        if replace(self.alignment, form=form).sem is self.sem:
+            return self
+        return replace(self, form=form, imputations=tuple(part._in_form(form) for part in self.imputations))
+
+    @cached_property
+    def as_fitted(self) -> "Fitted":
+        """For whatever counts parameters or judges the fit: unrotated, and with any auxiliary variables."""
+        return self._in_form("fitted")
+
+    @cached_property
+    def with_auxiliary(self) -> "Fitted":
+        """For whatever must know what the auxiliary variables say of the missing values."""
+        return self._in_form("rotated")
 
     def stacked(self, draws_of: Callable[["Fitted"], Array]) -> Array:
         """Draws that depend on the data, such as standardised ones. A pooled fit has each from its own data set."""
@@ -50,11 +69,11 @@ class Fitted:
 
     @property
     def sem(self) -> Sem:
-        return self.embedded.sem
+        return self.alignment.sem
 
     @property
     def alignment(self) -> Alignment:
-        return Alignment(self.embedded, self.direction)
+        return Alignment(self.embedded, self.direction, self.form)
 
     @property
     def table(self) -> Table:
@@ -64,30 +83,36 @@ class Fitted:
     @property
     def findings(self) -> tuple[Finding, ...]:
         """Those of the model, and then those of the fit."""
-        return (*self.sem.findings, *read_findings(self.groups))
+        return (*self.embedded.sem.findings, *read_findings(self.groups))
 
     @cached_property
     def _unaligned(self) -> tuple[Array, Array]:
         """The free rows with any sandwich spread, and without."""
         posterior, vectors = self.groups["posterior"], []
-        for kind, rows in self.sem.table.free_by_kind.items():
-            name, labels = self.embedded.prefix + kind, [self.sem.table.rows[i].name for i in rows]
+        for kind, rows in self.embedded.sem.table.free_by_kind.items():
+            name, labels = self.embedded.prefix + kind, [self.embedded.sem.table.rows[i].name for i in rows]
             if name not in posterior or list(posterior.get_index(posterior.variables[name].dims[-1])) != labels:
                 raise SemError(
                     f"The draws lack this model's {name!r}, or have other parameters in it. "
                     "Pass the model that they came from as model=, and keep all variables when fitting."
                 )
             vectors.append(flat_draws(posterior.variables[name]))
-        return spread_and_model_points(self.groups, self.sem, self.embedded.prefix, self.model, np.hstack(vectors))
+        return spread_and_model_points(
+            self.groups, self.embedded.sem, self.embedded.prefix, self.model, np.hstack(vectors)
+        )
 
-    def _aligned(self, points: Array) -> Array:
+    def _aligned(self, points: Array, alignment: Alignment) -> Array:
         is_oriented = "fit" in self.groups and self.direction is None
-        return self.alignment.aligned(self.sem.table.row_values(points), is_oriented)
+        return alignment.aligned(self.embedded.sem.table.row_values(points), is_oriented)
 
     @cached_property
     def values(self) -> Array:
         """Every row of the table, for each draw."""
-        return self.stacked(lambda part: part.values) if self.imputations else self._aligned(self._unaligned[0])
+        return (
+            self.stacked(lambda part: part.values)
+            if self.imputations
+            else self._aligned(self._unaligned[0], self.alignment)
+        )
 
     @cached_property
     def points(self) -> Array:
@@ -99,7 +124,14 @@ class Fitted:
         if self.imputations:
             return self.stacked(lambda part: part.model_points)
         spread, plain = self._unaligned
-        return self.points if plain is spread else self._aligned(plain)[:, self.table.free_rows]
+        if plain is spread:
+            return self.points
+        alike = (
+            replace(self.alignment, direction=self.values.mean(axis=0))
+            if self.embedded.sem.unanchored
+            else self.alignment
+        )
+        return self._aligned(plain, alike)[:, self.table.free_rows]
 
     def labelled(self, draws: Array, coords: dict[str, Any], name: str) -> xr.DataArray:
         """An array whose first axis is the draws, with `chain` and `draw` in its place."""
@@ -117,7 +149,7 @@ class Fitted:
             is_default = call.chose_scaling and call.options.standardized_priors == bool(self.table.thresholds)
             how = "" if is_default else f", built with scale_priors={call.options.scale_priors}"
             raise SemError(f"{purpose} needs the PyMC model, which has parts of your own. Pass it as model={how}.")
-        return build_apart(self.sem, self.embedded.prefix)
+        return build_apart(self.embedded.sem, self.embedded.prefix)
 
 
 def build_apart(sem: Sem, prefix: str = "") -> Any:

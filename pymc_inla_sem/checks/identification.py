@@ -54,8 +54,8 @@ def check_identification(joint: JointPosterior, part: EmbeddedSem) -> Iterator[F
 
 
 def _is_held(sem: Sem, item: Coordinate) -> bool:
-    if item.origin == "default" or not isinstance(item.prior, Prior):
-        return item.origin != "default"
+    if item.origin in ("default", "built in") or not isinstance(item.prior, Prior):
+        return item.origin in ("class", "single")
     return prior_spread(item)[1] < (0.4 if item.kind == "covariance" else 1.5 * sem.units.rows[item.row])
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from pymc_inla_sem.checks.correlations import check_correlations
+from pymc_inla_sem.checks.exploratory import check_rotation
 from pymc_inla_sem.checks.funnels import check_markers
 from pymc_inla_sem.checks.identification import check_identification
 from pymc_inla_sem.checks.orientation import check_orientation
@@ -16,7 +17,7 @@ from pymc_inla_sem.posterior.joint import JointPosterior
 Check = Callable[..., Iterable[Finding]]
 OF_THE_MODEL: tuple[Check, ...] = (check_identification,)
 AT_THE_MODE: tuple[Check, ...] = (check_priors_at_peak, check_variances)
-OF_THE_DRAWS: tuple[Check, ...] = (check_markers, check_orientation, check_correlations)
+OF_THE_DRAWS: tuple[Check, ...] = (check_markers, check_orientation, check_correlations, check_rotation)
 
 
 class Checks:

@@ -10,6 +10,7 @@ from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.runtime.overheads import paused_collection
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 from pymc_inla_sem.specification.calls import describe
+from pymc_inla_sem.specification.names import exploratory_items, exploratory_syntax
 from pymc_inla_sem.table.r_options import APPLIED, RULES
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
@@ -77,6 +78,8 @@ def sem(
         - Defaults: `auto_fix_first`, `auto_fix_single`, `auto_var`, `auto_cov_lv_x`, `auto_cov_y`.
         - Groups: `group`, `group_label`, `group_equal`, `group_partial`, `wiggle`, `wiggle_sd`.
         - Design: `missing` (`"listwise"`, `"ml"` or `"ml.x"`), `cluster`, `sampling_weights`.
+        - Auxiliary variables: `aux`, a list of columns that help to predict the missing values.
+        - Exploratory factors: `rotation`, `rotation_args`. See `efa`.
         - Ordinal variables: `ordered` (a name, a list, or True for all but the fixed covariates).
         - Robust intervals: `estimator="MLR"`. Weights, and `cluster` without `level:` lines, imply them.
         - Summary statistics: `sample_cov`, `sample_mean`, `sample_nobs`, `sample_cov_rescale`.
@@ -131,3 +134,40 @@ def lavaan(
 ) -> pm.Model:
     """Build a model as written: as `sem`, but no marker, variance, covariance or intercept is added unasked."""
     return _build("lavaan", syntax, data, priors, scale_priors, options)
+
+
+def efa(
+    data: Any = None, nfactors: int | None = None, *, ov_names: Any = None, rotation: str = "geomin", **options: Any
+) -> pm.Model:
+    """Build an exploratory factor model, with the factors `f1`, `f2` and so on.
+
+    It is the short way to write `efa("efa")*f1 + efa("efa")*f2 =~ x1 + x2 + ...` in `sem`. The model's own variables
+    hold an unrotated solution. Every function of this package that reads the draws rotates them first.
+
+    Parameters
+    ----------
+    data : DataFrame, dict of arrays, or path
+        As in `sem`. Leave it out to give `sample_cov` instead.
+    nfactors : int
+        How many factors. `count_factors` helps to choose.
+    ov_names : list of str, optional
+        The items. By default all columns but those that another option names, such as `group`.
+    rotation : str, default "geomin"
+        `"geomin"`, `"oblimin"`, `"quartimin"`, `"promax"`, `"varimax"`, `"quartimax"`, `"target"`, `"bigeomin"`,
+        `"biquartimin"`, the Crawford-Ferguson family (such as `"cf-varimax"`), or `"none"`.
+    **options
+        Those of `sem`. `rotation_args` is a dict with lavaan's names, such as `{"orthogonal": True}`,
+        `{"geomin_epsilon": 0.01}` or `{"target": matrix}`, in which None or NaN marks a free loading.
+
+    Returns
+    -------
+    pymc.Model
+        For `fit_inla_sem` or `pm.sample`.
+
+    Raises
+    ------
+    SemError
+        If the items cannot identify so many factors.
+    """
+    data, items = exploratory_items(data, ov_names, options)
+    return sem(exploratory_syntax(items, nfactors), data, rotation=rotation, **options)

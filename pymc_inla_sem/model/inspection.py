@@ -39,7 +39,7 @@ def parameter_table(model: Any) -> pd.DataFrame:
         tied rows share their number. `:=` rows have group and level 0. A parameter that an equality determines
         has no prior.
     """
-    return table_frame(require_embedded(model).sem)
+    return table_frame(require_embedded(model).sem.reported)
 
 
 def loglik(model: Any, values: pd.DataFrame) -> float:
@@ -60,7 +60,7 @@ def loglik(model: Any, values: pd.DataFrame) -> float:
         a mean structure the means are the sample means.
         It is `-inf` where an implied covariance is not positive definite.
     """
-    likelihood = require_embedded(model).sem.likelihood
+    likelihood = require_embedded(model).sem.reported.likelihood
     table = likelihood.table
     given = _values_by_row(table, values)
     if absent := [table.rows[i].name for i in table.free_rows if i not in given]:

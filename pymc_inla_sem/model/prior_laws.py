@@ -44,7 +44,7 @@ def kernel(prior: Prior, value: Any, math: Any) -> Any:
     """`math` is NumPy or `pytensor.tensor`."""
     scale, described = prior.scale, value
     if scale.power != 1:
-        described = math.sqrt(value) if scale.power == 0.5 else 1 / value
+        described = math.sqrt(value) if scale.power == 0.5 else 1 / value if scale.power < 0 else math.square(value)
     if scale.factor != 1:
         described = described * scale.factor + scale.shift
     terms = _KERNELS[prior.family](math, described, *prior.arguments) + _weighted(scale.power - 1, math.log, value)

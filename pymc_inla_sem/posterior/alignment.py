@@ -1,14 +1,18 @@
 """From fitted draws to reported ones. A posterior that is the same under some changes is shown in one of its forms."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.model.embedded import EmbeddedSem
+from pymc_inla_sem.posterior.rotation import rotated, steadied
+from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.coordinates.mirrors import Mirror
 from pymc_inla_sem.table.rows import Table
 
+Form: TypeAlias = Literal["fitted", "rotated", "reported"]
 _CLEAR = 2.5  # posterior SDs from zero
 
 
@@ -16,15 +20,23 @@ _CLEAR = 2.5  # posterior SDs from zero
 class Alignment:
     """Draws are over the rows of a table: the SEM's own before, and `table` after.
 
-    `direction` holds row values whose orientation the draws should share.
+    Factors are turned one way, exploratory ones are rotated, and auxiliary variables are left out. `sem` is the SEM
+    that this is to reach: the fitted one, its `rotated` form, or its `reported` form. `direction` holds row values
+    whose orientation the draws should share.
     """
 
     embedded: EmbeddedSem
     direction: Array | None = None
+    form: Form = "reported"
+
+    @property
+    def sem(self) -> Sem:
+        own = self.embedded.sem
+        return own if self.form == "fitted" else own.rotated if self.form == "rotated" else own.reported
 
     @property
     def table(self) -> Table:
-        return self.embedded.sem.table
+        return self.sem.table
 
     @property
     def mirrors(self) -> list[Mirror]:
@@ -32,7 +44,22 @@ class Alignment:
 
     def aligned(self, values: Array, is_oriented: bool = False) -> Array:
         """The reported draws. Those of our own fit are oriented already; MCMC chains may sit in mirror modes."""
-        return values if is_oriented else self.oriented(values)[0]
+        values, own = values if is_oriented else self.oriented(values)[0], self.embedded.sem
+        if self.form != "fitted" and own.unanchored:
+            values = rotated(own, values, self.direction)
+        return values[:, : len(self.table.rows)]
+
+    def judged(self, values: Array) -> tuple[Array, list[str]]:
+        """The quantities whose convergence counts, from oriented draws, with their names."""
+        own, table = self.embedded.sem, self.table
+        rows = table.free_rows.tolist()
+        if own.unanchored:  # the factors' correlations come from the rotation alone
+            values, rows = (
+                steadied(own, values),
+                [i for i in rows if own.table.rows[i].free or table.rows[i].op == "=~"],
+            )
+        names = [*(table.rows[i].name for i in rows), *(definition.name for definition in table.definitions)]
+        return np.vstack([values.T[rows], table.defined_values(values).T]).T, names
 
     def oriented(self, values: Array, sds: Array | None = None) -> tuple[Array, list[Array]]:
         """The draws turned the conventional way, and for each mirror the signs that did it."""

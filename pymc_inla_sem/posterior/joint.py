@@ -71,9 +71,7 @@ class JointPosterior:
         """The quantities whose accuracy matters: an SEM's aligned free and defined rows, and all other variables."""
         columns = [values.reshape(len(points), -1) for values in self._evaluate(self._others, points)]
         if self.single:
-            alignment = Alignment(self.single)
-            table, values = alignment.table, alignment.aligned(self.row_values(self.single, points), is_oriented=True)
-            columns = [values.T[table.free_rows].T, table.defined_values(values), *columns]
+            columns.insert(0, Alignment(self.single).judged(self.row_values(self.single, points))[0])
         return _side_by_side(columns)
 
     def report_names(self, point: Array) -> list[str]:
@@ -81,8 +79,7 @@ class JointPosterior:
         names = [label for rv, values in others for label in self.accurate.labels(rv.name, values.shape[1:])]
         if not self.single:
             return names
-        table = Alignment(self.single).table
-        return [*(table.rows[i].name for i in table.free_rows), *(d.name for d in table.definitions), *names]
+        return [*Alignment(self.single).judged(self.row_values(self.single, point[None]))[1], *names]
 
     @cached_property
     def names(self) -> list[str]:

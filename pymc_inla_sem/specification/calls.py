@@ -19,6 +19,7 @@ from pymc_inla_sem.sample.matrices import refuse_matrix_as_data
 from pymc_inla_sem.sample.rows import read_rows
 from pymc_inla_sem.sample.selection import select_rows
 from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summaries, with_group_labels
+from pymc_inla_sem.specification.auxiliary import with_auxiliary
 from pymc_inla_sem.specification.categories import with_named_categories
 from pymc_inla_sem.specification.description import Call, Sem, from_sample, from_summaries
 from pymc_inla_sem.specification.names import backtick_hint, check_names, check_ranges, require_columns, variable_names
@@ -46,11 +47,12 @@ def _described(function: str, syntax: Any, data: Any, priors: Any, given: Mappin
     priors = _all_priors(priors, applied.pop("dp", None))
     moments = {name: applied.pop(name) for name in SUMMARY_OPTIONS if name in applied}
     asked = take_requests(applied)
-    call = Call(function, syntax, resolve_options(function, applied), priors, tuple(notes))
-    if is_moderate(priors) and call.options.scale_priors is False:
-        raise SemError("The moderate priors always follow the units of the data. Leave out scale_priors=False.")
     with _hint_at_backticks(syntax, moments.get("sample_cov") if data is None else data):
         statements = parse(syntax)
+    is_exploratory = any(part.efa for formula in statements.formulas for parts in formula.modifiers for part in parts)
+    call = Call(function, syntax, resolve_options(function, applied, is_exploratory), priors, tuple(notes))
+    if is_moderate(priors) and call.options.scale_priors is False:
+        raise SemError("The moderate priors always follow the units of the data. Leave out scale_priors=False.")
     if data is not None and moments.keys() <= {"sample_cov_rescale"}:
         return _from_data(call, statements, asked, data)
     if data is not None or not moments:
@@ -100,10 +102,11 @@ def _settled(call: Call, options: Options, asked: Mapping[str, Any], facts: Fact
 def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], data: Any) -> Sem:
     options, names = call.options, variable_names(statements)
     weights = (options.sampling_weights,) if options.sampling_weights else ()
-    frame = as_frame(data, (*names, *weights), labels=(options.group, options.cluster))
+    frame = as_frame(data, (*names, *weights, *options.aux), labels=(options.group, options.cluster))
     columns, labels = known_names(frame), find_group_labels(frame, options)
     if not isinstance(options.ordered, bool):
         require_columns("ordered", [name for name in options.ordered if name not in names], columns)
+    require_columns("aux", options.aux, columns)
     ordinal = find_ordinal(statements, options, ordered_columns(frame, names))
     facts = Facts(statements, len(labels), has_rows=True, has_holes="mimic" in asked and _has_holes(frame, names))
     is_standardized = bool(ordinal) and options.scale_priors is not False
@@ -114,9 +117,10 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
     check_ranges(statements, columns)
 
     categories = {name: find_categories(frame, name) for name in ordinal}
-    sample = read_rows(frame, outline.empty_table, options, labels, categories)
+    variables = with_auxiliary(outline.empty_table, options.aux)
+    sample = read_rows(frame, variables, options, labels, categories)
     refuse_matrix_as_data(frame, sample.as_given(), sample.variables, columns)
-    sample, notes = with_named_categories(select_rows(sample, frame, outline.empty_table, options), frame, outline)
+    sample, notes = with_named_categories(select_rows(sample, frame, variables, options), frame, outline)
     table = complete_table(outline, len(labels) > 1 or options.cluster is not None, sample.categories)
     warn_of_tying_labels(outline, table)
     warn_of_missing_codes(sample.variables, sample.as_given(), frame)
@@ -140,7 +144,7 @@ def _from_moments(call: Call, statements: Statements, asked: Mapping[str, Any], 
             f"Ordinal variables ({listing(ordinal)}) need the rows of the data, since a covariance or polychoric "
             "matrix does not give their likelihood. Pass the data."
         )
-    for name in ("cluster", "missing", "std_ov"):
+    for name in ("aux", "cluster", "missing", "std_ov"):
         if getattr(options, name) != getattr(Options(), name):
             raise SemError(f"{name}= needs the rows of the data, and cannot be applied to sample_cov=.")
     if options.group is not None and len(summaries) < 2:

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.findings import Finding
+from pymc_inla_sem.findings import Finding, collected_warnings
 from pymc_inla_sem.likelihood.choice import make_likelihood
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.observations import Observations
 from pymc_inla_sem.sample.group_data import GroupData
 from pymc_inla_sem.sample.rows import Sample, group_variables, standardized
 from pymc_inla_sem.sample.summaries import Summary
+from pymc_inla_sem.specification.auxiliary import own_columns, with_auxiliary, with_auxiliary_priors, without_auxiliary
+from pymc_inla_sem.specification.exploratory import in_echelon_form, rotated_coordinates, with_exploratory_priors
 from pymc_inla_sem.specification.names import check_names
 from pymc_inla_sem.specification.notes import few_categories_notes, scaling_notes
 from pymc_inla_sem.specification.relative_priors import Relations
@@ -70,6 +72,7 @@ class Sem:
     units: Units
     prior_units: Units  # those of the default priors, if they are scaled
     relations: Relations
+    unanchored: Likelihood | None = None  # with every loading of the exploratory factors, if there are any
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
@@ -83,6 +86,34 @@ class Sem:
     @property
     def sample(self) -> Sample:
         return self.likelihood.observations.sample
+
+    @cached_property
+    def rotated(self) -> "Sem":
+        """The same model with its exploratory factors as they are written, and so as they are after a rotation."""
+        if (full := self.unanchored) is None:
+            return self
+        coordinates = rotated_coordinates(full.table, find_coordinates(full.table, {}, 1.0), self.coordinates)
+        return replace(self, likelihood=full, coordinates=coordinates, units=find_units(full), unanchored=None)
+
+    @cached_property
+    def reported(self) -> "Sem":
+        """As the user wrote it: `rotated`, and without auxiliary variables. Its rows are the first of ours."""
+        if not (names := self.call.options.aux):
+            return self.rotated
+        whole, table = self.rotated, without_auxiliary(self.rotated.table)
+        sample, count = own_columns(self.sample, names), len(table.rows)
+        data = [GroupData(sample.rows(table, group)) for group in range(1, table.groups + 1)]
+        with collected_warnings():  # they were given for all the variables
+            likelihood = make_likelihood(table, sample, data).with_table(table)
+        items = tuple(item for item in whole.coordinates.items if item.row < count)
+        return replace(
+            whole,
+            call=replace(self.call, options=replace(self.call.options, aux=())),
+            raw=own_columns(self.raw, names),
+            likelihood=likelihood,
+            coordinates=Coordinates(table, items, whole.coordinates.forms[:count], whole.coordinates.regions),
+            units=replace(whole.units, rows=whole.units.rows[:count]),
+        )
 
     @cached_property
     def mirrors(self) -> list[Mirror]:
@@ -100,8 +131,9 @@ class Sem:
     def findings(self) -> tuple[Finding, ...]:
         """The warnings that were given in building the model, and notes on the choices that were made."""
         is_unasked = self.call.chose_scaling and self.call.default_priors in ("scaled", "standardized")
+        is_unasked = is_unasked and not self.call.options.anchors  # exploratory factors always have scaled priors
         scaled = scaling_notes(self.likelihood) if is_unasked else ()
-        return (*self.call.findings, *few_categories_notes(self.likelihood), *scaled)
+        return (*self.call.findings, *few_categories_notes(self.reported.likelihood), *scaled)
 
     def block_title(self, block: Block) -> str:
         """Such as "Group 2 [south], Level 1 [within]"; nothing if there is only one block."""
@@ -127,6 +159,7 @@ def from_saved_rows(call: Call, raw: Sample, has_means: bool) -> Sem:
 
 
 def from_sample(call: Call, table: Table, raw: Sample) -> Sem:
+    table = with_auxiliary(table, call.options.aux)
     sample = standardized(raw, table, like=raw) if call.options.std_ov else raw
     data = tuple(GroupData(sample.rows(table, group)) for group in range(1, table.groups + 1))
     return _parameterize(call, raw, make_likelihood(table, sample, data))
@@ -174,12 +207,17 @@ def summaries_of(sem: Sem) -> dict[str, Summary]:
 
 
 def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
+    full = likelihood if any(block.exploratory for block in likelihood.table.blocks) else None
+    if full:
+        likelihood, options = in_echelon_form(full, call.options)
+        call = replace(call, options=options)
     if call.options.scale_priors is None:  # the choice is what gets saved, so a fit keeps its priors
-        is_scaled = is_moderate(call.priors) or call.options.standardized_priors or bool(odd_variables(likelihood))
-        options = replace(call.options, scale_priors=is_scaled)
+        is_always = bool(full) or is_moderate(call.priors) or call.options.standardized_priors
+        options = replace(call.options, scale_priors=is_always or bool(odd_variables(likelihood)))
         call = replace(call, options=options, chose_scaling=True)
     coordinates = find_coordinates(likelihood.table, call.priors, call.options.wiggle_sd)
-    units = find_units(likelihood)
+    coordinates = with_exploratory_priors(coordinates, full, call.options.anchors) if full else coordinates
+    coordinates, units = with_auxiliary_priors(coordinates, likelihood), find_units(likelihood)
     coordinates = with_starts(coordinates, likelihood, units)
     prior_units, relations = units, Relations()
     if call.default_priors == "scaled":
@@ -187,4 +225,4 @@ def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
     elif call.default_priors != "paper":
         prior_units = standard_units(likelihood, is_moderate(call.priors))
         coordinates, relations = with_standard_priors(coordinates, likelihood, prior_units)
-    return Sem(call, raw, likelihood, coordinates, units, prior_units, relations)
+    return Sem(call, raw, likelihood, coordinates, units, prior_units, relations, full)

@@ -1,11 +1,16 @@
 """Holding the names in the syntax against the data's columns."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
+import numpy as np
+
+from pymc_inla_sem.data.frames import as_frame, column
 from pymc_inla_sem.errors import SemError, listing, suggestion
 from pymc_inla_sem.findings import warn
+from pymc_inla_sem.sample.summaries import read_summaries
 from pymc_inla_sem.syntax.statements import Statements
 from pymc_inla_sem.syntax.tokens import needs_backticks
 from pymc_inla_sem.table.build import Outline
@@ -109,3 +114,35 @@ def backtick_hint(syntax: str, columns: Iterable[Any]) -> str:
     if not found:
         return ""
     return f"\nA column whose name is not a plain word goes in backticks. Write `{max(found, key=len)}`."
+
+
+def exploratory_items(data: Any, ov_names: Any, options: Mapping[str, Any]) -> tuple[Any, list[str]]:
+    """The data, read once if they are a file; and the items, which by default are all columns that no option names."""
+    if ov_names is not None:
+        names = list(ov_names) if isinstance(ov_names, Iterable) and not isinstance(ov_names, str) else []
+        if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise SemError(f"ov_names must be a list that names each item once, not {ov_names!r}.")
+        return data, names
+    given = {name.replace(".", "_"): value for name, value in options.items()}
+    if data is None:
+        return None, list(next(iter(read_summaries(given).values())).covariance.columns)
+    frame = as_frame(data, labels=(given.get("group"), given.get("cluster")))
+    taken = np.hstack([given.get(name) or [] for name in ("group", "cluster", "sampling_weights", "aux")]).tolist()
+    names = [name for name in frame.columns if name not in taken]
+    for name in names:
+        cells = column(frame, name)
+        is_count = cells.dtype.kind in "iu" and len(cells) > 10 and cells.is_unique and cells.is_monotonic_increasing
+        if is_count or not isinstance(name, str):
+            fault = "looks like an identifier" if is_count else "has a name that is not text"
+            raise SemError(f"The column {name!r} {fault}. Drop or rename it, or list the items in ov_names=.")
+    return frame, names
+
+
+def exploratory_syntax(items: Sequence[str], count: Any) -> str:
+    if not isinstance(count, Integral) or isinstance(count, bool) or not 0 < int(count) <= len(items):
+        raise SemError(
+            f"nfactors must be one whole number, from 1 to fewer than the {len(items)} items, not {count!r}. "
+            "count_factors() compares several."
+        )
+    factors = " + ".join(f'efa("efa")*f{number + 1}' for number in range(int(count)))
+    return f"{factors} =~ {' + '.join(f'`{name}`' if needs_backticks(name) else name for name in items)}"

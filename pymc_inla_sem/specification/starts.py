@@ -53,7 +53,11 @@ def _hints(coordinates: Coordinates, units: Units) -> Array:
     hints = np.array([form.constant if not form.weights else np.nan for form in coordinates.forms])
     expected = {}
     for item in coordinates.items:
-        if item.origin != "default" and item.kind in ("loading", "regression") and isinstance(item.prior, Prior):
+        if (
+            item.origin in ("class", "single")
+            and item.kind in ("loading", "regression")
+            and isinstance(item.prior, Prior)
+        ):
             middle, width = prior_spread(item)
             if width < 0.3 * units.rows[item.row] or (width < abs(middle) < 2 * units.rows[item.row]):
                 expected[table.rows[item.row].free] = middle

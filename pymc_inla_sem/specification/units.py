@@ -166,6 +166,6 @@ def _column_moments(likelihood: Likelihood) -> list[tuple[str, float, float]]:
     measured = [
         (name, column[~np.isnan(column)])
         for name, column in zip(sample.variables, sample.values.T, strict=True)
-        if ":" not in name and name not in sample.categories
+        if ":" not in name and name not in sample.categories and name not in likelihood.table.blocks[0].auxiliary
     ]
     return [(name, values.mean(), values.std()) for name, values in measured]

@@ -2,7 +2,8 @@
 
 statement  = header | formula | definition | constraint
 header     = ("group" | "level") ":" label
-formula    = name {"+" name} ("=~" | "~" | "~~" | "|") term {"+" term}
+formula    = left {"+" left} ("=~" | "~" | "~~" | "|") term {"+" term}
+left       = ["efa" "(" label ")" "*"] name
 term       = {modifier ("*" | "?")} (name {":" name} | "1" | "0")
 definition = name ":=" expression
 constraint = expression ("==" | "<" | ">") expression
@@ -129,17 +130,25 @@ def _formulas(cursor: Cursor) -> Iterator[Formula]:
     while cursor.skip("+"):
         terms.append(_term(cursor))
     cursor.expect("end", "'+' between terms")
-    for lhs in left:
+    for lhs, block in left:
+        if block and op != "=~":
+            refuse_unsupported(replace(lhs, kind="call", value="efa"))
         for target, modifiers in terms:
-            yield _formula(lhs, op, target, modifiers)
+            yield _formula(lhs, op, target, (*modifiers, (Modifier(efa=block),)) if block else modifiers)
 
 
-def _left_name(cursor: Cursor) -> Expression:
-    name = _variable(cursor, parse_quotient(cursor))
+def _left_name(cursor: Cursor) -> tuple[Expression, str]:
+    """A variable, and the exploratory block that it is in, if any."""
+    name, block = parse_quotient(cursor), ""
+    if (name.kind, name.value) == ("call", "efa") and cursor.skip("*"):
+        if len(name.arguments) != 1 or name.arguments[0].kind not in ("text", "name") or not name.arguments[0].value:
+            raise name.place.error('efa() takes the name of its block, as in efa("e")*f1.')
+        name, block = parse_quotient(cursor), name.arguments[0].value
+    name = _variable(cursor, name)
     refuse_unsupported(name)
     if name.kind != "name":
         raise name.place.error("Expected the name of a variable. Modifiers belong on the right-hand side.")
-    return name
+    return name, block
 
 
 def _term(cursor: Cursor) -> tuple[Expression, tuple[tuple[Modifier, ...], ...]]:

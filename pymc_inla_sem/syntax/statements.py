@@ -7,7 +7,7 @@ from pymc_inla_sem.syntax.tokens import Place
 
 FREE = "NA"
 _REFUSED = {
-    "efa": "Exploratory blocks, efa(), are not supported. Use cross-loadings with tight priors instead.",
+    "efa": 'efa() stands before the factors on the left of =~, as in efa("e")*f1 + efa("e")*f2 =~ x1 + x2 + ...',
     "rv": "Random slopes, rv(), are not supported. Only intercepts can vary between clusters.",
 }
 
@@ -23,6 +23,7 @@ class Modifier:
     prior: str | None = None
     lower: float | None = None
     upper: float | None = None
+    efa: str | None = None  # on a loading: the exploratory block of its factor
 
     def merged(self, other: "Modifier", place: Place, subject: str) -> "Modifier":
         """Both modifiers together; refused if they contradict each other."""
@@ -35,7 +36,7 @@ class Modifier:
 
 
 def refuse_unsupported(expression: Expression) -> None:
-    """Refuse, by name, lavaan's modifiers for models that we cannot fit."""
+    """Refuse, by name, lavaan's modifiers that we cannot fit, or that are out of place."""
     if expression.kind == "call" and expression.value in _REFUSED:
         raise expression.place.error(_REFUSED[expression.value])
 

@@ -10,6 +10,7 @@ from pymc_inla_sem.runtime import limits
 from pymc_inla_sem.syntax.statements import Definition, Modifier, Statements
 from pymc_inla_sem.table.blocks import Roles, find_roles, written_rows
 from pymc_inla_sem.table.defaults import Defaults
+from pymc_inla_sem.table.exploratory import exploratory_sets
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.ordinal import check_ordinal, check_thresholds
 from pymc_inla_sem.table.rows import Block, Row, Table
@@ -47,7 +48,8 @@ def outline_model(statements: Statements, options: Options, group_labels: Sequen
     blocks = []
     for (group, level), found in roles.items():
         fixed, ordinal = found.covariates if fixed_x else (), tuple(n for n in found.observed if n in options.ordered)
-        blocks.append(Block(group, level, found.observed, found.latent, found.covariates, fixed, ordinal))
+        sets = exploratory_sets(written[group, level], options)
+        blocks.append(Block(group, level, found.observed, found.latent, found.covariates, fixed, ordinal, sets))
     if options.ordered:
         check_ordinal(blocks, options.ordered)
     return Outline(statements, options, written, roles, tuple(blocks))

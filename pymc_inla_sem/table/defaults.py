@@ -40,6 +40,7 @@ class Defaults:
         variances = [name for name in self.block.variables if name not in roles.covariates]
         pairs = [(name, name) for name in variances]
         pairs += combinations(roles.exogenous_factors, 2) if options.auto_cov_lv_x else []
+        pairs += [pair for factors in self.block.exploratory for pair in combinations(factors, 2)]
         pairs += combinations(roles.terminal_outcomes, 2) if options.auto_cov_y else []
         pairs += combinations_with_replacement(roles.covariates, 2)
         yield from ((lhs, "~~", rhs) for lhs, rhs in pairs)
@@ -61,9 +62,11 @@ class Defaults:
     def _loading(self, row: Row) -> float | None:
         options = self.options
         has_marker = options.auto_fix_first and not options.std_lv and "loadings" not in options.effect_coding
-        return 1.0 if has_marker and self.roles.indicators[row.lhs][0] == row.rhs else None
+        return 1.0 if has_marker and not row.modifier.efa and self.roles.indicators[row.lhs][0] == row.rhs else None
 
     def _variance(self, row: Row) -> float | None:
+        if any(row.lhs in factors for factors in self.block.exploratory):
+            return None if self._inherits("loadings", unless="lv.variances") else 1.0
         if self.options.std_lv and row.lhs in self.roles.latent:
             freed = not row.written and self._inherits("loadings", unless="lv.variances")
             return None if freed else 1.0
@@ -77,6 +80,9 @@ class Defaults:
 
     def _covariance(self, row: Row) -> float | None:
         roles, options, pair = self.roles, self.options, {row.lhs, row.rhs}
+        if any(pair <= set(factors) for factors in self.block.exploratory):
+            is_zero = options.wanted_rotation.orthogonal and not self._inherits("loadings", unless="lv.covariances")
+            return 0.0 if is_zero else None
         if row.written or not pair <= set(roles.latent):
             return None
         exogenous = pair <= set(roles.exogenous_factors)

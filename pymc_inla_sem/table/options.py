@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.errors import SemError, require_choice
+from pymc_inla_sem.table.rotations import Rotation, read_rotation, rotation_arguments, rotation_method
 
 EQUALITY_CLASSES = (
     "loadings",
@@ -28,6 +29,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "lavaan": {},
 }
 _MISSING = {"listwise": "listwise"} | {name + x: "ml" + x for name in ("ml", "fiml", "direct") for x in ("", ".x")}
+_ROTATING = ("rotation", "rotation_args", "orthogonal_efa", "auto_efa")
 _ON_COMPOSITES = ("composite.loadings", "composite.weights")  # which no model here has
 
 
@@ -64,12 +66,23 @@ class Options:
     sampling_weights_normalization: str = "group"
     scale_priors: bool | None = False  # None stands for "auto" until the data are seen
     standardized_priors: bool = False  # defaults are stated for standardised values; no fit of format 1 or 2 has it
+    aux: tuple[str, ...] = ()
+    rotation: str = "geomin"
+    rotation_args: str = "{}"  # as JSON
+    anchors: tuple[str, ...] = ()  # the items that hold the exploratory factors in place; chosen from the data
+
+    @property
+    def wanted_rotation(self) -> Rotation:
+        return read_rotation(self.rotation, self.rotation_args)
 
 
-def resolve_options(function: str, given: Mapping[str, Any]) -> Options:
+def resolve_options(function: str, given: Mapping[str, Any], is_exploratory: bool = False) -> Options:
     """Check the values of options that are fields of `Options`, and fill in the defaults of `function`."""
     types = {field.name: field.type for field in fields(Options)}
-    checked = {name: _checked(name, value, types[name]) for name, value in given.items()}
+    checked = {name: _checked(name, value, types[name]) for name, value in given.items() if name not in _ROTATING}
+    checked |= _rotation_options(given) if is_exploratory else {}
+    if checked.get("aux") and checked.setdefault("missing", "ml") == "listwise":
+        raise SemError("aux= informs the missing values, but missing='listwise' drops their rows. Pass missing='ml'.")
     options = Options(**{"scale_priors": None, **_PRESETS[function], **checked})
     if options.int_lv_free and not options.int_ov_free and options.meanstructure is None:
         options = replace(options, meanstructure=True)  # or the free latent means would never enter the model
@@ -78,6 +91,15 @@ def resolve_options(function: str, given: Mapping[str, Any]) -> Options:
     if options.std_lv and "loadings" in options.effect_coding:
         raise SemError("std_lv and effect_coding both set the scale of the factors. Choose one.")
     return options
+
+
+def _rotation_options(given: Mapping[str, Any]) -> dict[str, str]:
+    """As in lavaan, they have no bearing on a model without exploratory factors."""
+    if given.get("auto_efa") is False:
+        raise SemError("auto_efa=False would leave the exploratory factors unidentified. Leave it out.")
+    method = rotation_method(given.get("rotation", "geomin"))
+    orthogonal = any(_checked(name, given.get(name, False), bool) for name in ("orthogonal", "orthogonal_efa"))
+    return {"rotation": method, "rotation_args": rotation_arguments(method, given.get("rotation_args", {}), orthogonal)}
 
 
 def _checked(name: str, value: Any, kind: Any) -> Any:
@@ -113,6 +135,7 @@ def _checked(name: str, value: Any, kind: Any) -> Any:
 def _names(option: str, value: Any) -> tuple[str, ...]:
     several = isinstance(value, Iterable) and not isinstance(value, str)
     names = tuple(label_text(name) for name in (value if several else [value]))
+    names = tuple(dict.fromkeys(names)) if option == "aux" else names
     if option != "group_label":  # R's way to say "none" is an empty text
         names = tuple(name for name in names if name)
     if option == "group_equal":

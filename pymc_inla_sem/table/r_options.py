@@ -27,6 +27,7 @@ RULES = (
     Rule(APPLIED, "auto_cov_y group group_label group_equal group_partial wiggle wiggle_sd missing cluster ordered"),
     Rule(APPLIED, "sample_cov sample_mean sample_nobs sample_cov_rescale scale_priors model constraints dp"),
     Rule(APPLIED, "estimator se mimic parameterization link auto_th sampling_weights sampling_weights_normalization"),
+    Rule(APPLIED, "aux rotation rotation_args orthogonal_efa auto_efa"),
     Rule(
         NO_BEARING,
         "information h1_information observed_information information_meat h1_information_meat",
@@ -44,8 +45,8 @@ RULES = (
     Rule(
         NO_BEARING,
         "test scaled_test standard_test",
-        "there are no test statistics, and fit is judged by PPP and the Bayesian fit indices. estimator='MLR' "
-        "corrects those indices, and the intervals, for data that are not normal.",
+        "fit is judged by PPP and the Bayesian fit indices, and fit_measures(fit, classical=True) adds the chi-square. "
+        "estimator='MLR' corrects them, and the intervals, for data that are not normal.",
         ("standard", "none"),
     ),
     Rule(
@@ -76,7 +77,7 @@ RULES = (
         "grid_points= and refine=.",
     ),
     Rule(NO_BEARING, "conditional_x ceq_simple model_type representation parser ov_order level_label sample_icov"),
-    Rule(NO_BEARING, "auto_delta auto_efa orthogonal_efa rotation rotation_se rotation_args composites composites_cov"),
+    Rule(NO_BEARING, "auto_delta rotation_se composites composites_cov"),
     Rule(NO_BEARING, "zero_keep_margins zero_cell_warn allow_empty_cell ridge_constant integration_ngh estimator_args"),
     Rule(NO_BEARING, "start rstarts control optim_* em_* gn_args check_* h1_missing_method"),
     Rule(NO_BEARING, "omega_* gamma_* ug2_old_approach se_def"),
@@ -103,12 +104,6 @@ RULES = (
         "Write each covariance of a factor with a covariate in the syntax, as in 'f ~~ x', and those among the "
         "covariates too. The covariates then have free variances in place of their sample values.",
         (False,),
-    ),
-    Rule(
-        REFUSED,
-        "aux",
-        "Let each auxiliary variable covary with every observed variable and with the other auxiliary ones in the "
-        "syntax, and pass missing='ml'. Without them, the holes must be at random given the model's variables alone.",
     ),
     Rule(
         REFUSED,
@@ -146,7 +141,7 @@ RULES = (
 _BY_NAME = {name: rule for rule in RULES for name in rule.names.split()}
 _PREFIXES = {name[:-1]: rule for name, rule in _BY_NAME.items() if name.endswith("*")}
 # Where "default" could be the name of a column, a group or a label.
-_NAMING = ("model", "group", "cluster", "sampling_weights", "ordered", "group_label", "wiggle")
+_NAMING = ("model", "group", "cluster", "sampling_weights", "ordered", "group_label", "wiggle", "aux")
 _ELSEWHERE = {
     **dict.fromkeys(("draws", "chains", "tune", "random_seed", "refine"), "Pass it to fit_inla_sem."),
     **dict.fromkeys(("standardized", "standardised"), "Pass standardized= to summary or parameter_estimates."),

@@ -93,6 +93,7 @@ class Block:
     covariates: tuple[str, ...]
     fixed: tuple[str, ...]
     ordinal: tuple[str, ...] = ()  # in the order of `observed`, and never fixed
+    exploratory: tuple[tuple[str, ...], ...] = ()  # the factors of each efa() block
     auxiliary: tuple[str, ...] = ()  # among `observed`: they inform the missing values, and are not reported
 
     @property

@@ -82,7 +82,7 @@ def compare(
     for index in indices:
         require_choice("An entry of indices", index, INDICES)
     found = {
-        name: require_fitted(idata, model.get(name) if isinstance(model, Mapping) else model)
+        name: require_fitted(idata, model.get(name) if isinstance(model, Mapping) else model).as_fitted
         for name, idata in fits.items()
     }
     invalid = next(filter(None, (pseudo_likelihood_reason(fitted.sem) for fitted in found.values())), None)

@@ -145,7 +145,7 @@ def tight_priors(sem: Sem) -> dict[int, tuple[float, float]]:
     """The middle and width of each stated prior that restricts the model, as one near zero on a cross-loading does."""
     found = {}
     for index, item in enumerate(sem.coordinates.items):
-        if item.origin != "default" and isinstance(item.prior, Prior):
+        if item.origin in ("class", "single") and isinstance(item.prior, Prior):
             middle, width = prior_spread(item)
             if width < _TIGHT * (1.0 if item.kind == "covariance" else sem.units.rows[item.row]):
                 found[index] = middle, width

@@ -64,7 +64,7 @@ def fit_measures(
         `ppp`, near 0.5 for a model that fits and below 0.05 for one that does not. `dic` and `p_d`. The
         posterior means of the `fit_indices`. `attrs["notes"]` says why a figure is NaN, and holds any caveat.
     """
-    fitted, rng = require_fitted(idata, model), generator(random_seed)
+    fitted, rng = require_fitted(idata, model).as_fitted, generator(random_seed)
     level = _checked_level(fitted, level)
     require_choice("classical", classical, (False, True))
     with single_threaded_blas():
@@ -141,7 +141,10 @@ def fit_indices(
         `brmsea bcfi btli bnfi bgammahat adj_bgammahat bmc bsrmr`, over `chain` and `draw`. `attrs["notes"]` says
         why an index is NaN, and holds any caveat.
     """
-    fitted, reference = require_fitted(idata, model), None if baseline is None else require_fitted(baseline, None)
+    fitted, reference = (
+        require_fitted(idata, model).as_fitted,
+        None if baseline is None else require_fitted(baseline, None).as_fitted,
+    )
     level = _checked_level(fitted, level)
     if reference is not None:
         pair = {"the fit": fitted, "the baseline": reference}

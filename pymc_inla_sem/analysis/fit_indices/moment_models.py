@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 from math import prod
 
 import numpy as np
@@ -29,6 +29,7 @@ def _moment_rows(table: Table, block: Block, saturated: bool) -> list[Row]:
     random = [name for name in block.observed if name not in block.fixed]
     covarying = block.observed if saturated else [name for name in random if name in block.covariates]
     pairs = dict.fromkeys([*((name, name) for name in random), *combinations_with_replacement(covarying, 2)])
+    pairs |= {(a, b): None for a, b in combinations(block.observed, 2) if {a, b} & {*block.auxiliary}}
     rows = [Row(lhs, "~~", rhs, block.group, block.level) for lhs, rhs in pairs if not {lhs, rhs} <= {*block.fixed}]
     for name in random if table.meanstructure else ():
         is_above = block.level < table.levels and name in table.block(block.group, 2).observed
@@ -80,7 +81,10 @@ def independence_fit(likelihood: Likelihood) -> tuple[Likelihood, Array]:
     baseline = likelihood.with_table(moment_table(likelihood.table, saturated=False))
     table = baseline.table
     (start,) = moment_point(table, rough_moments(likelihood))
-    if all(data.is_plain for data in likelihood.observations.groups):
+    if auxiliary := set(table.blocks[0].auxiliary):  # they covary freely, but the start must be positive definite
+        rows = [table.rows[i] for i in table.free_rows]
+        start[[row.kind == "covariance" and not auxiliary.isdisjoint((row.lhs, row.rhs)) for row in rows]] = 0.0
+    elif all(data.is_plain for data in likelihood.observations.groups):
         return baseline, start
     freedom = moment_freedom(baseline, table.row_values(start), list(table.free_rows)).on_rows(table.free_rows)
     return baseline, climb(partial(run_plan, baseline.plan), start, freedom).point

@@ -105,7 +105,7 @@ def refitted_evidence(sem: Sem, candidate: Row, rng: np.random.Generator) -> tup
         raise SemError("Its constraints do not let it be freed alone.")
     model = build_apart(larger)
     idata = fit_inla_sem(_REFIT_DRAWS, model=model, random_seed=rng, quiet=True)
-    overall = find_evidence(require_fitted(idata, model), rng)[0]
+    overall = find_evidence(require_fitted(idata, model).as_fitted, rng)[0]
     return overall["log_evidence"], overall["log_evidence_se"]
 
 

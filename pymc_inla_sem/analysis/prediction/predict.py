@@ -74,7 +74,7 @@ def predict(
     SemError
         If the draws would not fit in memory. `factor_scores` has no such limit.
     """
-    fitted = require_fitted(idata, model)
+    fitted = require_fitted(idata, model).with_auxiliary
     require_choice("kind", kind, _KINDS)
     cases, likelihood = find_cases(fitted.sem, level, newdata, "predict()"), fitted.sem.likelihood
     tasks = [likelihood.predictor(rows, kind, level) for rows in cases.groups]

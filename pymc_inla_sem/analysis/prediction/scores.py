@@ -61,7 +61,7 @@ def factor_scores(
         as `visual_sd` has its SDs. Rows that the fit left out are scored from the values that they have. A row
         with no group or cluster is NaN.
     """
-    fitted, rng = require_fitted(idata, model), generator(random_seed)
+    fitted, rng = require_fitted(idata, model).with_auxiliary, generator(random_seed)
     cases, likelihood = find_cases(fitted.sem, level, newdata, "factor_scores()"), fitted.sem.likelihood
     names = list(dict.fromkeys(name for block in fitted.table.blocks if block.level == level for name in block.latent))
     if not names:

@@ -20,7 +20,7 @@ _DRAWS, _REFITS = 256, 16
 
 def hides_much(data: NormalData) -> bool:
     counts = data.descriptives[0].pair_counts
-    return bool(counts.min() < (1 - _NEGLIGIBLE_SHARE) * data.count)
+    return bool(data.blocks[0].auxiliary or counts.min() < (1 - _NEGLIGIBLE_SHARE) * data.count)
 
 
 def complete_moments(

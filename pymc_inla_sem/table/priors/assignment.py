@@ -57,7 +57,7 @@ class Parameter:
 
     row: int
     prior: Prior | OwnPrior
-    origin: str  # "default", "class" or "single"
+    origin: str  # "default", "class" or "single"; later "built in" for exploratory loadings and auxiliary variables
 
 
 def stated_priors(priors: Mapping[str, Any]) -> dict[str, Any]:
