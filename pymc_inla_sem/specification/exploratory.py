@@ -35,7 +35,8 @@ def in_echelon_form(likelihood: Likelihood, options: Options) -> tuple[Likelihoo
     """The likelihood to fit, with starts for its loadings; and the options with their anchors."""
     table, rotations = likelihood.table, factor_sets(likelihood.table)
     check_invariance(table, rotations)
-    stored, anchors, starts = iter(options.anchors), [], {}
+    stored, anchors = iter(options.anchors), []
+    starts: dict[int, float] = {}
     for sets in rotations:
         first, count = sets[0], len(sets[0].factors)
         _check_target(first, options.wanted_rotation.target)
@@ -90,7 +91,7 @@ def _rough_loadings(correlation: Array, count: int) -> Array:
 
 
 def _starts(table: Table, sets: Sequence[FactorSet], loadings: Array, sds: Array) -> dict[int, float]:
-    starts = {}
+    starts: dict[int, float] = {}
     for one in sets:
         for item, line, sd in zip(sets[0].items, loadings, sds, strict=True):
             uniqueness = max(1 - line @ line, _LEAST_UNIQUENESS)

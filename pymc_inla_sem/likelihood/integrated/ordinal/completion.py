@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.complete import CompleteMoments, reweighted
 from pymc_inla_sem.likelihood.integrated.ordinal.polychoric import sample_responses
-from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import density, interval
+from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import density
 from pymc_inla_sem.likelihood.integrated.ordinal.responses import FAR, Responses
 from pymc_inla_sem.likelihood.normal.replication.replicates import replicate_rows
 from pymc_inla_sem.likelihood.structure import Moments
@@ -57,7 +58,7 @@ def on_scale_of(model: Responses, responses: Responses) -> Moments:
     mean, stretch, own = responses.moments.mean.copy(), np.ones_like(responses.sd), responses.standardized_thresholds()
     for j, (cuts,) in model.standardized_thresholds().items():
         gaps = np.where(np.abs(own[j]) < FAR, own[j] - cuts, 0.0)  # an empty outer category has no threshold
-        roots = density(cuts) / np.sqrt(interval(-np.inf * np.ones(1), cuts) * interval(cuts, np.inf) + 1e-300)
+        roots = density(cuts) / np.sqrt(scipy.special.ndtr(cuts) * scipy.special.ndtr(-cuts) + 1e-300)
         design = np.column_stack([np.ones_like(cuts), cuts])[:, : len(cuts)]
         shift, *slope = np.linalg.lstsq(design * roots[:, None], (gaps * roots).T)[0]
         sd = np.exp(-slope[0]) if slope else 1.0
