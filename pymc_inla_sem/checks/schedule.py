@@ -8,6 +8,7 @@ from pymc_inla_sem.checks.exploratory import check_rotation
 from pymc_inla_sem.checks.funnels import check_markers
 from pymc_inla_sem.checks.identification import check_identification
 from pymc_inla_sem.checks.orientation import check_orientation
+from pymc_inla_sem.checks.own_priors import check_ranges
 from pymc_inla_sem.checks.prior_effects import check_priors_at_peak, check_variances
 from pymc_inla_sem.findings import Finding, raise_warnings
 from pymc_inla_sem.model.embedded import EmbeddedSem
@@ -17,7 +18,7 @@ from pymc_inla_sem.posterior.joint import JointPosterior
 Check = Callable[..., Iterable[Finding]]
 OF_THE_MODEL: tuple[Check, ...] = (check_identification,)
 AT_THE_MODE: tuple[Check, ...] = (check_priors_at_peak, check_variances)
-OF_THE_DRAWS: tuple[Check, ...] = (check_markers, check_orientation, check_correlations, check_rotation)
+OF_THE_DRAWS: tuple[Check, ...] = (check_markers, check_orientation, check_correlations, check_rotation, check_ranges)
 
 
 class Checks:

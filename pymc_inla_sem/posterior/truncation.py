@@ -18,10 +18,11 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.evidence import Evidence
-from pymc_inla_sem.model.own_priors import is_distribution, scale_of
+from pymc_inla_sem.model.own_priors import is_distribution
 from pymc_inla_sem.table.coordinates.admissibility import covarying_sets
 from pymc_inla_sem.table.coordinates.affine import Affine
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
+from pymc_inla_sem.table.coordinates.outlines import scale_of
 from pymc_inla_sem.table.priors.assignment import OwnPrior
 from pymc_inla_sem.table.priors.strings import Prior
 from pymc_inla_sem.table.rows import Block, Row
@@ -141,7 +142,7 @@ def _quantiles(prior: Prior, lower: float, upper: float) -> Array:
 
 def _own_quantiles(prior: OwnPrior, lower: float, upper: float, model: Any) -> Array:
     source = prior.source
-    if model is None or not is_distribution(source, model) or source.ndim:
+    if model is None or not is_distribution(source) or source.ndim:
         raise UnknownShareError
     if not set(model.root.basic_RVs).isdisjoint(ancestors([source])):
         raise UnknownShareError

@@ -17,7 +17,7 @@ def weak():
 
 
 def test_a_factor_that_points_both_ways_is_named(weak):
-    model = isem.cfa(SYNTAX, weak, std_lv=True, priors={"loading": pm.Normal.dist(0, 1)})
+    model = isem.cfa(SYNTAX, weak, std_lv=True, priors={"loading": pm.Normal.dist(1e-6, 1)})
     with support.warned("mixed_orientation", saying=r"'f' points the other way in [45]\d%"):
         support.fit(model, 500)
 
