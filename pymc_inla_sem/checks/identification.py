@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import scipy
@@ -10,6 +11,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
 from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.model.embedded import EmbeddedSem
+from pymc_inla_sem.posterior.guesses import PLAIN, guesses
 from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
@@ -59,13 +61,13 @@ def _is_held(sem: Sem, item: Coordinate) -> bool:
     return prior_spread(item)[1] < (0.4 if item.kind == "covariance" else 1.5 * sem.units.rows[item.row])
 
 
-def _generic_point(sem: Sem, boldness: float) -> Array:
-    """Near the start, but with no path, covariance or mean at zero, which could hide what identifies the rest."""
+def _generic_point(sem: Sem, centre: Array, boldness: float) -> Array:
+    """Near `centre`, but with no path, covariance or mean at zero, which could hide what identifies the rest."""
     rng, values = np.random.default_rng(0), []
-    for item in sem.coordinates.items:
+    for item, value in zip(sem.coordinates.items, centre, strict=True):
         least = boldness * {"covariance": 0.5, "variance": 0.0}.get(item.kind, sem.units.rows[item.row])
-        size = least if item.kind == "intercept" else max(abs(item.start), least)
-        values.append(np.copysign(size, item.start) * (1 + boldness * rng.uniform()))
+        size = least if item.kind == "intercept" else max(abs(value), least)
+        values.append(np.copysign(size, value) * (1 + boldness * rng.uniform()))
     return sem.coordinates.row_values(np.array(values))[sem.table.free_rows]
 
 
@@ -74,7 +76,9 @@ def _information(sem: Sem, steps: Array) -> Array | None:
     # A covariate far from zero, such as a year, would make its slope and the intercept all but collinear.
     means = {i: sem.units.rows[i] for i, row in enumerate(sem.table.rows) if row.exo and row.op == "~1"}
     likelihood = replace(sem.likelihood, table=sem.table.with_values(means)) if means else sem.likelihood
-    for boldness in (0.3, 0.1, 0.01):
-        if (information := likelihood.information(_generic_point(sem, boldness), steps)) is not None:
+    # The first start may be extreme, where much is all but unidentified. A plain guess never is.
+    centres = [*guesses(sem, [PLAIN], np.random.default_rng(0)), np.array([i.start for i in sem.coordinates.items])]
+    for centre, boldness in product(centres, (0.3, 0.1, 0.01)):
+        if (information := likelihood.information(_generic_point(sem, centre, boldness), steps)) is not None:
             return information
     return None

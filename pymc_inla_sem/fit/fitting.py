@@ -92,7 +92,8 @@ def fit_inla_sem(
     var_names : sequence of str, optional
         The variables to keep in `posterior`; by default all.
     initvals : dict, optional
-        Where the search for the mode starts, by variable name.
+        A start for the search for the main peak, by variable name. Others are tried too, and its peak is kept
+        unless another is clearly better.
     progressbar, progressbar_theme, quiet
         As in `pm.sample`.
     idata_kwargs : dict, optional

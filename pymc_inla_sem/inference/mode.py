@@ -97,6 +97,13 @@ def find_laplace(density: LogDensity, start: Array, names: Sequence[str]) -> Lap
     return Laplace(place.point, place.value, place.gradient, precision, iteration, converged)
 
 
+def local_root(density: LogDensity, point: Array) -> Array:
+    """Columns of about one posterior SD each, by the curvature at a point that need not be near a peak."""
+    precision, scale = _curvature(density, point, np.full(len(point), 0.1))
+    factor = _damped_factor(precision * np.outer(scale, scale))[0]
+    return np.asarray(scale[:, None] * scipy.linalg.solve_triangular(factor, np.eye(len(point)), lower=True).T)
+
+
 def _has_stalled(place: _Place, step: Array, better: _Place) -> bool:
     """Whether a short step gained less than it must on a smooth peak, which is half its product with the gradient."""
     promise = place.gradient @ step

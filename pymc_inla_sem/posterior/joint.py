@@ -12,10 +12,11 @@ from pymc_inla_sem.density.posterior import Posterior
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.correction.walk import Problem
-from pymc_inla_sem.inference.mode import Laplace, find_laplace
+from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.model.embedded import EmbeddedSem, embedded_sems
 from pymc_inla_sem.model.transforms import Bounded
 from pymc_inla_sem.posterior.alignment import Alignment
+from pymc_inla_sem.posterior.peaks import Search
 from pymc_inla_sem.posterior.stand_in import StandIns
 
 
@@ -32,6 +33,7 @@ class JointPosterior:
         self.single = self.sems[0] if len(self.sems) == 1 else None
         likelihoods = [(part.likelihood, partial(self.free_rows, part)) for part in self.parts if part.vectors]
         self.stand_ins = StandIns(self.accurate, likelihoods)
+        self.peaks: list[Laplace] = []  # all that the search found, the main one first
         self._evaluators: dict[tuple[Any, ...], Callable[[Array], dict[str, Array]]] = {}
 
     @property
@@ -114,15 +116,27 @@ class JointPosterior:
         }
 
     def find_laplace(self, initvals: Mapping[str, Any], seed: int = 0) -> Laplace:
-        """The Laplace approximation at the mode, in the conventional orientation."""
+        """The Laplace approximation at the main peak, in the conventional orientation. It sets `peaks`."""
         own = {rv.name for rv in self.model.free_RVs if not hasattr(rv.owner.op, "law")}
         starts = {name: start for part in self.sems for name, (_, start) in part.layout.items() if name in own}
-        laplace = find_laplace(self.density, self.density.start({**starts, **initvals}, seed), self.names)
+        is_stated = any(row.free and row.modifier.start is not None for s in self.sems for row in s.sem.table.rows)
+        is_stated |= bool(initvals) or any(value is not None for value in self.model.rvs_to_initial_values.values())
+        search = Search(self.density, self.sems, self.names, self._evaluate, self._oriented_like)
+        self.peaks = search.peaks(self.density.start({**starts, **initvals}, seed), is_stated)
+        laplace = self.peaks[0]
         for part in self._mirror_elements:
             values, sds = self.row_sds(part, laplace)
             if ((signs := self._signs(Alignment(part), values[None], sds)) < 0).any():
                 laplace = laplace.mirrored(signs[0])
+        self.peaks[0] = laplace
         return self.stand_ins.corrected(laplace, self.names)
+
+    def _oriented_like(self, laplace: Laplace, points: Array) -> Array:
+        return self.problem(laplace).oriented_points(points) if len(points) else points
+
+    def turned_like(self, laplace: Laplace, other: Laplace) -> Laplace:
+        """The mirror image of another peak that points the same way."""
+        return other.mirrored(np.where(self._oriented_like(laplace, other.mode[None])[0] == other.mode, 1.0, -1.0))
 
     @cached_property
     def _mirror_elements(self) -> dict[EmbeddedSem, list[Array]]:

@@ -1,4 +1,8 @@
-"""Starting values from the data: feasible, and with the signs of the main mode."""
+"""The first start of the search, from the data; and what makes any start feasible.
+
+Scaled priors are centred on the first start, and saved fits are rebuilt through this code. So it must stay as it is:
+a better start belongs in `posterior.guesses`.
+"""
 
 from dataclasses import replace
 
@@ -28,19 +32,24 @@ def with_starts(coordinates: Coordinates, likelihood: Likelihood, units: Units) 
             )
         rough = rough_solution(table, block, found, units, hints)
         values[list(rough)] = list(rough.values())
-    values = _with_stated_starts(coordinates, values)
-
-    starts = _inside_bounds(coordinates, _nearest(coordinates, values, units), units)
-    starts = _feasible(coordinates, likelihood, starts, units)
-    if table.meanstructure:
-        starts = _inside_bounds(coordinates, with_locations(coordinates, likelihood, starts, units), units)
+    starts = settled(coordinates, likelihood, _with_stated_starts(coordinates, values), units)
     items = (replace(item, start=float(start)) for item, start in zip(coordinates.items, starts, strict=True))
     return replace(coordinates, items=tuple(items))
 
 
+def settled(coordinates: Coordinates, likelihood: Likelihood, values: Array, units: Units) -> Array:
+    """Feasible coordinates at the data's means, near these values of the rows, whose covariances are correlations."""
+    starts = _inside_bounds(coordinates, _nearest(coordinates, values, units), units)
+    starts = _feasible(coordinates, likelihood, starts, units)
+    if coordinates.table.meanstructure:
+        starts = _inside_bounds(coordinates, with_locations(coordinates, likelihood, starts, units), units)
+    return starts
+
+
 def prior_spread(item: Coordinate) -> tuple[float, float]:
-    """The middle of a prior string, and a width like an SD."""
-    assert isinstance(item.prior, Prior)
+    """The middle of a prior, and a width like an SD."""
+    if not isinstance(item.prior, Prior):
+        return item.own_spread or (0.0, np.inf)
     if item.prior.family == "normal" and item.upper == np.inf == -item.lower:
         return item.prior.arguments
     low, middle, high = item.prior.quantile(np.array([0.16, 0.5, 0.84]), item.lower, item.upper)
@@ -48,22 +57,27 @@ def prior_spread(item: Coordinate) -> tuple[float, float]:
 
 
 def _hints(coordinates: Coordinates, units: Units) -> Array:
-    """Values that are fixed, stated by `start()`, or expected by a prior that is tight or has a clear sign."""
+    """The values that are expected, or stated by `start()`."""
+    hints = expected_values(coordinates, units)
+    for position, row in enumerate(coordinates.table.rows):
+        if row.free and row.modifier.start is not None and coordinates.forms[position].weights:
+            hints[position] = row.modifier.start
+    return hints
+
+
+def expected_values(coordinates: Coordinates, units: Units) -> Array:
+    """Of the rows that are fixed, and of paths whose prior is tight or has a clear sign. The others are NaN."""
     table = coordinates.table
     hints = np.array([form.constant if not form.weights else np.nan for form in coordinates.forms])
     expected = {}
     for item in coordinates.items:
-        if (
-            item.origin in ("class", "single")
-            and item.kind in ("loading", "regression")
-            and isinstance(item.prior, Prior)
-        ):
+        if item.origin in ("class", "single") and item.kind in ("loading", "regression"):
             middle, width = prior_spread(item)
             if width < 0.3 * units.rows[item.row] or (width < abs(middle) < 2 * units.rows[item.row]):
                 expected[table.rows[item.row].free] = middle
     for position, row in enumerate(table.rows):
         if row.free and np.isnan(hints[position]):
-            hints[position] = expected.get(row.free, np.nan) if row.modifier.start is None else row.modifier.start
+            hints[position] = expected.get(row.free, np.nan)
     return hints
 
 
