@@ -1,10 +1,12 @@
 """Simulation-based calibration: do intervals cover parameters that were drawn from the priors?
 
-Parameters and data are simulated here in NumPy, so the check shares no code with the package.
+Parameters and data are simulated here in NumPy, so the check shares no code with the package. Name some of the
+`DESIGNS` as arguments to run only those.
 """
 
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -110,6 +112,36 @@ def heavy_tails(rng: np.random.Generator) -> tuple[Job, Truth]:
     return job | {"data": job["data"] * np.sqrt(5 / rng.chisquare(7, (1000, 1)))}, truth
 
 
+def latent_basis(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """300 people at five times, with free time scores and growth up or down, under the default priors."""
+    items, scores = [f"y{t}" for t in range(1, 6)], np.r_[0, np.sort(rng.uniform(0.2, 1, 3)), 1]
+    means, sds = [3, rng.choice([-1, 1]) * rng.uniform(0.5, 2)], rng.uniform([0.8, 0.6], [1.2, 0.9])
+    covariance = np.outer(sds, sds) * np.where(np.eye(2), 1, rng.uniform(-0.3, 0.3))
+    (level, slope), residuals = rng.multivariate_normal(means, covariance, 300).T, rng.uniform(0.3, 0.5, 5)
+    data = pd.DataFrame(rng.normal(level[:, None] + np.outer(slope, scores), residuals**0.5), columns=items)
+    truth = {"i~1": means[0], "s~1": means[1], "i~~i": sds[0] ** 2, "s~~s": sds[1] ** 2, "i~~s": covariance[0, 1]}
+    truth |= {f"s=~{item}": score for item, score in zip(items[1:4], scores[1:4], strict=True)}
+    truth |= {f"{item}~~{item}": variance for item, variance in zip(items, residuals, strict=True)}
+    syntax = "i =~ 1*y1 + 1*y2 + 1*y3 + 1*y4 + 1*y5; s =~ 0*y1 + y2 + y3 + y4 + 1*y5"
+    return {"function": "growth", "syntax": syntax, "data": data}, truth
+
+
+def bifactor(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """500 rows of twelve items on a general factor and three specific ones, with markers and the default priors."""
+    items, residuals = [f"y{i}" for i in range(1, 13)], rng.uniform(0.3, 0.5, 12)
+    factors = {"g": items, "a": items[:4], "b": items[4:8], "c": items[8:]}
+    data = pd.DataFrame(rng.normal(0, residuals**0.5, (500, 12)), columns=items)
+    truth = {f"{item}~~{item}": variance for item, variance in zip(items, residuals, strict=True)}
+    for factor, own in factors.items():
+        variance = rng.uniform(0.5, 0.7) if factor == "g" else rng.uniform(0.25, 0.4)
+        loadings = np.r_[1, rng.uniform(0.6, 1.4, len(own) - 1)]
+        data[own] += np.outer(rng.normal(0, variance**0.5, 500), loadings)
+        truth[f"{factor}~~{factor}"] = variance
+        truth |= {f"{factor}=~{item}": loading for item, loading in zip(own[1:], loadings[1:], strict=True)}
+    syntax = "; ".join(f"{factor} =~ {' + '.join(own)}" for factor, own in factors.items())
+    return {"syntax": syntax, "data": data, "orthogonal": True}, truth
+
+
 DESIGNS: dict[str, Callable[[np.random.Generator], tuple[Job, Truth]]] = {
     "CFA, 75 rows": partial(cfa, rows=75),
     "CFA, 300 rows": partial(cfa, rows=300),
@@ -119,6 +151,8 @@ DESIGNS: dict[str, Callable[[np.random.Generator], tuple[Job, Truth]]] = {
     "large units": large_units,
     "lopsided binary items": lopsided_items,
     "heavy tails": heavy_tails,
+    "latent basis": latent_basis,
+    "bifactor": bifactor,
 }
 # Beside the default call, some designs are fitted in another way: with further options of the model, and of the fit.
 UNCORRECTED = ("refine=False", {}, {"refine": False, "compute_convergence_checks": False})
@@ -148,11 +182,11 @@ def coverage(results: list[Any], truths: list[Truth]) -> dict[str, float]:
     return {name: 100 * share for name, share in shares.items()}
 
 
-def main(fits: int = 500, draws: int = 1000, executor: Any = None) -> pd.DataFrame:
+def main(fits: int = 500, draws: int = 1000, executor: Any = None, names: Sequence[str] = ()) -> pd.DataFrame:
     rows = {}
-    for seed, (name, design) in enumerate(DESIGNS.items()):
-        rng = np.random.default_rng(seed)
-        jobs, truths = zip(*(design(rng) for _ in range(fits)), strict=True)
+    for name in names or DESIGNS:
+        rng = np.random.default_rng(list(DESIGNS).index(name))
+        jobs, truths = zip(*(DESIGNS[name](rng) for _ in range(fits)), strict=True)
         for label, options, keywords in (("default", {}, {}), *OTHERS.get(name, ())):
             with warnings.catch_warnings(action="ignore", category=isem.SemWarning):  # they are counted below
                 results = isem.fit_many(
@@ -170,4 +204,4 @@ def main(fits: int = 500, draws: int = 1000, executor: Any = None) -> pd.DataFra
 
 
 if __name__ == "__main__":
-    main()
+    main(names=sys.argv[1:])
