@@ -1,6 +1,6 @@
 """Draws that come block by block, and the one labelled array that they make."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -32,6 +32,12 @@ def gathered(fitted: Fitted, parts: Sequence[Part], dim: str, name: str) -> xr.D
     }
     result = fitted.labelled(draws, {**coords, **dict.fromkeys([dim, f"{dim}_2"][:axes], names)}, name)
     return result.squeeze([axis for axis, labels in coords.items() if len(labels) == 1], drop=True)
+
+
+def stacked_parts(fitted: Fitted, parts_of: Callable[[Fitted], Sequence[Part]]) -> list[Part]:
+    """As `Fitted.stacked`, for several arrays at once."""
+    by_data_set = [parts_of(one) for one in fitted.imputations or (fitted,)]
+    return [(own[0][0], np.concatenate([draws for _, draws in own])) for own in zip(*by_data_set, strict=True)]
 
 
 def block_moments(fitted: Fitted, latent: bool = False) -> Iterator[tuple[Block, Moments]]:

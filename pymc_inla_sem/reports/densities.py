@@ -52,7 +52,7 @@ def plot_marginals(
     matplotlib.figure.Figure
     """
     standardized = standardization(standardized)
-    fitted = require_fitted(idata, model) if standardized else find_fitted(idata, model)
+    fitted = (require_fitted if standardized else find_fitted)(idata, model, takes_pooled=True)
     named = (
         parameter_draws(fitted, standardized) if fitted and standardized else named_draws(read_groups(idata), fitted)
     )

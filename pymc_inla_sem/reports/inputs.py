@@ -20,9 +20,9 @@ def option_sections(sem: Sem) -> list[Section]:
     """The function that built the model, and the options that differ from its defaults."""
     usual, facts = vars(resolve_options(sem.call.function, {})), [Fact("Function", f"{sem.call.function}()")]
     for name, value in vars(sem.call.options).items():
-        if value != usual[name] and (name != "scale_priors" or value):
+        if value != usual[name] and (name != "scale_priors" or value) and name != "standardized_priors":
             facts.append(Fact(name, ", ".join(value) if isinstance(value, tuple) else str(value)))
-    return [Facts("", facts)]
+    return [Facts("", facts + [Fact("priors", "moderate")] * (sem.call.default_priors == "moderate"))]
 
 
 def variable_sections(sem: Sem) -> list[Section]:

@@ -116,8 +116,9 @@ def _variables(sem: Sem) -> Iterator[str]:
 
 def _priors(fitted: Fitted) -> Iterator[str]:
     sem = fitted.sem
-    defaults = "the package's defaults" + ", scaled to the units of the data" * bool(sem.call.options.scale_priors)
-    if sem.call.priors or any(row.modifier.prior for row in sem.table.rows):
+    chosen = 'weakly informative ("moderate") set' if sem.call.default_priors == "moderate" else "defaults"
+    defaults = f"the package's {chosen}" + ", scaled to the units of the data" * (sem.call.default_priors != "paper")
+    if sem.call.stated_priors or any(row.modifier.prior for row in sem.table.rows):
         yield f"We specified priors, and any others were {defaults}; the table of priors lists them all."
     else:
         yield f"The priors were {defaults}, and are listed in the table of priors."

@@ -38,7 +38,7 @@ def plot_paths(idata: InferenceResult, *, standardized: bool | str | None = None
         import graphviz
     except ImportError:
         raise SemError("plot_paths() needs Graphviz. Run: pip install graphviz") from None
-    fitted = require_fitted(idata, model)
+    fitted = require_fitted(idata, model, takes_pooled=True)
     means, font = find_solution(fitted, standardized).draws.mean(axis=0), {"fontname": "Helvetica"}
     graph = graphviz.Digraph(
         graph_attr={"rankdir": "LR", "nodesep": "0.2", "ranksep": "0.5", **font},

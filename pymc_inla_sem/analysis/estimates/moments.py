@@ -1,12 +1,12 @@
 """What the model implies for the variables: moments, residuals and explained variance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_inla_sem.analysis.by_block import Part, block_moments, gathered, share_of
+from pymc_inla_sem.analysis.by_block import Part, block_moments, gathered, share_of, stacked_parts
 from pymc_inla_sem.analysis.estimates.product_terms import check_product_covariances
 from pymc_inla_sem.analysis.estimates.standardization import total_variances
 from pymc_inla_sem.analysis.fit_indices.srmr import correlations
@@ -16,12 +16,13 @@ from pymc_inla_sem.errors import require_choice
 from pymc_inla_sem.findings import raise_warnings
 from pymc_inla_sem.likelihood.structure import Moments
 
+_Named = tuple[Sequence[str], Moments]
 
-def _dataset(fitted: Fitted, found: Sequence[tuple[Sequence[str], Moments]], matrix_name: str) -> xr.Dataset:
-    parts = {matrix_name: [(names, moments.covariance) for names, moments in found]}
-    if fitted.table.meanstructure:
-        parts["mean"] = [(names, moments.mean) for names, moments in found]
-    return xr.Dataset({name: gathered(fitted, part, "variable", name) for name, part in parts.items()})
+
+def _dataset(fitted: Fitted, moments_of: Callable[[Fitted], Iterable[_Named]], matrix_name: str) -> xr.Dataset:
+    parts = stacked_parts(fitted, lambda one: [(n, d) for n, m in moments_of(one) for d in (m.covariance, m.mean)])
+    named = {matrix_name: parts[::2]} | ({"mean": parts[1::2]} if fitted.table.meanstructure else {})
+    return xr.Dataset({name: gathered(fitted, part, "variable", name) for name, part in named.items()})
 
 
 def implied_moments(idata: InferenceResult, *, latent: bool = False, model: Any = None) -> xr.Dataset:
@@ -42,9 +43,11 @@ def implied_moments(idata: InferenceResult, *, latent: bool = False, model: Any 
         `covariance` over `variable` and `variable_2` and, with a mean structure, `mean`. There are `group` and
         `level` dimensions if the model has several; a variable that a block lacks is NaN there.
     """
-    fitted = require_fitted(idata, model)
-    found = [(block.variables if latent else block.observed, m) for block, m in block_moments(fitted, latent)]
-    return _dataset(fitted, found, "covariance")
+
+    def implied(fitted: Fitted) -> list[_Named]:
+        return [(block.variables if latent else block.observed, m) for block, m in block_moments(fitted, latent)]
+
+    return _dataset(require_fitted(idata, model, takes_pooled=True), implied, "covariance")
 
 
 def residuals(idata: InferenceResult, kind: str = "raw", *, model: Any = None) -> xr.Dataset:
@@ -68,7 +71,11 @@ def residuals(idata: InferenceResult, kind: str = "raw", *, model: Any = None) -
         `covariance` or `correlation`, and `mean` with a mean structure; laid out as by `implied_moments`.
     """
     require_choice("kind", kind, ("raw", "correlation", "cor"))
-    fitted, found = require_fitted(idata, model), []
+    fitted = require_fitted(idata, model, takes_pooled=True)
+    return _dataset(fitted, lambda one: _residuals(one, kind), "covariance" if kind == "raw" else "correlation")
+
+
+def _residuals(fitted: Fitted, kind: str) -> Iterator[_Named]:
     likelihood = fitted.sem.likelihood
     for block, (sample, implied) in zip(fitted.table.blocks, likelihood.residual_moments(fitted.points), strict=True):
         gap = Moments(sample.mean - implied.mean, sample.covariance - implied.covariance)
@@ -76,8 +83,7 @@ def residuals(idata: InferenceResult, kind: str = "raw", *, model: Any = None) -
             scaled_mean = gap.mean / np.sqrt(np.diagonal(sample.covariance, axis1=1, axis2=2).clip(1e-100))
             gap = Moments(scaled_mean, correlations(sample.covariance) - correlations(implied.covariance))
         gap.covariance[:, likelihood.observations.descriptives(block).pair_counts == 0] = np.nan
-        found.append((block.observed, gap))
-    return _dataset(fitted, found, "covariance" if kind == "raw" else "correlation")
+        yield block.observed, gap
 
 
 def r_squared(idata: InferenceResult, *, model: Any = None) -> xr.DataArray:
@@ -95,13 +101,15 @@ def r_squared(idata: InferenceResult, *, model: Any = None) -> xr.DataArray:
     xarray.DataArray
         One less the residual variance over the implied variance, over `variable` (and `group` and `level`).
     """
-    fitted = require_fitted(idata, model)
+    fitted = require_fitted(idata, model, takes_pooled=True)
     raise_warnings(check_product_covariances(fitted))
     return gathered(fitted, explained_shares(fitted), "variable", "r_squared")
 
 
 def explained_shares(fitted: Fitted) -> list[Part]:
     """For each block, its indicators and outcomes with the draws of their R²."""
+    if fitted.imputations:
+        return stacked_parts(fitted, explained_shares)
     table, values = fitted.table, fitted.values
     parts: list[Part] = []
     for block, variances in zip(table.blocks, total_variances(fitted.sem.likelihood, values), strict=True):

@@ -90,13 +90,14 @@ def _omitted_partners(fitted: Fitted, block: Block, name: str) -> list[str]:
         _NOTABLE_CORRELATION, _CHANCE / np.sqrt(likelihood.observations.descriptives(block).pair_counts.max())
     )
     rows = [row for _, row in table.rows_of(block)]
-    affected = _reached({name}, [(row.cause, row.effect) for row in rows if row.is_path])
-    causes = _reached({*affected, *parts_of(name, block)}, [(row.effect, row.cause) for row in rows if row.is_path])
+    affected = reached({name}, [(row.cause, row.effect) for row in rows if row.is_path])
+    causes = reached({*affected, *parts_of(name, block)}, [(row.effect, row.cause) for row in rows if row.is_path])
     linked = {end for row in rows if row.op == "~~" and row.free and name in row.key for end in (row.lhs, row.rhs)}
     return [other for other in np.array(block.observed)[gaps > notable].tolist() if other in causes - affected - linked]
 
 
-def _reached(names: set[str], arrows: list[tuple[str, str]]) -> set[str]:
+def reached(names: set[str], arrows: list[tuple[str, str]]) -> set[str]:
+    """These names, and all that the arrows lead to from them."""
     while more := {head for tail, head in arrows if tail in names} - names:
         names = names | more
     return names

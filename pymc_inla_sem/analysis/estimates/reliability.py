@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_inla_sem.analysis.by_block import block_moments, gathered, share_of
+from pymc_inla_sem.analysis.by_block import Part, block_moments, gathered, share_of, stacked_parts
 from pymc_inla_sem.analysis.fit_indices.srmr import correlations
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
@@ -49,7 +49,14 @@ def reliability(idata: InferenceResult, *, kind: str = "omega", model: Any = Non
         If an item looks reversed, which lowers the reliability of the sum.
     """
     require_choice("kind", kind, KINDS)
-    fitted = require_fitted(idata, model)
+    fitted, notes = require_fitted(idata, model, takes_pooled=True), dict[str, None]()
+    parts = stacked_parts(fitted, lambda one: _parts(one, kind, notes))
+    raise_warnings(warning("reversed_item", text) for text in notes)
+    return gathered(fitted, parts, "factor", kind).assign_attrs(notes=list(notes))
+
+
+def _parts(fitted: Fitted, kind: str, notes: dict[str, None]) -> list[Part]:
+    """The draws of each block. What is said of reversed items is added to `notes`."""
     blocks = [_scales(fitted, block, found.covariance, kind) for block, found in block_moments(fitted, latent=True)]
     if not any(blocks) and kind == "omega_h":
         raise SemError(
@@ -58,11 +65,9 @@ def reliability(idata: InferenceResult, *, kind: str = "omega", model: Any = Non
         )
     if not any(blocks):
         raise SemError("reliability() needs a factor with observed indicators, but this model has none.")
+    notes |= {text: None for scales in blocks for scale in scales if kind != "ave" and (text := scale.reversal_note())}
     shape = (-1, len(fitted.values))
-    parts = [([s.factor for s in scales], np.reshape([s.draws(kind) for s in scales], shape).T) for scales in blocks]
-    notes = [text for scales in blocks for scale in scales if kind != "ave" and (text := scale.reversal_note())]
-    raise_warnings(warning("reversed_item", text) for text in notes)
-    return gathered(fitted, parts, "factor", kind).assign_attrs(notes=notes)
+    return [([s.factor for s in scales], np.reshape([s.draws(kind) for s in scales], shape).T) for scales in blocks]
 
 
 @dataclass(frozen=True, eq=False)

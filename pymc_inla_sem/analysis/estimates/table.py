@@ -51,7 +51,7 @@ def parameter_estimates(
         Columns `lhs op rhs group level label free mean sd lower upper prior median pd`. `pd` is the probability of
         the more likely sign. `attrs["notes"]` names any definition that is NaN, or that has no stable mean.
     """
-    fitted = require_fitted(idata, model)
+    fitted = require_fitted(idata, model, takes_pooled=True)
     frame, solution = table_frame(fitted.sem), find_solution(fitted, standardized)
     frame[SUMMARY] = solution.figures(ci_prob).T
     frame.attrs["notes"] = texts(solution.notes())
@@ -121,7 +121,7 @@ def find_solution(fitted: Fitted, standardized: Any = None, table: Table | None 
     kind, table, values, bound = standardization(standardized), table or fitted.table, fitted.values, []
     if kind:
         raise_warnings(check_standardization(fitted) if kind != "lv" else ())
-        values = standardize(fitted.sem.likelihood, values, kind)
+        values = fitted.stacked(lambda part: standardize(part.sem.likelihood, part.values, kind))
         bound = unit_bound(fitted.sem, table, kind, thinned(fitted.values, 8), thinned(values, 8))
     defined = table.defined_values(values)
     defined[:, bound] = np.nan

@@ -97,7 +97,7 @@ def plot_diagram(
 
     from pymc_inla_sem.reports.diagram import drawing
 
-    fitted = require_fitted(idata, model)
+    fitted = require_fitted(idata, model, takes_pooled=True)
     flags = {"intervals": intervals, "structural": structural, "variances": variances, "covariances": covariances}
     for name, flag in flags.items():
         require_choice(name, flag, (True, False))
