@@ -73,6 +73,16 @@ def wide(parameters: int) -> Case:
     return complete(2000, 5, (parameters - 10) // 10)
 
 
+def moderated_mediation(rows: int = 500) -> Case:
+    rng = np.random.default_rng(1)
+    x, w, m, y = rng.normal(size=(4, rows))
+    m += (0.5 + 0.2 * w) * x
+    y += 0.5 * m
+    items = {f"{name}{i}": factor + rng.normal(size=rows) for name, factor in (("m", m), ("y", y)) for i in range(4)}
+    syntax = "m =~ m0 + m1 + m2 + m3; y =~ y0 + y1 + y2 + y3; m ~ a*x + w + x:w; y ~ b*m + c*x"
+    return Case(syntax, pd.DataFrame({"x": x, "w": w, **items}), {"priors": "moderate"}, "sem")
+
+
 def bfi(folder: str) -> Case:
     syntax = "\n".join(f"{f} =~ " + " + ".join(f"{f}{i}" for i in (3, 1, 2, 4, 5)) for f in "ACENO")
     return Case(syntax, pd.read_csv(Path(folder, "data", "bfi.csv")), {"missing": "ml"})

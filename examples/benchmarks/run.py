@@ -114,7 +114,14 @@ def scale(options: argparse.Namespace) -> Rows:
         yield {"what": label, "version": version, **time_task(task, case, min(options.repeats, 3), source=source)}
 
 
-SECTIONS = {section.__name__: section for section in (peers, startup, sampler, kernels, scale)}
+def questions(options: argparse.Namespace) -> Rows:
+    """A moderated mediation of factors: seconds for `effects` and for `hypothesis`, and their ratios to the fit."""
+    found = time_task("questions", ("moderated_mediation",), options.repeats)
+    for name in ("effects", "a*b > 0", "c == 0", "a == b"):
+        yield {"what": name, "seconds": found[name], "ratio": found[name] / found["seconds"]}
+
+
+SECTIONS = {section.__name__: section for section in (peers, startup, sampler, kernels, scale, questions)}
 
 
 def main() -> None:

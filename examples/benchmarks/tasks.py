@@ -78,6 +78,16 @@ def scores(case: cases.Case) -> dict[str, float]:
     return {"seconds": _seconds(lambda: isem.predict(fitted, progressbar=False))}
 
 
+def questions(case: cases.Case) -> dict[str, float]:
+    _report(cases.warm_up(case))
+    started, fitted = time.perf_counter(), _fit(case)
+    return {
+        "seconds": time.perf_counter() - started,
+        "effects": _seconds(lambda: isem.effects(fitted, "x", "y", standardized=True)),
+        **{text: _seconds(isem.hypothesis, fitted, text) for text in ("a*b > 0", "c == 0", "a == b")},
+    }
+
+
 def kernel(case: cases.Case) -> dict[str, float]:
     sem = require_embedded(case.build()).sem
     start = sem.coordinates.row_values(np.array([item.start for item in sem.coordinates.items]))

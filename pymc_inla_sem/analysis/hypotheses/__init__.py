@@ -1,0 +1,1 @@
+"""Probabilities and Bayes factors for statements about the parameters."""
