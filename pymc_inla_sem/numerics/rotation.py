@@ -5,6 +5,7 @@ A criterion takes a stack of matrices, and gives a value to minimise for each, w
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 
 Criterion: TypeAlias = Callable[[Array], tuple[Array, Array]]
-_MOST_STEPS, _LONGEST_STEP = 400, 0.3
+_MOST_STEPS, _LONGEST_STEP = 150, 0.4
 
 
 def crawford_ferguson(loadings: Array, kappa: float, gamma: float = 0.0) -> tuple[Array, Array]:
@@ -28,7 +29,7 @@ def crawford_ferguson(loadings: Array, kappa: float, gamma: float = 0.0) -> tupl
 
 def geomin(loadings: Array, epsilon: float) -> tuple[Array, Array]:
     squares, count = loadings**2 + epsilon, loadings.shape[2]
-    means = np.exp(np.log(squares) @ np.full(count, 1 / count))
+    means = np.exp(np.log(reduce(np.multiply, squares.T).T) / count)
     return means.sum(axis=1), loadings / squares * (means * (2 / count))[..., None]
 
 
@@ -65,41 +66,48 @@ class Rotated:
     inverses: Array
 
 
-def rotate(loadings: Array, criterion: Criterion, orthogonal: bool, start: Rotated | None = None) -> Rotated:
-    """Each matrix to the optimum that is nearest to it as it stands, or to one `start`, by BFGS in lockstep."""
-    count, size = len(loadings), loadings.shape[2]
+def rotate(
+    loadings: Array, criterion: Criterion, orthogonal: bool, tolerance: float, start: Rotated | None = None
+) -> Rotated:
+    """Each matrix to the optimum that is nearest to it as it stands, or to one `start`, by BFGS in lockstep.
+
+    A matrix stops when its next step would change the transform by less than `tolerance`.
+    """
+    count, size = len(loadings), loadings.shape[2] ** 2
     evaluate = _orthogonal if orthogonal else _oblique
-    points = np.zeros((count, size * size)) + (0.0 if start is None else start.points)
+    points = np.zeros((count, size)) + (0.0 if start is None else start.points)
     values, gradients, transforms = evaluate(loadings, points, criterion)
-    first = np.eye(size * size) / max(np.abs(gradients).max(), 1.0) if start is None else start.inverses
-    inverses, lengths, active = np.zeros((count, 1, 1)) + first, np.ones(count), np.arange(count)
-    # Draws need only be good to a small share of their own spread.
-    tolerance = 1e-5 if start is None else 5e-4
+    first = np.eye(size) / max(np.abs(gradients).max(), 1.0) if start is None else start.inverses
+    found = Rotated(transforms, values, points, np.zeros((count, 1, 1)) + first)
+    inverses, lengths, active = found.inverses.copy(), np.ones(count), np.arange(count)
     for _ in range(_MOST_STEPS):
-        steps = -np.matvec(inverses[active], gradients[active])
-        steps *= np.minimum(lengths[active], _LONGEST_STEP / np.abs(steps).max(axis=1).clip(1e-300))[:, None]
-        is_moving = np.abs(steps).max(axis=1) > tolerance
-        if not len(active := active[is_moving]):
-            break
-        steps = steps[is_moving]
-        new_values, new_gradients, new_transforms = evaluate(loadings[active], points[active] + steps, criterion)
-        inverses[active] = _updated(inverses[active], steps, new_gradients - gradients[active])
+        steps = -np.matvec(inverses, gradients)
+        sizes = np.sqrt(np.vecdot(steps, steps))
+        lengths = np.minimum(lengths, _LONGEST_STEP / sizes.clip(1e-300))
+        if not (goes_on := sizes * lengths > tolerance).all():
+            found.inverses[active[~goes_on]] = inverses[~goes_on]
+            parts = active, loadings, inverses, gradients, steps, lengths
+            active, loadings, inverses, gradients, steps, lengths = (part[goes_on] for part in parts)
+            if not len(active):
+                break
+        steps *= lengths[:, None]
+        new_values, new_gradients, new_transforms = evaluate(loadings, points[active] + steps, criterion)
+        _update(inverses, steps, new_gradients - gradients)
         is_better = new_values < values[active]
-        moved, lengths[active] = active[is_better], np.where(is_better, 1.0, lengths[active] / 2)
+        moved, lengths = active[is_better], np.where(is_better, 1.0, lengths / 2)
+        gradients = np.where(is_better[:, None], new_gradients, gradients)
         points[moved] += steps[is_better]
-        values[moved], gradients[moved] = new_values[is_better], new_gradients[is_better]
-        transforms[moved] = new_transforms[is_better]
-    return Rotated(transforms, values, points, inverses)
+        values[moved], transforms[moved] = new_values[is_better], new_transforms[is_better]
+    return found
 
 
-def _updated(inverses: Array, steps: Array, changes: Array) -> Array:
+def _update(inverses: Array, steps: Array, changes: Array) -> None:
     """Where the criterion bends the wrong way, the next step is only made longer."""
     bends, images = np.vecdot(steps, changes), np.matvec(inverses, changes)
     shares = np.divide(1.0, bends, out=np.zeros_like(bends), where=bends > 1e-14)[:, None]
     halves = shares * (steps * (1 + shares * np.vecdot(changes, images)[:, None]) / 2 - images)
-    inverses += np.stack([steps, halves], axis=2) @ np.stack([halves, steps], axis=1)
-    inverses[bends <= 0] *= 1.5
-    return inverses
+    inverses += np.array([steps, halves]).transpose(1, 2, 0) @ np.array([halves, steps]).transpose(1, 0, 2)
+    inverses[bends <= 0] *= 2
 
 
 def _oblique(loadings: Array, points: Array, criterion: Criterion) -> tuple[Array, Array, Array]:
@@ -110,7 +118,7 @@ def _oblique(loadings: Array, points: Array, criterion: Criterion) -> tuple[Arra
     mixes /= lengths
     transforms = np.linalg.inv(mixes)
     values, by_loadings = criterion(turned := loadings @ transforms)
-    gradients = -(turned.mT @ by_loadings) @ transforms.mT
+    gradients = -(turned.mT @ by_loadings) @ np.ascontiguousarray(transforms.mT)
     gradients -= mixes * np.vecdot(mixes, gradients)[..., None]
     return values, (gradients / lengths).reshape(len(points), -1), transforms
 

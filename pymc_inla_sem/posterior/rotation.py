@@ -5,7 +5,7 @@ best of them to its own optimum nearby. So no factor changes its place or its si
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -22,7 +22,8 @@ from pymc_inla_sem.table.rotations import Rotation
 
 _MAIN = 0.8  # of a factor's largest loading: as in lavaan, the items above this set its place in the order
 _DIFFERENT = 0.2  # in a standardised loading: two solutions that differ by less tell the same story
-_MOST_RIVALS, _RIVAL_DRAWS = 4, 50
+_PRECISION = 0.015
+_MOST_RIVALS, _RIVAL_DRAWS, _PILOT_DRAWS = 4, 50, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,12 @@ class Search:
     def _loadings(self) -> Array:
         return np.asarray(self.unrotated @ self._towards_mean)
 
+    @cached_property
+    def _tolerance(self) -> float:
+        """A small share of the draws' own spread."""
+        spread = np.sqrt(thinned(self._loadings, 100).var(axis=0).mean() / np.mean(self._loadings[0] ** 2))
+        return float(np.clip(_PRECISION * spread, 1e-5, 2e-3))
+
     def _weighted(self, loadings: Array) -> Array:
         if self.rotation.row_weights != "kaiser":
             return loadings
@@ -49,7 +56,8 @@ class Search:
 
     def _rotate(self, loadings: Array, start: Rotated | None = None) -> Rotated:
         orthogonal = self.rotation.orthogonal or self.rotation.method == "promax"
-        return rotate(self._weighted(loadings), _criterion(self.rotation, *loadings.shape[1:]), orthogonal, start)
+        criterion, tolerance = _criterion(self.rotation, *loadings.shape[1:]), self._tolerance / (1 if start else 10)
+        return rotate(self._weighted(loadings), criterion, orthogonal, tolerance, start)
 
     @cached_property
     def _optima(self) -> list[tuple[Array, Rotated]]:
@@ -74,8 +82,10 @@ class Search:
 
     def transforms(self, like: Array | None) -> Array:
         """For each draw. The factors have the order and signs of the loadings `like`, or else lavaan's."""
-        best, size = self._optima[0], self.unrotated[0].size + self.unrotated.shape[2] ** 4
-        parts = over_draws(lambda part: self._follow(best, self._loadings[part])[0], len(self._loadings), 4 * size)
+        (start, best), size = self._optima[0], self.unrotated[0].size + self.unrotated.shape[2] ** 4
+        pilot = self._rotate(thinned(self._loadings, _PILOT_DRAWS) @ start, best)  # draws bend less than their mean
+        warm = start, replace(best, inverses=np.linalg.inv(np.linalg.inv(pilot.inverses).mean(axis=0)))
+        parts = over_draws(lambda part: self._follow(warm, self._loadings[part])[0], len(self._loadings), 4 * size)
         found = np.concatenate(parts)
         mean = (self._loadings @ found).mean(axis=0)
         arrangement = _conventional(mean, self.rotation) if like is None else _matched(mean, like)
