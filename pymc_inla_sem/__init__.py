@@ -6,10 +6,12 @@ The names in `__all__` are the public interface. Everything in the subpackages i
 from pymc_inla_sem.analysis.comparison.against_mcmc import compare_mcmc
 from pymc_inla_sem.analysis.comparison.table import compare
 from pymc_inla_sem.analysis.diagnosis import diagnostics
+from pymc_inla_sem.analysis.effects.table import effects
 from pymc_inla_sem.analysis.estimates.moments import implied_moments, r_squared, residuals
 from pymc_inla_sem.analysis.estimates.reliability import reliability
 from pymc_inla_sem.analysis.estimates.table import parameter_estimates
 from pymc_inla_sem.analysis.fit_indices.measures import fit_indices, fit_measures
+from pymc_inla_sem.analysis.hypotheses.table import hypothesis
 from pymc_inla_sem.analysis.modification.table import modification_indices
 from pymc_inla_sem.analysis.prediction.predict import predict
 from pymc_inla_sem.analysis.prediction.scores import factor_scores
@@ -24,11 +26,13 @@ from pymc_inla_sem.model.inspection import loglik, parameter_table
 from pymc_inla_sem.reports.densities import plot_compare_mcmc, plot_marginals, plot_profiles
 from pymc_inla_sem.reports.diagram.plot import plot_diagram
 from pymc_inla_sem.reports.document import write_report
+from pymc_inla_sem.reports.effects import plot_effects
 from pymc_inla_sem.reports.items import plot_items
 from pymc_inla_sem.reports.paths import plot_paths
 from pymc_inla_sem.reports.report import summary
 from pymc_inla_sem.sample.matrices import covariance_matrix
 from pymc_inla_sem.storage.files import load_fit, save_fit
+from pymc_inla_sem.study.invariance.analysis import invariance
 from pymc_inla_sem.version import __version__ as __version__
 
 __all__ = [
@@ -40,13 +44,16 @@ __all__ = [
     "covariance_matrix",
     "diagnostics",
     "efa",
+    "effects",
     "factor_scores",
     "fit_indices",
     "fit_inla_sem",
     "fit_many",
     "fit_measures",
     "growth",
+    "hypothesis",
     "implied_moments",
+    "invariance",
     "lavaan",
     "load_dataset",
     "load_fit",
@@ -56,6 +63,7 @@ __all__ = [
     "parameter_table",
     "plot_compare_mcmc",
     "plot_diagram",
+    "plot_effects",
     "plot_items",
     "plot_marginals",
     "plot_paths",

@@ -5,11 +5,13 @@ from typing import Any
 
 from pymc_inla_sem.checks.correlations import check_correlations
 from pymc_inla_sem.checks.exploratory import check_rotation
-from pymc_inla_sem.checks.funnels import check_markers
+from pymc_inla_sem.checks.funnels import check_funnels
 from pymc_inla_sem.checks.identification import check_identification
+from pymc_inla_sem.checks.ordinal_priors import check_ordinal_priors
 from pymc_inla_sem.checks.orientation import check_orientation
 from pymc_inla_sem.checks.own_priors import check_ranges
 from pymc_inla_sem.checks.prior_effects import check_priors_at_peak, check_variances
+from pymc_inla_sem.checks.second_peaks import check_peaks
 from pymc_inla_sem.findings import Finding, raise_warnings
 from pymc_inla_sem.model.embedded import EmbeddedSem
 from pymc_inla_sem.posterior.joint import JointPosterior
@@ -18,7 +20,15 @@ from pymc_inla_sem.posterior.joint import JointPosterior
 Check = Callable[..., Iterable[Finding]]
 OF_THE_MODEL: tuple[Check, ...] = (check_identification,)
 AT_THE_MODE: tuple[Check, ...] = (check_priors_at_peak, check_variances)
-OF_THE_DRAWS: tuple[Check, ...] = (check_markers, check_orientation, check_correlations, check_rotation, check_ranges)
+OF_THE_DRAWS: tuple[Check, ...] = (
+    check_funnels,
+    check_ordinal_priors,
+    check_orientation,
+    check_correlations,
+    check_rotation,
+    check_ranges,
+    check_peaks,
+)
 
 
 class Checks:

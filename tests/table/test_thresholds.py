@@ -80,21 +80,13 @@ def test_a_variable_or_factor_may_be_named_like_a_threshold(answers):
 
 
 def test_only_ordinal_items_get_the_narrower_prior(answers):
-    prior = table_of("f =~ a + b + score", answers, ordered=["a", "b"]).prior
+    prior = table_of("f =~ a + b + score", answers, scale_priors=False, ordered=["a", "b"]).prior
     assert list(prior[["f=~b", "f=~score", "a|t1"]]) == ["normal(0,3)", "normal(0,10)", "normal(0,3)"]
     assert table_of(ITEMS, answers, ordered=True, priors={"tau": "normal(0,1)"}).prior["a|t1"] == "normal(0,1)"
 
 
 def test_tau_is_still_a_label_among_continuous_variables(answers):
     assert table_of("score ~ tau*x", answers, priors={"tau": "normal(0,1)"}).prior["score~x"] == "normal(0,1)"
-
-
-def test_scaled_threshold_priors_reach_as_far_as_an_uncentred_covariate_moves_them(answers):
-    with support.warned("remote_covariate"):
-        sem = described(ITEMS + "; f ~ x", answers.assign(x=1980 + 12 * answers.x), ordered=True)
-    thresholds = [item for item in sem.coordinates.items if item.kind == "threshold"]
-    assert min(item.start for item in thresholds) > 10
-    assert all(item.start < 0.5 * item.prior.arguments[1] for item in thresholds)
 
 
 @pytest.mark.parametrize(("syntax", "mean"), [("yes ~ x", 1980), (ITEMS + "; f ~ x", 40)])

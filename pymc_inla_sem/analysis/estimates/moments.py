@@ -83,6 +83,7 @@ def _residuals(fitted: Fitted, kind: str) -> Iterator[_Named]:
             scaled_mean = gap.mean / np.sqrt(np.diagonal(sample.covariance, axis1=1, axis2=2).clip(1e-100))
             gap = Moments(scaled_mean, correlations(sample.covariance) - correlations(implied.covariance))
         gap.covariance[:, likelihood.observations.descriptives(block).pair_counts == 0] = np.nan
+        gap.mean[:, likelihood.observations.descriptives(block).pair_counts.diagonal() == 0] = np.nan
         yield block.observed, gap
 
 

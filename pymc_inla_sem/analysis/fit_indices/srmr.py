@@ -54,7 +54,7 @@ def _mean_square(likelihood: Likelihood, block: Block, sample: Moments, implied:
         return _sum_of_squares(gap, counted & np.outer(varies, varies)) / counted.sum()
     units = 1 / np.where(variances > 0, variances, np.inf)
     total = _sum_of_squares(sample.covariance - implied.covariance, counted * np.outer(units, units))
-    has_mean = ~np.isin(block.observed, block.ordinal) & likelihood.table.meanstructure
+    has_mean = ~np.isin(block.observed, block.ordinal) & likelihood.table.meanstructure & counted.diagonal()
     total += (sample.mean - implied.mean) ** 2 @ (has_mean * units)
     return np.asarray(total / (counted.sum() + has_mean.sum()))
 
