@@ -184,3 +184,18 @@ def test_a_model_with_parts_of_the_users_own(holzinger):
 def test_counts_are_checked(keywords, cfa_fit):
     with pytest.raises(isem.SemError, match=list(keywords)[-1]):
         isem.modification_indices(cfa_fit, **keywords)
+
+
+def test_auxiliary_variables_bring_no_candidates(holzinger):
+    data = holzinger.assign(x2=holzinger.x2.mask(holzinger.x5 > 5))
+    plain, helped = (
+        named(quick(isem.cfa("f =~ x1 + x2 + x3 + x4", data, missing="ml", **o))) for o in ({}, {"aux": ["x5"]})
+    )
+    assert set(helped.index) == set(plain.index)
+
+
+def test_a_covariance_beside_exploratory_factors_is_refitted(holzinger):
+    syntax = 'efa("e")*a + efa("e")*b =~ x1 + x2 + x3 + x4 + x5 + x6'
+    found = named(support.unchecked_fit(model := isem.sem(syntax, holzinger), refine="auto"), top=1, refit=1)
+    gain = evidence(isem.sem(f"{syntax}; {found.index[0]}", holzinger)) - evidence(model)
+    assert found.refitted.item() and found.log_bayes_factor.item() == pytest.approx(gain, abs=0.25)

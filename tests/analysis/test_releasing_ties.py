@@ -66,6 +66,12 @@ def test_the_refit_of_a_label_is_the_model_without_it(holzinger):
     assert releases(tied, draws=1000, refit=1).log_bayes_factor.item() == pytest.approx(large - small, abs=0.1)
 
 
+def test_a_new_loading_gets_the_moderate_prior_in_its_own_units(holzinger):
+    model = isem.cfa(TWO, holzinger.assign(x3=100 * holzinger.x3), priors="moderate")
+    rough, exact = (indices(model, 1000, refit=refit).log_bayes_factor["b=~x3"] for refit in (0, 3))
+    assert rough != exact and rough == pytest.approx(exact, abs=0.7)
+
+
 @pytest.mark.parametrize("as_vector", [False, True])
 def test_a_shared_pymc_variable_is_a_tie(as_vector, holzinger):
     with pm.Model() as model:
@@ -100,3 +106,11 @@ def test_the_intercept_of_an_ordinal_item_is_one_tie():
     equal = ["thresholds", "loadings", "intercepts"]
     found = indices(isem.cfa("f =~ a + b + c + d", data, ordered=True, group="site", group_equal=equal))
     assert found.index[0] == "d~1.g2" and found.tied_to.iloc[0] == "d~1" and "d~1" not in found.index
+
+
+@pytest.mark.slow
+def test_thresholds_below_all_answers_are_not_offered():
+    rng = np.random.default_rng(0)
+    codes = 1 + np.digitize(rng.normal(size=(300, 1)) + rng.normal(size=(300, 2)), [0, 1])
+    data = pd.DataFrame(codes, columns=["a", "b"]).apply(pd.Categorical, categories=range(4), ordered=True)
+    assert set(releases(isem.sem("a ~~ b; a + b | p*t1 + q*t2 + r*t3", data)).query("op == '|'").rhs) == {"t2", "t3"}

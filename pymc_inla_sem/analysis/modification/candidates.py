@@ -6,16 +6,18 @@ from dataclasses import replace
 from itertools import combinations, product
 
 from pymc_inla_sem.analysis.modification.ties import Ties
+from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.syntax.statements import Modifier
 from pymc_inla_sem.table.rows import Block, Row, Table, product_parts
 
 
-def find_candidates(table: Table, ties: Ties) -> list[Row]:
+def find_candidates(sem: Sem, ties: Ties) -> list[Row]:
     """Many are not identified. A free row stands for its release; a tie of two is listed once, under the second."""
+    table, written = sem.table, sem.reported.table  # auxiliary variables are no part of what the user would change
     fixed = [row for row in table.rows if not (row.free or row.exo or (row.op == "=~" and row.lhs == row.rhs))]
     tied = [(position, others) for position, others in sorted(ties.items()) if table.rows[position].free]
     released = [table.rows[position] for position, others in tied if len(others) != 1 or others[0] < position]
-    return [row for block in table.blocks for row in _absent_rows(table, block)] + fixed + released
+    return [row for block in written.blocks for row in _absent_rows(written, block)] + fixed + released
 
 
 def _absent_rows(table: Table, block: Block) -> Iterator[Row]:

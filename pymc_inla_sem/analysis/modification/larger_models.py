@@ -7,13 +7,14 @@ from functools import lru_cache
 import numpy as np
 
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
-from pymc_inla_sem.analysis.fitted import build_apart, require_fitted
+from pymc_inla_sem.analysis.fitted import Fitted, build_apart, require_fitted
 from pymc_inla_sem.analysis.modification.candidates import with_freed
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.posterior.truncation import added_cut_off
 from pymc_inla_sem.specification.description import Sem, with_table
+from pymc_inla_sem.specification.units import in_units, with_row_sizes
 from pymc_inla_sem.table.coordinates.coordinates import NATURAL_RANGES, Coordinate
 from pymc_inla_sem.table.priors.assignment import OwnPrior, RelativePrior, assign_priors
 from pymc_inla_sem.table.priors.strings import Prior
@@ -54,15 +55,11 @@ def candidate_priors(sem: Sem, candidates: Sequence[Row], values: Array) -> list
 
 
 def _scaled(sem: Sem, row: Row, prior: Prior | OwnPrior, value: float) -> Prior | OwnPrior:
-    """A default prior in the units of the data, as `scale_priors` has it."""
-    if row.kind == "covariance" or not isinstance(prior, Prior):
+    """A default prior in the units of the data, as the model's other parameters have theirs."""
+    if not isinstance(prior, Prior):
         return prior
-    (first, second), unit = prior.arguments, sem.prior_units.of(row.effect, row)
-    if row.kind == "variance":
-        return replace(prior, arguments=(first, second / unit))
-    if row.op in ("=~", "~"):
-        return replace(prior, arguments=(first, second * unit / sem.prior_units.of(row.cause, row)))
-    return replace(prior, arguments=(value, second * unit))
+    (unit,) = with_row_sizes(replace(sem.table, rows=(row,)), sem.prior_units.variables).rows
+    return in_units(prior, row.kind, unit, 0.0 if row.op in ("=~", "~") else value)
 
 
 def approximate_log_factors(
@@ -97,11 +94,12 @@ def _prior_nodes(prior: Prior, kind: str) -> tuple[float, float, float, Array]:
     return lower, upper, float(prior.mass(lower, upper)), prior.quantile(1 / (1 + np.exp(3 * _NODES)), lower, upper)
 
 
-def refitted_evidence(sem: Sem, candidate: Row, rng: np.random.Generator) -> tuple[float, float]:
+def refitted_evidence(fitted: Fitted, candidate: Row, rng: np.random.Generator) -> tuple[float, float]:
     """The log evidence, with its standard error, of the model with this one more parameter and nothing else changed."""
+    sem = fitted.sem
     table = _without_equality(with_freed(sem.table, [candidate]), candidate)
     larger = with_table(sem, replace(sem.call, priors=_priors_for(sem, candidate)), table)
-    if len(larger.coordinates.items) != len(sem.coordinates.items) + 1:
+    if len(larger.coordinates.items) != len(fitted.as_fitted.sem.coordinates.items) + 1:
         raise SemError("Its constraints do not let it be freed alone.")
     model = build_apart(larger)
     idata = fit_inla_sem(_REFIT_DRAWS, model=model, random_seed=rng, quiet=True)
@@ -112,12 +110,7 @@ def refitted_evidence(sem: Sem, candidate: Row, rng: np.random.Generator) -> tup
 def _without_equality(table: Table, candidate: Row) -> Table:
     """Less any `==` line that ties the candidate by a label of its own."""
     label = table.rows[table.positions[candidate.key]].label
-    kept = [
-        constraint
-        for constraint in table.constraints
-        if not (candidate.free and constraint.op == "==")
-        or label not in {name.value for side in (constraint.left, constraint.right) for name in side.names()}
-    ]
+    kept = [each for each in table.constraints if not (candidate.free and each.op == "==" and label in each.labels)]
     return replace(table, constraints=tuple(kept))
 
 

@@ -90,7 +90,7 @@ class ScoreTests:
     """
 
     def __init__(self, sem: Sem, anchor: Anchor, candidates: Sequence[Row]) -> None:
-        self._sem, self._anchor, self._candidates = sem, anchor, candidates
+        self._sem, self.anchor, self._candidates = sem, anchor, candidates
         self._parts = self._groups(candidates)
         information, gradient = np.zeros((len(anchor.directions),) * 2), anchor.prior_gradient.copy()
         for group in self._parts:
@@ -116,13 +116,13 @@ class ScoreTests:
         if isinstance(sensitivities := self._sem.likelihood.sensitivities, Lacking):
             raise SemError(f"There are no modification indices, because {sensitivities.reason}. See residuals().")
         table, groups = self._sem.table, []
-        free, point = [table.rows[i] for i in table.free_rows], self._anchor.values[table.free_rows]
+        free, point = [table.rows[i] for i in table.free_rows], self.anchor.values[table.free_rows]
         free_groups, candidate_groups = (np.array([row.group for row in rows]) for rows in (free, candidates))
         for group in range(1, table.groups + 1):
             own, places = np.flatnonzero(free_groups == group), np.flatnonzero(candidate_groups == group)
             rows = [*(free[i] for i in own.tolist()), *(candidates[i] for i in places.tolist())]
             sensitivity = sensitivities(group, point, rows)
-            groups.append(_Group(sensitivity, self._anchor.directions[:, own].T, places))
+            groups.append(_Group(sensitivity, self.anchor.directions[:, own].T, places))
         return groups
 
     def held_rows(self, points: Array) -> list[Row]:
@@ -130,10 +130,10 @@ class ScoreTests:
         count, size, table = len(points), self._root.shape[1], self._sem.table
         if not 0 < 2 * size <= count:
             return []
-        whitening = np.linalg.pinv(self._root) @ np.linalg.pinv(self._anchor.directions.T)
+        whitening = np.linalg.pinv(self._root) @ np.linalg.pinv(self.anchor.directions.T)
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(whitening @ points.T)))
         by_chance = (1 - np.sqrt(size / count)) ** 2  # the least eigenvalue in so many draws of unit variance
-        errors = np.linalg.norm(self._anchor.directions.T @ self._root, axis=1)
+        errors = np.linalg.norm(self.anchor.directions.T @ self._root, axis=1)
         shares = np.linalg.norm(axes[:, variances < _HELD * by_chance].T @ whitening * errors, axis=0)
         return [table.rows[i] for i in table.free_rows[shares > 0.3 * shares.max()]]
 
@@ -155,3 +155,17 @@ class ScoreTests:
             projected[:, group.places] += own
             scores[units] = projected
         return score_scatter(likelihood.observations.sample, [(slice(None), scores)], diagonal=True)[0]
+
+
+class PooledTests:
+    """The tests of one data set, or those of several imputations with their slopes pooled by Rubin's rules."""
+
+    def __init__(self, parts: Sequence[ScoreTests]) -> None:
+        slopes, count = np.array([part.slope for part in parts]), len(parts)
+        self.parts, self.values = parts, np.mean([part.anchor.values for part in parts], axis=0)
+        self.slope, self.curvature = slopes.mean(axis=0), np.mean([part.curvature for part in parts], axis=0)
+        self.imputation_variance = (1 + 1 / count) * slopes.var(axis=0, ddof=int(count > 1))
+
+    def slope_variances(self, chosen: Array) -> Array:
+        within = np.mean([part.slope_variances(chosen) for part in self.parts], axis=0)
+        return np.asarray(within + self.imputation_variance[chosen])

@@ -12,7 +12,7 @@ from pymc_inla_sem.analysis.estimates.standardization import row_scales
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.analysis.modification.candidates import find_candidates
 from pymc_inla_sem.analysis.modification.larger_models import approximate_log_factors, refitted_evidence
-from pymc_inla_sem.analysis.modification.score_test import ScoreTests, find_anchor
+from pymc_inla_sem.analysis.modification.score_test import PooledTests, ScoreTests, find_anchor
 from pymc_inla_sem.analysis.modification.ties import find_ties, fixed_twins, shared_coordinates
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, listing
@@ -24,6 +24,7 @@ from pymc_inla_sem.runtime.threads import single_threaded_blas
 from pymc_inla_sem.table.rows import Row
 
 _ROUGH_EVIDENCE = 0.3
+_POOLED_NOTE = "A pooled fit has no evidence, so the Bayes factors are NaN. mi allows for the imputations' spread."
 _ROBUST_NOTE = "mi is lavaan's, and assumes normal, independent rows. This fit is robust, so judge by mi_robust."
 
 
@@ -65,6 +66,7 @@ def modification_indices(
     _check_counts(top, refit)
     fitted, rng = require_fitted(idata, model).with_auxiliary, generator(random_seed)
     sem, invalid = fitted.sem, pseudo_likelihood_reason(fitted.sem)
+    invalid = note("modification_limits", _POOLED_NOTE) if fitted.imputations else invalid
     if refit and not fitted.embedded.is_pure:
         raise SemError(
             "refit= cannot rebuild a PyMC model that has parts of your own. Leave it out; or add the line to your "
@@ -103,14 +105,14 @@ def tie_tests(fitted: Fitted) -> pd.DataFrame:
 def _tested(
     fitted: Fitted, top: int | None, with_factors: bool, with_new_rows: bool = True
 ) -> tuple[pd.DataFrame, list[Row]]:
-    sem, table, points = fitted.sem, fitted.sem.table, fitted.model_points
-    shared = shared_coordinates(sem, points)
-    anchor, ties = find_anchor(sem, points, shared), find_ties(sem, shared)
-    candidates = [row for row in find_candidates(table, ties) if with_new_rows or row.key in table.positions]
-    tests = ScoreTests(sem, anchor, candidates)
+    sem, table, parts = fitted.sem, fitted.sem.table, fitted.imputations or (fitted,)
+    shared = shared_coordinates(sem, fitted.model_points)
+    ties = find_ties(sem, shared)
+    candidates = [row for row in find_candidates(sem, ties) if with_new_rows or row.key in table.positions]
+    tests = PooledTests([ScoreTests(p.sem, find_anchor(p.sem, p.model_points, shared), candidates) for p in parts])
     if not fitted.embedded.is_pure:
-        _warn_of_held_rows(tests.held_rows(points))
-    index = tests.slope**2 / tests.curvature
+        _warn_of_held_rows(tests.parts[0].held_rows(parts[0].model_points))
+    index = tests.slope**2 / (tests.curvature + tests.imputation_variance)
     for later, first in fixed_twins(table, candidates, tests.slope, index):
         ties.setdefault(table.positions[candidates[later].key], [table.positions[candidates[first].key]])
         index[first] = np.nan
@@ -118,8 +120,8 @@ def _tested(
     # Equivalent changes have one index. Rounding keeps them in the order of the candidates on every machine.
     chosen = identified[np.argsort(-index[identified].astype(np.float32), kind="stable")][:top]
     rows, slope, curvature = [candidates[i] for i in chosen], tests.slope[chosen], tests.curvature[chosen]
-    values = np.array([anchor.values[table.positions[row.key]] if row.free else row.value for row in rows])
-    scales = row_scales(sem.likelihood, anchor.values[None], "all", rows)[0]
+    values = np.array([tests.values[table.positions[row.key]] if row.free else row.value for row in rows])
+    scales = row_scales(sem.likelihood, tests.values[None], "all", rows)[0]
 
     frame = pd.DataFrame([(row.lhs, row.op, row.rhs, row.group, row.level) for row in rows], columns=KEY_COLUMNS)
     frame, change = frame.astype({"group": int, "level": int}), slope / curvature
@@ -154,13 +156,13 @@ def _prior_notes(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row]) -> li
 
 def _refit(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row], rng: np.random.Generator) -> list[Finding]:
     """Put the exact Bayes factors in `frame`, and tell of those that could not be had or may be off."""
-    if np.isnan(own := find_evidence(fitted, rng)[0]["log_evidence"]):
+    if np.isnan(own := find_evidence(fitted.as_fitted, rng)[0]["log_evidence"]):
         raise SemError("refit= needs the evidence of this fit, which has too few draws for it. Take 1000 or more.")
     warnings, notes = [], []
     for position, row in enumerate(rows):
         try:
             with collected_warnings() as cautions:
-                evidence, error = refitted_evidence(fitted.sem, row, rng)
+                evidence, error = refitted_evidence(fitted, row, rng)
         except SemError as fault:
             warnings.append(f"{row.name} could not be refitted, so its Bayes factor is the approximate one. {fault}")
             continue

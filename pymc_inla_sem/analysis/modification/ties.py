@@ -30,14 +30,23 @@ def find_ties(sem: Sem, shared: Links) -> Ties:
     links = [(a, b) for a, b in stated if table.rows[a].value == table.rows[b].value]
     links += repeats([(frozenset(form.weights.items()), form.constant) if form.weights else None for form in forms])
     links += [(items[later].row, items[first].row) for later, first in shared]
-    sets = [members for members in connected_sets(len(table.rows), links) if len(members) > 1]
+    idle = _beside_empty_categories(sem)
+    sets = [rows for rows in connected_sets(len(table.rows), links) if len(rows) > 1 and not idle.issuperset(rows)]
     ties = {member: [other for other in members if other != member] for members in sets for member in members}
     for constraint in (constraint for constraint in table.constraints if constraint.op == "=="):
-        names = [name.value for side in (constraint.left, constraint.right) for name in side.names()]
-        rows = sorted({table.labels[name] for name in names if name in table.labels})
+        rows = sorted({table.labels[name] for name in constraint.labels if name in table.labels})
         if own := [row for row in rows if row not in ties and table.rows[row].free]:
             ties[own[-1]] = [row for row in rows if row != own[-1]]
     return ties
+
+
+def _beside_empty_categories(sem: Sem) -> set[int]:
+    """Thresholds that the data push to their limit. A tie among such alone has nothing to test."""
+    sample, found = sem.sample, set()
+    for (_, name), rows in sem.table.thresholds.items():
+        is_chosen = np.isin(np.arange(len(rows) + 1), sample.values[sample.used, sample.variables.index(name)])
+        found |= {row for number, row in enumerate(rows) if not is_chosen[number : number + 2].all()}
+    return found
 
 
 def fixed_twins(table: Table, candidates: Sequence[Row], slope: Array, index: Array) -> Links:
