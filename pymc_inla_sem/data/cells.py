@@ -166,7 +166,7 @@ def _convert(texts: list[str | None], present: list[str], mark: str | None) -> p
 
 def _are_identifiers(values: list[str], is_label: bool, mark: str | None) -> bool:
     """Whether numbers would lose something: a leading zero, digits, 1.10 beside 1.1, or 10E1 beside 1E2."""
-    if all(map(str.isdigit, digits := [value.removeprefix("-") for value in values])):
+    if all(map(str.isdigit, digits := [value.removeprefix("-").removesuffix(".0") for value in values])):
         has_zeros = digits == values and any(len(value) > 1 and value[0] == "0" for value in values)
         if has_zeros or any(len(value) > MOST_DIGITS for value in digits):
             return True

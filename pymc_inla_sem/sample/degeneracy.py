@@ -66,8 +66,7 @@ def _flat_error(name: str, block: Block, data: GroupData, where: str) -> SemErro
 
 def _in_equalities(table: Table) -> set[int]:
     """The numbers of the parameters that an `==` line names, and so may determine."""
-    sides = [side for each in table.constraints if each.op == "==" for side in (each.left, each.right)]
-    labels = {name.value for side in sides for name in side.names()}
+    labels = {label for constraint in table.constraints if constraint.op == "==" for label in constraint.labels}
     return {row.free for row in table.rows if row.label in labels}
 
 

@@ -58,13 +58,13 @@ def _ties(table: Table, occurring: Scales) -> Iterator[Tie]:
         if row.free or row.label or not intercept or uses[intercept] > 1:
             sets.setdefault(row.free or row.label or (row.rhs, row.value), []).append(row)
     for constraint in (constraint for constraint in table.constraints if constraint.op == "=="):
-        labels = {name.value for side in (constraint.left, constraint.right) for name in side.names()}
-        rows = [row for row in table.rows if row.op == "|" and row.label in labels]
+        rows = [row for row in table.rows if row.op == "|" and row.label in constraint.labels]
         for row in rows if len({(row.lhs, row.group) for row in rows}) > 1 else ():
-            sets.setdefault((constraint.text, row.rhs if len(labels) > 2 else ""), []).append(row)
+            sets.setdefault((constraint.text, row.rhs if len(constraint.labels) > 2 else ""), []).append(row)
     for rows in sets.values():
         for first, second in combinations({(row.lhs, row.rhs): row for row in rows}.values(), 2):
-            if first.free or first.label or len({*occurring[first.lhs]} & {*occurring[second.lhs]}) > 1:
+            is_tie = first.free or first.label or len({*occurring[first.lhs]} & {*occurring[second.lhs]}) > 1
+            if is_tie and (first.lhs, first.group) != (second.lhs, second.group):
                 yield first, second
 
 

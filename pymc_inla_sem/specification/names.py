@@ -51,13 +51,12 @@ def check_names(outline: Outline, columns: Iterable[Any]) -> None:
 def _warn_of_stars(outline: Outline, variables: set[Any]) -> None:
     """`x*z` labels the effect of `z`, but in R's other formulas it is an interaction."""
     statements = outline.statements
-    expressions = [definition.expression for definition in statements.definitions]
-    expressions += [side for constraint in statements.constraints for side in (constraint.left, constraint.right)]
     paths = [formula for formula in statements.formulas if formula.op in ("~", "=~")]
     labelled = [(parts[0].label, path) for path in paths for parts in path.modifiers if len(parts) == 1]
     plain = {(path.lhs, path.rhs) for path in paths if not path.modifiers}
     # A label is meant as one if something uses it, or if it repeats the name of its own term or outcome.
-    meant = {name.value for expression in expressions for name in expression.names()} | {*outline.options.wiggle}
+    meant = {name.value for definition in statements.definitions for name in definition.expression.names()}
+    meant = meant.union(outline.options.wiggle, *(constraint.labels for constraint in statements.constraints))
     meant |= {label for label, path in labelled if label in (path.lhs, path.rhs) and (path.lhs, label) not in plain}
     if stars := [(label, path.rhs) for label, path in labelled if label and label in variables - meant]:
         label, name = stars[0]

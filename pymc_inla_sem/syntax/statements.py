@@ -109,6 +109,10 @@ class Constraint:
     text: str
     place: Place
 
+    @property
+    def labels(self) -> set[str]:
+        return {name.value for side in (self.left, self.right) for name in side.names()}
+
 
 @dataclass(frozen=True)
 class Statements:

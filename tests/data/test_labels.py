@@ -31,8 +31,8 @@ def in_parquet(columns, folder):
     return folder / "data.parquet"
 
 
-def in_csv(columns, folder, null=""):
-    lines = [f"{y},{null if label is None else label}" for y, label in zip(*columns.values(), strict=True)]
+def in_csv(columns, folder, end=""):
+    lines = [f"{y},{'' if label is None else str(label) + end}" for y, label in zip(*columns.values(), strict=True)]
     (folder / "data.csv").write_text("\n".join(["y,id", *lines]))
     return folder / "data.csv"
 
@@ -51,6 +51,7 @@ SOURCES = {
     "parquet": in_parquet,
     "parquet with a code": coded_in_parquet,
     "csv": in_csv,
+    "csv with points": lambda columns, folder: isem.read_data(in_csv(columns, folder, ".0")),
     "csv read first": lambda columns, folder: isem.read_data(in_csv(columns, folder)),
 }
 
@@ -61,7 +62,7 @@ def test_long_ids_beside_a_null_stay_apart(source, sign, tmp_path):
     ids = [None, *(sign * (20240101000000000 + int(code)) for code in CODES[1:])]
     sample = sample_of(LEVELS, SOURCES[source]({"y": Y, "id": ids}, tmp_path), "rows_dropped", cluster="id")
     assert sample.clusters[0] == -1
-    assert [int(label) for label in sample.cluster_labels[sample.clusters[1:]]] == ids[1:]
+    assert [int(str(label).removesuffix(".0")) for label in sample.cluster_labels[sample.clusters[1:]]] == ids[1:]
 
 
 def test_ids_that_were_already_rounded_are_warned_of():

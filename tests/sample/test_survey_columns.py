@@ -78,9 +78,9 @@ def test_one_label_for_all_groups_is_pointed_out(holzinger):
 
 def test_priors_that_were_scaled_unasked_are_noted(holzinger):
     frame = holzinger.assign(x5=100 + 15 * holzinger.x5)
-    (note,) = require_embedded(isem.cfa(VERBAL, frame)).sem.notes
-    assert "of x5 is" in note and "scale_priors=False" in note
-    assert not require_embedded(isem.cfa(VERBAL, frame, scale_priors=True)).sem.notes
+    (note,) = require_embedded(isem.cfa(VERBAL, frame)).sem.findings
+    assert note.code == "scaled_priors" and "x5" in note.text
+    assert not require_embedded(isem.cfa(VERBAL, frame, scale_priors=True)).sem.findings
 
 
 def test_starts_of_many_groups_are_their_own_means():

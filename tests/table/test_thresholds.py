@@ -70,7 +70,7 @@ def test_partial_invariance_unties_one_threshold(answers):
 def test_equal_intercepts_of_ordinal_items_bring_equal_thresholds(answers):
     sem = described(ITEMS, answers, **in_groups("loadings", "intercepts"))
     assert "thresholds" in sem.call.options.group_equal
-    assert any("thresholds are tied" in note for note in sem.notes)
+    assert any("thresholds are tied" in note.text for note in sem.findings)
 
 
 def test_a_variable_or_factor_may_be_named_like_a_threshold(answers):
@@ -91,7 +91,8 @@ def test_tau_is_still_a_label_among_continuous_variables(answers):
 
 @pytest.mark.parametrize(("syntax", "mean"), [("yes ~ x", 1980), (ITEMS + "; f ~ x", 40)])
 def test_a_cause_needs_no_centring_if_it_is_direct_or_near_zero(syntax, mean, answers):
-    assert not described(syntax, answers.assign(x=mean + 12 * answers.x), ordered=True).warnings
+    with support.warned():
+        assert described(syntax, answers.assign(x=mean + 12 * answers.x), ordered=True).table.thresholds
 
 
 def test_starts_give_the_shares_of_the_categories(answers):
@@ -170,9 +171,9 @@ def test_a_matrix_cannot_stand_for_ordinal_rows(answers):
 
 
 def test_few_categories_fitted_as_continuous_are_noted(answers):
-    (note,) = described("f =~ a + b + score; f ~ yes", answers).notes
-    assert note.startswith("a, b have at most 4") and "ordered=" in note
-    assert not described("score ~ yes", answers).notes
+    (note,) = described("f =~ a + b + score; f ~ yes", answers).findings
+    assert note.code == "few_categories" and note.text.startswith("a, b have")
+    assert not described("score ~ yes", answers).findings
 
 
 MODIFIER = st.sampled_from(["", "u*", "v*", "0*", "1*", "c(u,w)*", "start(2)*", "lower(0)*", "prior('cauchy(0,1)')*"])
@@ -186,7 +187,7 @@ EQUAL = st.lists(st.sampled_from(["thresholds", "intercepts", "loadings", "resid
 def test_any_ordinal_model_is_refused_or_starts_in_order(lines, equal, wiggle, answers):
     options = {"ordered": ["a", "b", "c", "yes"], "group": "site", "group_equal": equal, "wiggle": wiggle}
     try:
-        with support.warned(maybe=["tied_thresholds_differ"]):
+        with support.warned(maybe=["tied_thresholds_differ", "label_ties_groups"]):
             sem = described("; ".join([ITEMS, *lines]), answers, **options)
     except isem.SemError as error:
         assert str(error).strip()
