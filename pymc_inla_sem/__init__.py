@@ -32,6 +32,7 @@ from pymc_inla_sem.reports.paths import plot_paths
 from pymc_inla_sem.reports.report import summary
 from pymc_inla_sem.sample.matrices import covariance_matrix
 from pymc_inla_sem.storage.files import load_fit, save_fit
+from pymc_inla_sem.study.factor_count import count_factors
 from pymc_inla_sem.study.invariance.analysis import invariance
 from pymc_inla_sem.version import __version__ as __version__
 
@@ -41,6 +42,7 @@ __all__ = [
     "cfa",
     "compare",
     "compare_mcmc",
+    "count_factors",
     "covariance_matrix",
     "diagnostics",
     "efa",

@@ -7,6 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from pymc_inla_sem.analysis.estimates.exploratory import minor_loadings
 from pymc_inla_sem.analysis.estimates.table import standardization
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
@@ -99,13 +100,13 @@ def _chapters(fitted: Fitted, kind: str | None, ci_prob: float, classical: bool)
     syntax = "\n".join(line.strip() for line in sem.call.syntax.strip().splitlines())
     return {
         "Warnings": _html([Paragraph(text) for text in overview.warnings(cautions)]),
-        "Model": f"<pre>{escape(syntax)}</pre>{_html(option_sections(sem))}",
+        "Model": f"<pre>{escape(syntax)}</pre>{_html(option_sections(fitted.embedded.sem))}",
         "Sample": _html([Facts("", sample_facts(sem)), *variable_sections(sem)]),
         "Diagram": diagram,
         "Model fit": _html(overview.model_fit()),
         "Estimates": _html([Paragraph(LEGEND), *estimate_sections(overview, columns)]),
         "Notes": _html([Paragraph(text) for text in overview.notes(cautions)]),
-        "Priors": _html(prior_sections(sem)),
+        "Priors": _html(prior_sections(fitted.as_fitted.sem if sem.call.options.anchors else sem)),
         "Methods": _html([Paragraph(methods)]),
         "References": _html([Paragraph(text) for text in references(methods)]),
         "Computation": _html(
@@ -146,7 +147,8 @@ def _diagrams(fitted: Fitted, kind: str | None) -> Iterator[str]:
     from pymc_inla_sem.reports.diagram import drawing  # imports Matplotlib, which is slow
 
     blocks = fitted.table.blocks[:MOST_PANELS]
-    rows = [[row for _, row in fitted.table.rows_of(block) if row.value != 0 and not row.exo] for block in blocks]
+    minor = minor_loadings(fitted)
+    rows = [[r for i, r in fitted.table.rows_of(b) if r.value != 0 and not r.exo and i not in minor] for b in blocks]
     if max(sum(row.op in ("=~", "~") for row in own) for own in rows) > _MOST_PATHS:
         yield Paragraph("The model has too many paths to draw on a page.").html()
         return

@@ -20,7 +20,11 @@ def option_sections(sem: Sem) -> list[Section]:
     """The function that built the model, and the options that differ from its defaults."""
     usual, facts = vars(resolve_options(sem.call.function, {})), [Fact("Function", f"{sem.call.function}()")]
     for name, value in vars(sem.call.options).items():
-        if value != usual[name] and (name != "scale_priors" or value) and name != "standardized_priors":
+        if (
+            value != usual[name]
+            and (name != "scale_priors" or value)
+            and name not in ("standardized_priors", "anchors")
+        ):
             facts.append(Fact(name, ", ".join(value) if isinstance(value, tuple) else str(value)))
     return [Facts("", facts + [Fact("priors", "moderate")] * (sem.call.default_priors == "moderate"))]
 
@@ -63,4 +67,9 @@ def prior_sections(sem: Sem) -> list[Section]:
         "whether a prior describes the standard deviation, the variance or the precision. A covariance has its prior "
         "on the correlation, and a beta prior there is stretched to run from −1 to 1."
     )
+    if sem.call.options.anchors:
+        key += (
+            " Exploratory factors have their priors before the rotation. There chi(k, s) is the length of k normals "
+            "with an SD of s, which makes the prior that of independent normals on all loadings."
+        )
     return [Listing("", ("Prior", "Parameters"), lines, 2), Paragraph(key)]

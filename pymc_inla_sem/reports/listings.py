@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pymc_inla_sem.analysis.estimates.table import find_solution
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.reports.layout import Heading, Line, Listing, Paragraph, Section, as_text, interval_titles
+from pymc_inla_sem.reports.loadings import loading_sections
 from pymc_inla_sem.reports.overview import Overview, figure_cells
 from pymc_inla_sem.table.rows import Block, Row
 
@@ -78,6 +79,7 @@ def estimate_sections(overview: Overview, columns: Sequence[Columns]) -> list[Se
     for block in table.blocks:
         if title := fitted.sem.block_title(block):
             sections.append(Heading(title))
+        sections += loading_sections(fitted, block, overview.ci_prob)
         for kind, heading in _HEADINGS.items():
             if kind == "threshold" and block.ordinal:
                 sections.append(Listing(heading, [*titles, "Between"], _thresholds(fitted, block, cells), words + 1))

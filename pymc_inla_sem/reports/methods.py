@@ -54,7 +54,14 @@ def methods_paragraph(overview: Overview, version: str) -> str:
         f"We fitted a Bayesian structural equation model, written in lavaan's syntax (Rosseel, 2012), with "
         f"pymc_inla_sem {version} and PyMC (Abril-Pla et al., 2023)."
     )
-    parts = (_data(fitted.sem), _variables(fitted.sem), _priors(fitted), _posterior(overview), _reported(overview))
+    parts = (
+        _data(fitted.sem),
+        _variables(fitted.sem),
+        _auxiliary(fitted),
+        _priors(fitted),
+        _posterior(overview),
+        _reported(overview),
+    )
     return " ".join([opening, *(sentence for part in parts for sentence in part)])
 
 
@@ -88,6 +95,11 @@ def _data(sem: Sem) -> Iterator[str]:
         yield "Each case's log-likelihood was multiplied by its sampling weight."
 
 
+def _auxiliary(fitted: Fitted) -> Iterator[str]:
+    if names := fitted.embedded.sem.call.options.aux:
+        yield f"The missing values were also informed by {_in_words(list(names))}, in a saturated auxiliary model."
+
+
 def _lost_to_holes(sem: Sem) -> bool:
     return bool(np.isnan(sem.sample.values[~sem.sample.used & (sem.sample.groups >= 0)]).any())
 
@@ -104,6 +116,10 @@ def _variables(sem: Sem) -> Iterator[str]:
         )
     if ordinal < len(outcomes):
         yield f"{'The others' if ordinal else 'The outcomes'} were treated as continuous and multivariate normal."
+    if counts := [len(factors) for factors in sem.table.blocks[0].exploratory or sem.table.blocks[-1].exploratory]:
+        factors = f"{sum(counts)} exploratory factors" if sum(counts) > 1 else "one exploratory factor"
+        turned = f" Each posterior draw was rotated by {options.wanted_rotation.title}." * (max(counts) > 1)
+        yield f"The model had {factors}.{turned}"
     if options.std_ov:
         yield "Continuous outcomes were standardised before fitting."
     if equal := [name for name in options.group_equal if name not in options.wiggle and sem.table.groups > 1]:

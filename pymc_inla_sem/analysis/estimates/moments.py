@@ -76,6 +76,7 @@ def residuals(idata: InferenceResult, kind: str = "raw", *, model: Any = None) -
 
 
 def _residuals(fitted: Fitted, kind: str) -> Iterator[_Named]:
+    fitted = fitted.with_auxiliary
     likelihood = fitted.sem.likelihood
     for block, (sample, implied) in zip(fitted.table.blocks, likelihood.residual_moments(fitted.points), strict=True):
         gap = Moments(sample.mean - implied.mean, sample.covariance - implied.covariance)
@@ -84,7 +85,8 @@ def _residuals(fitted: Fitted, kind: str) -> Iterator[_Named]:
             gap = Moments(scaled_mean, correlations(sample.covariance) - correlations(implied.covariance))
         gap.covariance[:, likelihood.observations.descriptives(block).pair_counts == 0] = np.nan
         gap.mean[:, likelihood.observations.descriptives(block).pair_counts.diagonal() == 0] = np.nan
-        yield block.observed, gap
+        own = np.flatnonzero(~np.isin(block.observed, block.auxiliary))
+        yield tuple(block.observed[i] for i in own), gap.select(own)
 
 
 def r_squared(idata: InferenceResult, *, model: Any = None) -> xr.DataArray:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.analysis.by_block import Part, block_moments, gathered, share_of, stacked_parts
+from pymc_inla_sem.analysis.estimates.exploratory import minor_loadings
 from pymc_inla_sem.analysis.fit_indices.srmr import correlations
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
@@ -24,7 +25,8 @@ def reliability(idata: InferenceResult, *, kind: str = "omega", model: Any = Non
     """Draws of the reliability of the sum of each factor's observed indicators.
 
     Items are summed as they are coded, so recode reversed ones first. Ordinal items are summed as the numbers of
-    their categories (Green and Yang 2009). At level 2 the figures describe the latent cluster means.
+    their categories (Green and Yang 2009). At level 2 the figures describe the latent cluster means. The items of
+    an exploratory factor are those that load most on it.
 
     Parameters
     ----------
@@ -139,8 +141,9 @@ def _cronbach(covariance: Array) -> Array:
 
 def _scales(fitted: Fitted, block: Block, covariance: Array, kind: str) -> list[_Scale]:
     direct: dict[str, dict[str, Array]] = {}
+    minor = minor_loadings(fitted)
     for position, row in fitted.table.rows_of(block):
-        if row.op == "=~" and row.is_path:
+        if row.op == "=~" and row.is_path and position not in minor:
             direct.setdefault(row.lhs, {})[row.rhs] = fitted.values[:, position]
     items = {factor: {n: v for n, v in own.items() if n in block.observed} for factor, own in direct.items()}
     if kind == "omega_h":

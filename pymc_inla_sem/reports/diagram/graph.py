@@ -1,7 +1,7 @@
 """What a path diagram says, and how much room its names and numbers take, before anything has a place."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -59,6 +59,7 @@ class Numbers:
     figures: Array
     strengths: Array
     has_intervals: bool
+    hidden: Container[int] = ()  # the rows that are left out
 
     def text(self, position: int) -> str:
         mean, sd, lower, upper = self.figures[:, position]
@@ -78,7 +79,7 @@ def _number(value: float, scale: float) -> str:
 
 
 def block_graph(table: Table, block: Block, numbers: Numbers, titles: Mapping[str, str], variances: bool) -> Graph:
-    rows = [(position, row) for position, row in table.rows_of(block) if _is_drawn(row, block)]
+    rows = [(i, row) for i, row in table.rows_of(block) if _is_drawn(row, block) and i not in numbers.hidden]
     explained = {row.effect for _, row in rows if row.is_path}
     details: dict[str, list[str]] = {name: [] for name in block.variables}
     links = []

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_inla_sem.analysis.by_block import group_number
+from pymc_inla_sem.analysis.estimates.exploratory import minor_loadings
 from pymc_inla_sem.analysis.estimates.standardization import standardize
 from pymc_inla_sem.analysis.estimates.table import find_solution, standardization
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_PANELS, _MOST_ARCS, _MOST_PATHS = 12, 120, 600
+_SMALL_LOADING = 0.3
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ def plot_diagram(
     Factors are ellipses and observed variables are boxes. Fixed paths are dashed, covariances are arcs with two
     heads, and a short arrow brings each residual variance. A factor's free mean or variance is written inside it.
     Left out are thresholds, the intercepts of observed variables, and the covariances among observed covariates.
+    So are the small cross-loadings of exploratory factors, as a line above the diagram says.
 
     Parameters
     ----------
@@ -126,7 +129,7 @@ def find_panels(fitted: Fitted, blocks: Sequence[Block], style: Style, width: Wi
     """A titled scene for each block, with the between level first, as it is usually drawn above the within level."""
     figures = find_solution(fitted, style.standardized).figures(style.ci_prob)[:4]
     strengths = standardize(fitted.sem.likelihood, fitted.values.mean(axis=0, keepdims=True), "all")[0]
-    numbers, panels = Numbers(figures, strengths, style.intervals), []
+    numbers, panels = Numbers(figures, strengths, style.intervals, minor_loadings(fitted, _SMALL_LOADING)), []
     for level in sorted({block.level for block in blocks}, reverse=True):
         own = [block for block in blocks if block.level == level]
         scenes = lay_out([_graph(fitted, block, numbers, style) for block in own], style.positions, width)
@@ -151,7 +154,8 @@ def _title(fitted: Fitted, block: Block) -> str:
     parts = [fitted.sem.sample.group_titles[block.group - 1]] if fitted.table.groups > 1 else []
     if fitted.table.levels > 1:
         parts.append("Within" if block.level == 1 else "Between")
-    return ": ".join(parts)
+    left_out = [f"Cross-loadings under {_SMALL_LOADING} (standardised) are left out"]
+    return ": ".join(parts + left_out * any(len(factors) > 1 for factors in block.exploratory))
 
 
 def _columns(panels: Sequence[tuple[str, Scene]], blocks: Sequence[Block]) -> int:
