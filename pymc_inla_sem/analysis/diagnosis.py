@@ -69,6 +69,7 @@ def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
     groups = read_groups(idata)
     require_approximation(groups, "diagnostics()")
     fitted = find_fitted(idata, model) if "sem" in groups or model is not None else None
+    fitted = fitted and fitted.as_fitted
     (overall, limits), seconds = overall_figures(groups, fitted), read_record(groups, "seconds")
     own = (*read_findings(groups), *robust_advice(overall), *limits)
     every = [astuple(finding) for finding in (*(fitted.sem.findings if fitted else ()), *own)]

@@ -52,6 +52,7 @@ def fit_figures(fitted: Fitted, ci_prob: float = 0.95, classical: bool = False) 
 
     In a large model the interval of BSRMR, the dearest of them, comes from some of the draws.
     """
+    reported, fitted = fitted, fitted.as_fitted
     table, likelihood, rng = fitted.table, fitted.sem.likelihood, np.random.default_rng(0)
     with single_threaded_blas():
         deviance, srmr = fit_deviance(fitted), srmr_draws(likelihood, fitted.points, thin=True)
@@ -64,7 +65,7 @@ def fit_figures(fitted: Fitted, ci_prob: float = 0.95, classical: bool = False) 
         at_maximum = classical_fit(fitted) if classical else ClassicalFit({}, ())
         shares = {
             (block.group, block.level, name): column
-            for block, (names, draws) in zip(table.blocks, explained_shares(fitted), strict=True)
+            for block, (names, draws) in zip(table.blocks, explained_shares(reported), strict=True)
             for name, column in zip(names, draws.T, strict=True)
         }
     reasons = [found.reasons[name] for found in (overall, *levels.values()) for name in _SHOWN if name in found.reasons]

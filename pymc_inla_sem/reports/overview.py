@@ -37,7 +37,7 @@ class Overview:
 
     @property
     def parameter_count(self) -> int:
-        return int(self.overall.get("npar", len(self.fitted.sem.coordinates.items)))
+        return int(self.overall.get("npar", len(self.fitted.embedded.sem.coordinates.items)))
 
     @property
     def is_saturated(self) -> bool:
@@ -117,14 +117,16 @@ class Overview:
         """All else that a reader should know. That includes the caveats on the fit indices."""
         sem, figures = self.fitted.sem, self.figures
         found = [*self.fitted.findings, *robust_notes(sem, self.overall or None), *figures.findings]
-        found += overall_figures(self.fitted.groups, self.fitted)[1]
+        found += overall_figures(self.fitted.groups, self.fitted.as_fitted)[1]
         warnings = self.warnings(others)
         return [text for text in texts(found) if text not in warnings]
 
 
 def find_overview(fitted: Fitted, ci_prob: float, classical: bool) -> Overview:
     require_choice("classical", classical, (False, True))
-    return Overview(fitted, overall_figures(fitted.groups, fitted)[0], fit_figures(fitted, ci_prob, classical), ci_prob)
+    return Overview(
+        fitted, overall_figures(fitted.groups, fitted.as_fitted)[0], fit_figures(fitted, ci_prob, classical), ci_prob
+    )
 
 
 def figure_cells(figure: Figure) -> list[str]:
