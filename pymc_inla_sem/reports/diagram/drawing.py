@@ -87,7 +87,7 @@ def _frame(title: str, scene: Scene, width: Width) -> tuple[complex, complex]:
 def draw_scene(axes: Axes, title: str, scene: Scene, width: Width) -> None:
     low, high = _frame(title, scene, width)
     axes.set(xlim=(low.real / INCH, high.real / INCH), ylim=(low.imag / INCH, high.imag / INCH), aspect="equal")
-    axes.set_axis_off()
+    axes.set_axis_off()  # the limits are set, so shapes go in by add_artist, which does not measure them
     axes.add_artist(zoom := _Zoom())
     for node, centre, half in zip(scene.graph.nodes, scene.shapes.centres, scene.shapes.halves, strict=True):
         _draw_node(axes, zoom, node, centre, half)
@@ -115,7 +115,7 @@ def _write(axes: Axes, zoom: _Zoom, text: str, centre: complex, size: float, **s
 def _draw_node(axes: Axes, zoom: _Zoom, node: Node, centre: complex, half: complex) -> None:
     style: dict[str, Any] = {"facecolor": "white", "edgecolor": "black", "zorder": 3, "clip_on": False}
     kind, anchor = (Ellipse, centre) if node.is_latent else (Rectangle, centre - half)
-    zoom.strokes.append((axes.add_patch(kind(tuple(_xy(anchor)), *_xy(2 * half), label=node.name, **style)), 0.9))
+    zoom.strokes.append((axes.add_artist(kind(tuple(_xy(anchor)), *_xy(2 * half), label=node.name, **style)), 0.9))
     texts = [(node.title, NAME_SIZE), *((line, DETAIL_SIZE) for line in node.details)]
     heights = np.array([LEADING * size * (text.count("\n") + 1) for text, size in texts])
     for (text, size), drop in zip(texts, np.cumsum(heights) - heights / 2 - heights.sum() / 2, strict=True):
@@ -128,7 +128,7 @@ def _draw_line(axes: Axes, zoom: _Zoom, line: Line) -> None:
         points = _with_head(axes, points[::-1])
     dashes: Any = (0, (4, 2.5)) if link.is_fixed and link.kind != "residual" else "-"
     stroke = Line2D(*_xy(points).T, color="black", linestyle=dashes, marker="", solid_capstyle="butt", clip_on=False)
-    zoom.strokes.append((axes.add_line(stroke), _WEIGHTS[link.kind]))
+    zoom.strokes.append((axes.add_artist(stroke), _WEIGHTS[link.kind]))
 
 
 def _with_head(axes: Axes, points: Array) -> Array:
@@ -137,5 +137,5 @@ def _with_head(axes: Axes, points: Array) -> Array:
     shaft = points[: max(np.flatnonzero(np.abs(points - tip) > _HEAD), default=0) + 1]
     back = _HEAD * np.exp(1j * np.angle(shaft[-1] - tip))
     corners = tip + back * np.array([0, 1 + 0.33j, 1 - 0.33j])
-    axes.add_patch(Polygon(_xy(corners), facecolor="black", linewidth=0, zorder=3.5, clip_on=False))
+    axes.add_artist(Polygon(_xy(corners), facecolor="black", linewidth=0, zorder=3.5, clip_on=False))
     return np.append(shaft, tip + 0.9 * back)

@@ -56,6 +56,19 @@ def overlaps(centres: Array, halves: Any, other_centres: Array, other_halves: An
     return np.asarray((np.abs(gap.real) < reach.real) & (np.abs(gap.imag) < reach.imag))
 
 
+def boxes_near(points: Array, reach: complex, centres: Array, halves: Array) -> Array:
+    """The places of the boxes that meet the bounds of some points."""
+    low, high = bounds(points, reach)
+    gap, room = centres - (low + high) / 2, halves + (high - low) / 2
+    return np.flatnonzero((np.abs(gap.real) <= room.real) & (np.abs(gap.imag) <= room.imag))
+
+
+def covered(centres: Array, half: complex, other_centres: Array, other_halves: Array) -> Array:
+    """How many of the other boxes each box overlaps."""
+    near = boxes_near(centres, half, other_centres, other_halves)
+    return np.asarray(overlaps(centres, half, other_centres[near], other_halves[near]).sum(axis=1))
+
+
 def cuts(starts: Array, ends: Array, centres: Array, halves: Any) -> Array:
     """Whether each segment passes through each box, by the separating axis theorem."""
     step = (ends - starts)[:, None] / 2
@@ -71,6 +84,23 @@ def crossings(starts: Array, ends: Array, other_starts: Array, other_ends: Array
     gap = other_starts - starts[:, None]
     first, second, turn = (gap * own).imag, (gap * other).imag, (other.conj() * own).imag
     return np.asarray((first * (first + turn) < -1e-6) & (second * (second + turn) < -1e-6))
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """Straight pieces of lines, each with a number that its user gives a meaning."""
+
+    starts: Array
+    ends: Array
+    marks: Array
+
+    def near(self, points: Array, reach: complex = 0j) -> "Segments":
+        """Those whose bounds meet the bounds of some points. In a large diagram that spares nearly all the tests."""
+        low, high = bounds(points, reach)
+        gap, step = self.starts + self.ends - low - high, self.ends - self.starts
+        is_near = np.abs(gap.real) <= np.abs(step.real) + (high - low).real
+        is_near &= np.abs(gap.imag) <= np.abs(step.imag) + (high - low).imag
+        return Segments(self.starts[is_near], self.ends[is_near], self.marks[is_near])
 
 
 def curve(controls: Array, count: int) -> Array:

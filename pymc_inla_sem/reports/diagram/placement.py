@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -68,6 +69,7 @@ class Placer:
         }
         heads = [self.index[name] for unit in parts.units for name in unit.heads]
         self._head = bounds(sizes.nodes[heads or [0]])[1]
+        self._pitch, self._depth = cache(self._find_pitch), cache(self._find_depth)
         self._templates: dict[tuple[int, complex], _Template] = {}
 
     def place(self, plan: Arrangement) -> Placed:
@@ -123,7 +125,7 @@ class Placer:
                 needs.append((int(low), int(high), heads + max(gap, min(0.4 + 0.04 * crowd, 1.1) * rise)))
         return _spread(ranks, heads + self._path_gap(self.flow), needs)
 
-    def _pitch(self, unit: Unit, side: complex) -> float:
+    def _find_pitch(self, unit: Unit, side: complex) -> float:
         """The distance between neighbours in a row: enough for the boxes and for the numbers on their arrows."""
         run, row = reading_direction(side), set(unit.row)
         box, label = (2 * extent(size, run) for size in (self.sizes.nodes[self.index[unit.row[0]]], self.sizes.label))
@@ -135,7 +137,7 @@ class Placer:
             pitch = max(pitch, box + label + 26)
         return float(pitch * self.room**0.6)
 
-    def _depth(self, side: complex) -> float:
+    def _find_depth(self, side: complex) -> float:
         """From a factor's centre to its row. It is the same for all, so that rows fall in line."""
         units = [unit for unit in self.parts.units if unit.row]
         span = max(self._pitch(unit, side) * (len(unit.row) - 1) for unit in units)

@@ -6,7 +6,17 @@ from itertools import product
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.reports.diagram.geometry import crossings, curve, cuts, extent, overlaps, reading_direction
+from pymc_inla_sem.reports.diagram.geometry import (
+    Segments,
+    boxes_near,
+    covered,
+    crossings,
+    curve,
+    cuts,
+    extent,
+    overlaps,
+    reading_direction,
+)
 from pymc_inla_sem.reports.diagram.graph import STUB, Graph, Link, Width, label_half
 from pymc_inla_sem.reports.diagram.placement import Placed
 
@@ -31,7 +41,7 @@ class Router:
         self._graph, self._shapes, self._outward, self._width = graph, placed.shapes, placed.outward, width
         self._index = {node.name: number for number, node in enumerate(graph.nodes)}
         self._centres, self._halves = placed.shapes.centres, placed.shapes.cores  # the nodes, then the residuals
-        self._starts, self._ends, self._weights = np.zeros(0, complex), np.zeros(0, complex), np.zeros(0)
+        self._laid = Segments(np.zeros(0, complex), np.zeros(0, complex), np.zeros(0))  # marked with their weights
         self._reach = extent(placed.shapes.halves, placed.outward)  # of an indicator, with its residual
         self._lines: list[Line] = []
         self._bows: list[tuple[complex, float, float, int]] = []
@@ -54,9 +64,9 @@ class Router:
     def _add(self, line: Line) -> None:
         self._lines.append(line)
         points = line.points[:: 4 if len(line.points) > 2 else 1]  # a coarse curve will do for crossings
-        self._starts, self._ends = np.append(self._starts, points[:-1]), np.append(self._ends, points[1:])
         weight = 0.1 if line.link.kind == "covariance" else 1.0  # arcs may cross each other, and stay on one side
-        self._weights = np.append(self._weights, np.full(len(points) - 1, weight))
+        added = points[:-1], points[1:], np.full(len(points) - 1, weight)
+        self._laid = Segments(*map(np.append, vars(self._laid).values(), added))
 
     def _add_straight(self, link: Link, is_mutual: bool) -> bool:
         shapes, ends = self._shapes, np.array([self._index[link.source], self._index[link.target]])
@@ -84,21 +94,25 @@ class Router:
 
     def _strikes(self, courses: Array, ends: Array) -> Array:
         """How many nodes and residuals each course runs into, apart from leaving its own two ends."""
-        struck = cuts(courses[:, :-1].ravel(), courses[:, 1:].ravel(), self._centres, self._halves + (2 + 2j))
-        struck = struck.reshape(len(courses), -1, len(self._centres))
-        for end, near in zip(ends, (np.s_[:3], np.s_[-3:]), strict=True):
-            struck[:, near, end] = False
+        halves = self._halves + (2 + 2j)
+        near = boxes_near(courses, 0j, self._centres, halves)
+        struck = cuts(courses[:, :-1].ravel(), courses[:, 1:].ravel(), self._centres[near], halves[near])
+        struck = struck.reshape(len(courses), courses.shape[1] - 1, len(near))
+        for end, leaving in zip(ends, (np.s_[:3], np.s_[-3:]), strict=True):
+            struck[:, leaving, near == end] = False
         return np.asarray(struck.any(axis=1).sum(axis=1))
 
     def _arc_costs(self, link: Link, ends: Array, controls: Array) -> Array:
         courses, half = curve(controls, 25), label_half(link.text, self._width)
-        crossed = crossings(courses[:, :-1].ravel(), courses[:, 1:].ravel(), self._starts, self._ends) @ self._weights
+        laid = self._laid.near(courses)
+        pairs = zip(courses, map(laid.near, courses), strict=True)
+        crossed = [crossings(one[:-1], one[1:], near.starts, near.ends) @ near.marks for one, near in pairs]
         middles = courses[:, 12]
-        is_cramped = overlaps(middles, half, self._centres, self._halves).any(axis=1)
+        is_cramped = covered(middles, half, self._centres, self._halves) > 0
         tips = np.array([line.points[end] for line in self._lines if line.link.is_path for end in (0, -1)])
         return np.asarray(
             _STRUCK * self._strikes(courses, ends)
-            + crossed.reshape(len(courses), -1).sum(axis=1)
+            + np.sum(crossed, axis=1)
             + 3 * is_cramped
             + 0.8 * (np.abs(courses[:, [0, -1], None] - tips) < 6).any(axis=2).sum(axis=1)
             + 1 / (100 + np.abs(middles - self._shapes.centres.mean()))  # all else being equal, outwards
@@ -165,8 +179,9 @@ class Router:
         struck = cuts(tails, tips, self._centres, self._halves)
         struck[:, node] = False
         clashes = overlaps(places, half + 1 + 1j, self._centres, self._halves) | struck
+        laid = self._laid.near(np.append(places, tips), half + 8 + 8j)
         touched, crowded, on_arrow = (
-            cuts(self._starts, self._ends, middles, sizes).any(axis=0)
+            cuts(laid.starts, laid.ends, middles, sizes).any(axis=0)
             for middles, sizes in ((places, half + 2 + 2j), (places, half + 8 + 8j), ((tips + tails) / 2, 5 + 5j))
         )
         neighbours = overlaps(places, half + 14 + 34j, self._centres, self._halves)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.reports.diagram.geometry import Shapes, bounds, cuts, overlaps
+from pymc_inla_sem.reports.diagram.geometry import Segments, Shapes, bounds, covered, cuts
 from pymc_inla_sem.reports.diagram.graph import Graph, Link, Width, find_sizes, label_half, union, wrapped
 from pymc_inla_sem.reports.diagram.placement import Placed, Placer
 from pymc_inla_sem.reports.diagram.routing import Line, Router
@@ -17,6 +17,7 @@ _ROOMS = (1.0, 1.15, 1.35, 1.6, 2.0, 2.6, 3.4)
 _SHARES = np.linspace(0.1, 0.9, 41)  # of the way along a line
 _MARGINS = np.array([0, 2, 4, 7]) * (1 + 1j)  # a number near another line could be taken for that line's
 _CLASH, _ROUNDS = 100.0, 4
+_MANY_SEGMENTS, _FEW_PLACES = 120, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,25 +87,42 @@ def _place_labels(lines: Sequence[Line], shapes: Shapes, width: Width) -> tuple[
     halves = np.array([label_half(line.link.text, width) for line in lines])
     starts, ends = (np.concatenate([line.points[part] for line in lines]) for part in (np.s_[:-1], np.s_[1:]))
     owners = np.repeat(np.arange(len(lines)), [len(line.points) - 1 for line in lines])
+    segments = Segments(starts, ends, owners)
     heads = np.array([k.points[-1] for k in lines] + [k.points[0] for k in lines if k.link.kind == "covariance"])
     usual = _usual_shares([line.link for line in lines])
     options, costs = [], []
     for number, line in enumerate(lines):
         places, dislike = _options(line, halves[number], usual[number])
-        own, others = halves[number], owners != number
-        on_node = overlaps(places, own, shapes.centres, shapes.halves).any(axis=1)
-        on_head = overlaps(places, own, heads, 5 + 5j).any(axis=1)
-        on_line, *near = (cuts(starts[others], ends[others], places, own + gap).any(axis=0) for gap in _MARGINS)
+        own = halves[number]
+        on_node = covered(places, own, shapes.centres, shapes.halves)
+        on_head = covered(places, own, heads, np.full(len(heads), 5 + 5j))
+        on_line, *near = _on_lines(segments, number, places, own)
         options.append(places)
-        costs.append(dislike + _CLASH * on_node + 4 * on_head + 3 * on_line + 0.3 * sum(near))
+        costs.append(dislike + _CLASH * (on_node > 0) + 4 * (on_head > 0) + 3 * on_line + 0.3 * sum(near))
 
     centres, left = np.full(len(lines), np.inf, dtype=complex), np.zeros(len(lines))
-    for number in sorted(range(len(lines)), key=lambda one: np.sum(costs[one] < 3)) * _ROUNDS:  # the cramped first
-        centres[number] = np.inf
-        clashes = overlaps(options[number], halves[number] + (0.5 + 0.5j), centres, halves).sum(axis=1)
-        cost = costs[number] + _CLASH * clashes
-        centres[number], left[number] = options[number][cost.argmin()], cost.min()
+    order = sorted(range(len(lines)), key=lambda one: np.sum(costs[one] < 3))  # the cramped first
+    for _ in range(_ROUNDS):
+        before = centres.copy()
+        for number in order:
+            centres[number] = np.inf
+            cost = costs[number] + _CLASH * covered(options[number], halves[number] + (0.5 + 0.5j), centres, halves)
+            centres[number], left[number] = options[number][cost.argmin()], cost.min()
+        if np.array_equal(centres, before):
+            break
     return list(centres), float(np.sum(left >= _CLASH) + np.mean(left >= 3))
+
+
+def _on_lines(segments: Segments, owner: int, places: Array, half: complex) -> Array:
+    """Over margin and place: whether a line other than its owner's runs through a number."""
+    near = segments.near(places, half + _MARGINS[-1])
+    if len(near.marks) > _MANY_SEGMENTS and len(places) > _FEW_PLACES:  # a long arc passes many lines, few at a time
+        order = np.argsort(places.real if np.ptp(places.real) > np.ptp(places.imag) else places.imag)
+        found = np.hstack([_on_lines(near, owner, places[part], half) for part in np.array_split(order, 2)])
+        return found[:, np.argsort(order)]
+    starts, ends = near.starts[near.marks != owner], near.ends[near.marks != owner]
+    sizes = np.repeat(half + _MARGINS, len(places))
+    return cuts(starts, ends, np.tile(places, len(_MARGINS)), sizes).any(axis=0).reshape(len(_MARGINS), -1)
 
 
 def _usual_shares(links: Sequence[Link]) -> list[float]:
