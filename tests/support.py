@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.storage import saved
 
 REFERENCE = Path(__file__).parent / "reference"
 KEY = ["lhs", "op", "rhs", "group", "level"]
@@ -68,6 +69,12 @@ def unchecked_fit(model, draws=1000, **keywords):
 def integral(figures):
     """The log evidence as the references have it: the integral of the density about one mode."""
     return figures["log_evidence"] - figures["log_evidence_correction"]
+
+
+def reopened(path, analysis):
+    """An analysis of a saved fit, as a new process would make it."""
+    saved._RECENT.clear()
+    return analysis(isem.load_fit(path))
 
 
 def keyed(table):

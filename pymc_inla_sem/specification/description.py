@@ -209,7 +209,7 @@ def summaries_of(sem: Sem) -> dict[str, Summary]:
 def _parameterize(call: Call, raw: Sample, likelihood: Likelihood) -> Sem:
     full = likelihood if any(block.exploratory for block in likelihood.table.blocks) else None
     if full:
-        likelihood, options = in_echelon_form(full, call.options)
+        likelihood, options = in_echelon_form(full, call.options, call.priors)
         call = replace(call, options=options)
     if call.options.scale_priors is None:  # the choice is what gets saved, so a fit keeps its priors
         is_always = bool(full) or is_moderate(call.priors) or call.options.standardized_priors

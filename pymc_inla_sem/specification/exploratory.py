@@ -1,6 +1,6 @@
 """The anchors, starts and priors of exploratory factors, none of which depends on the order or units of the items."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,10 +31,10 @@ class ImpliedPrior(OwnPrior):
         return "by rotation"
 
 
-def in_echelon_form(likelihood: Likelihood, options: Options) -> tuple[Likelihood, Options]:
+def in_echelon_form(likelihood: Likelihood, options: Options, priors: Mapping[str, Any]) -> tuple[Likelihood, Options]:
     """The likelihood to fit, with starts for its loadings; and the options with their anchors."""
     table, rotations = likelihood.table, factor_sets(likelihood.table)
-    check_invariance(table, rotations)
+    check_invariance(table, rotations, {str(key).replace(" ", "") for key in priors} - {""})
     stored, anchors = iter(options.anchors), []
     starts: dict[int, float] = {}
     for sets in rotations:

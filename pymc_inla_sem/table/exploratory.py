@@ -4,7 +4,7 @@ A rotation mixes the factors of a block, so whatever the model says of one of th
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -104,8 +104,11 @@ def _factor_set(table: Table, block: Block, factors: tuple[str, ...]) -> FactorS
     return FactorSet(block, factors, items, of("loadings"), of("outgoing"), of("incoming"), np.array(within))
 
 
-def check_invariance(table: Table, rotations: Sequence[Sequence[FactorSet]]) -> None:
-    """Refuse what would hold for the unrotated factors, and no longer after the rotation."""
+def check_invariance(table: Table, rotations: Sequence[Sequence[FactorSet]], with_priors: Container[str]) -> None:
+    """Refuse what would hold for the unrotated factors, and no longer after the rotation.
+
+    `with_priors` are the keys of `priors=`.
+    """
     uses, close = Counter(row.free for row in table.rows), {row for pair in table.wiggles for row in pair}
     constrained = {name.value for c in table.constraints for side in (c.left, c.right) for name in side.names()}
     constrained |= {name for d in table.definitions if d.name in constrained for name in _labels_of(table, d.name)}
@@ -116,13 +119,14 @@ def check_invariance(table: Table, rotations: Sequence[Sequence[FactorSet]]) -> 
                 raise _refusal(row, "is tied to another parameter, or constrained")
         for one in sets:
             for position in one.rows.flat:
-                _check_modifier(table.rows[position], position in close)
+                row = table.rows[position]
+                _check_modifier(row, position in close or row.name in with_priors or row.label in with_priors)
             _check_lines(table, one, sets[0])
 
 
-def _check_modifier(row: Row, is_close: bool) -> None:
+def _check_modifier(row: Row, has_prior: bool) -> None:
     stated = replace(row.modifier, label=None, efa=None, start=None)
-    if is_close or stated not in (Modifier(), Modifier(value=FREE), Modifier(value=0.0), Modifier(value=row.value)):
+    if has_prior or stated not in (Modifier(), Modifier(value=FREE), Modifier(value=0.0), Modifier(value=row.value)):
         raise _refusal(row, "has a prior, a bound, equal() or wiggle")
 
 
