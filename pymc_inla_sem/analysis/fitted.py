@@ -86,7 +86,7 @@ class Fitted:
         return (*self.embedded.sem.findings, *read_findings(self.groups))
 
     @cached_property
-    def _unaligned(self) -> tuple[Array, Array]:
+    def unaligned(self) -> tuple[Array, Array]:
         """The free rows with any sandwich spread, and without."""
         posterior, vectors = self.groups["posterior"], []
         for kind, rows in self.embedded.sem.table.free_by_kind.items():
@@ -102,7 +102,7 @@ class Fitted:
         )
 
     def _aligned(self, points: Array, alignment: Alignment) -> Array:
-        is_oriented = "fit" in self.groups and self.direction is None
+        is_oriented = is_pooled(self.groups) or ("fit" in self.groups and self.direction is None)
         return alignment.aligned(self.embedded.sem.table.row_values(points), is_oriented)
 
     @cached_property
@@ -111,7 +111,7 @@ class Fitted:
         return (
             self.stacked(lambda part: part.values)
             if self.imputations
-            else self._aligned(self._unaligned[0], self.alignment)
+            else self._aligned(self.unaligned[0], self.alignment)
         )
 
     @cached_property
@@ -123,7 +123,7 @@ class Fitted:
         """As `points`, but without sandwich spread: for the deviance, LOO and all else that takes the model as true."""
         if self.imputations:
             return self.stacked(lambda part: part.model_points)
-        spread, plain = self._unaligned
+        spread, plain = self.unaligned
         if plain is spread:
             return self.points
         alike = (

@@ -33,15 +33,17 @@ class Robustness:
 
     def recorded(self, groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
         """The groups that were made of `draws`, with the model-based draws beside them."""
-        if not self.model_points:
-            return dict(groups)
-        posterior = groups["posterior"].assign_attrs({_MARK: 1})
-        coords, shape = {dim: posterior[dim] for dim in ("chain", "draw")}, (posterior.sizes["chain"], -1)
-        variables = {
-            f"{prefix}point": ((*coords, f"{prefix}free_row"), points.reshape(*shape, points.shape[1]))
-            for prefix, points in self.model_points.items()
-        }
-        return {**groups, "posterior": posterior, _GROUP: xr.Dataset(variables, coords)}
+        return with_model_points(groups, self.model_points) if self.model_points else dict(groups)
+
+
+def with_model_points(groups: Mapping[str, xr.Dataset], by_prefix: Mapping[str, Array]) -> dict[str, xr.Dataset]:
+    posterior = groups["posterior"].assign_attrs({_MARK: 1})
+    coords, shape = {dim: posterior[dim] for dim in ("chain", "draw")}, (posterior.sizes["chain"], -1)
+    variables = {
+        f"{prefix}point": ((*coords, f"{prefix}free_row"), points.reshape(*shape, points.shape[1]))
+        for prefix, points in by_prefix.items()
+    }
+    return {**groups, "posterior": posterior, _GROUP: xr.Dataset(variables, coords)}
 
 
 def find_robustness(joint: JointPosterior, laplace: Laplace, draws: Draws, check: bool) -> Robustness:

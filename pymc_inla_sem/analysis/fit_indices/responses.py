@@ -106,7 +106,8 @@ class _Step:
         return np.asarray(coordinates - coordinates @ self._axes @ self._axes.T)
 
 
-def response_fit(fitted: Fitted, rng: np.random.Generator) -> ResponseFit:
+def _one_step(fitted: Fitted, rng: np.random.Generator) -> tuple[list[_Group], _Step, Array]:
+    """With the residuals before that step."""
     sem, table, completion = fitted.sem, fitted.sem.table, fitted.sem.likelihood.completion
     assert completion
     values = central_values(sem, fitted.model_points)
@@ -120,6 +121,13 @@ def response_fit(fitted: Fitted, rng: np.random.Generator) -> ResponseFit:
         )
     ]
     step = _Step(groups, point, model_freedom(sem, values).on_rows(table.free_rows))
+    return groups, step, np.hstack([group.coordinates(group.found.residual) for group in groups])[0]
+
+
+def response_fit(fitted: Fitted, rng: np.random.Generator) -> ResponseFit:
+    """A pooled fit has the mean residuals of its data sets, whose noise is larger by Rubin's rules."""
+    parts = [_one_step(part, rng) for part in fitted.imputations or (fitted,)]
+    groups, step, _ = parts[0]
     ends = np.cumsum([len(group.hidden) for group in groups])[:-1]
     moments = step.size - sum(group.hidden.shape[1] for group in groups)
 
@@ -129,26 +137,31 @@ def response_fit(fitted: Fitted, rng: np.random.Generator) -> ResponseFit:
     def mean_squares(coordinates: Array) -> Array:
         return np.asarray(sum(g.metric.count * g.mean_squares(part) for g, part in by_group(coordinates)) / total)
 
-    (residual,), total = (
-        np.hstack([g.coordinates(g.found.residual) for g in groups]),
-        sum(g.metric.count for g in groups),
-    )
-    left, df = step.left(residual) - step.by_priors, moments - step.parameters
+    lefts = np.array([own.left(residual) - own.by_priors for _, own, residual in parts])
+    left, df, total = lefts.mean(axis=0), moments - step.parameters, sum(group.metric.count for group in groups)
     errors = step.left(np.hstack([group.coordinates(group.found.errors) for group in groups]))
+    if len(parts) > 1:
+        between = (1 + 1 / len(parts)) * lefts.var(axis=0, ddof=1).sum()
+        errors *= np.sqrt(1 + between / max(np.vecdot(errors, errors).mean(), 1e-9))
     ideal = step.left(
         np.hstack([g.shown(part) for g, part in by_group(rng.standard_normal((_IDEAL_DRAWS, step.size)))])
     )
     noise = np.vecdot(errors, errors)
     chi_square = _denoised(left @ left, noise, df, np.sqrt(2 * abs(df)))
     kept = left * np.sqrt(chi_square / max(left @ left, 1e-300))
-    baselines, dfs = zip(*(group.independence(part) for group, part in by_group(residual - left + kept)), strict=True)
+    baselines = [
+        group.independence(part)
+        for (own, _, residual), own_left in zip(parts, lefts, strict=True)
+        for group, part in zip(own, np.split(residual - own_left + kept, ends), strict=True)
+    ]
+    baseline_chi_square, baseline_df = np.sum(baselines, axis=0) / len(parts)
     squares = mean_squares(ideal)
     return ResponseFit(
         chi_square=sum(group.metric.chi_square(group.metric.changes(part[None])) for group, part in by_group(kept)),
         df=df,
         moments=moments,
-        baseline_chi_square=sum(baselines),
-        baseline_df=sum(dfs),
+        baseline_chi_square=baseline_chi_square,
+        baseline_df=round(baseline_df),
         srmr=np.sqrt(_denoised(mean_squares(left[None])[0], mean_squares(errors), squares.mean(), squares.std())),
         resolution=_CLEAR * max(noise.std() - np.sqrt(2 * abs(df)), 0.0),
     )

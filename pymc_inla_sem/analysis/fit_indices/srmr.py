@@ -28,7 +28,7 @@ def srmr_draws(likelihood: Likelihood, points: Array, thin: bool = False) -> Arr
 
     def of_part(part: slice) -> Array:
         pairs = zip(table.blocks, likelihood.residual_moments(centred[part]), strict=True)
-        roots = np.sqrt([_mean_square(likelihood, block, *pair) for block, pair in pairs])
+        roots = np.sqrt([mean_square(likelihood, block, *pair) for block, pair in pairs])
         return np.tensordot(shares, roots.reshape(table.groups, table.levels, -1), 1)
 
     values = np.hstack(over_draws(of_part, len(centred), elements))
@@ -42,7 +42,7 @@ def correlations(covariance: Array) -> Array:
     return np.asarray(covariance / sd[..., None] / sd[..., None, :])
 
 
-def _mean_square(likelihood: Likelihood, block: Block, sample: Moments, implied: Moments) -> Array:
+def mean_square(likelihood: Likelihood, block: Block, sample: Moments, implied: Moments) -> Array:
     """As lavaan has it: in sample SDs and with any means for one level, and of correlations for two."""
     variances, counted = (
         np.diag(sample.covariance[0]),
