@@ -11,6 +11,7 @@ from pymc_inla_sem.analysis.fitted import Groups, find_fitted, read_groups
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.findings import texts
 from pymc_inla_sem.robust.notes import robust_advice
+from pymc_inla_sem.storage.pooled import is_pooled
 from pymc_inla_sem.storage.stored_method import read_findings, read_record, require_approximation
 
 
@@ -40,7 +41,7 @@ def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result of `fit_inla_sem`.
+        A result of `fit_inla_sem` or `pool`.
     model : pymc.Model, optional
         Never needed; if given, it is checked against the fit.
 
@@ -65,18 +66,22 @@ def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
         - `notes`, advice that is no fault of the fit, such as that robust intervals would be wider.
         - `findings`, a DataFrame with `code severity text`: these warnings and notes, after those from building the
           model. The codes do not change between releases.
+
+        For a result of `pool`, `parameters` has each one's `sd`, its `rubin_sd` and its `fraction_missing`
+        of information, and the findings are gathered from all the fits.
     """
     groups = read_groups(idata)
-    require_approximation(groups, "diagnostics()")
-    fitted = find_fitted(idata, model) if "sem" in groups or model is not None else None
+    if not (pooled := is_pooled(groups) and "diagnostics" in groups):
+        require_approximation(groups, "diagnostics()")
+    fitted = find_fitted(idata, model, takes_pooled=True) if pooled or "sem" in groups or model is not None else None
     fitted = fitted and fitted.as_fitted
     (overall, limits), seconds = overall_figures(groups, fitted), read_record(groups, "seconds")
     own = (*read_findings(groups), *robust_advice(overall), *limits)
     every = [astuple(finding) for finding in (*(fitted.sem.findings if fitted else ()), *own)]
     return Diagnostics(
-        pd.Series(overall, dtype=object),
-        parameter_diagnostics(groups),
-        pd.Series(seconds),
+        pd.Series(read_record(groups, "pooling") if pooled else overall, dtype=object),
+        groups["diagnostics"].to_dataframe() if pooled else parameter_diagnostics(groups),
+        pd.Series(seconds, dtype=float),
         tuple(texts(own, "warning")),
         tuple(texts(own, "note")),
         pd.DataFrame(every, columns=["code", "severity", "text"]),

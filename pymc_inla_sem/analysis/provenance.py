@@ -11,6 +11,7 @@ from pymc_inla_sem.findings import warn
 from pymc_inla_sem.model.embedded import REPLACED_DATA, EmbeddedSem
 from pymc_inla_sem.posterior.joint import JointPosterior, flat_draws
 from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.storage.pooled import refuse_pooled
 from pymc_inla_sem.table.rows import KINDS
 
 _REMEDY = "Pass the model that they came from as model=."
@@ -43,12 +44,12 @@ def differs_only_by_default_scaling(stored: EmbeddedSem, offered: EmbeddedSem) -
     old, new = stored.sem.call, offered.sem.call
     is_rescaled = new.chose_scaling and bool(new.options.scale_priors) and not old.options.scale_priors
     is_rescaled |= new.options.standardized_priors and bool(old.options.scale_priors) and old.default_priors == "scaled"
-    same_priors = old.syntax == new.syntax and _stated_priors(old.priors) == _stated_priors(new.priors)
+    same_priors = old.syntax == new.syntax and as_saved(old.priors) == as_saved(new.priors)
     return is_rescaled and same_priors and same_sem(stored, offered, priors=False)
 
 
-def _stated_priors(priors: Mapping[str, Any]) -> dict[str, str | None]:
-    """As a saved fit has them."""
+def as_saved(priors: Mapping[str, Any]) -> dict[str, str | None]:
+    """The stated priors, with None for one from PyMC."""
     return {str(key): prior if isinstance(prior, str) else None for key, prior in priors.items()}
 
 
@@ -83,6 +84,7 @@ def check_observations(groups: Mapping[str, xr.Dataset], embedded: EmbeddedSem, 
 
 def check_sampled(groups: Mapping[str, xr.Dataset], embedded: EmbeddedSem, model: Any) -> None:
     """For another sampler's draws, which do not store their SEM. `model` may be None."""
+    refuse_pooled(groups)
     names = [embedded.prefix + kind for kind in KINDS if kind not in embedded.sem.table.free_by_kind]
     posterior = groups["posterior"]
     if extra := [name for name in names if name in posterior and f"{name}_name" in posterior[name].dims]:

@@ -20,7 +20,7 @@ from pymc_inla_sem.table.coordinates.outlines import scale_of
 from pymc_inla_sem.table.priors.assignment import OwnPrior
 
 
-def is_distribution(source: Any, model: Any = None) -> bool:
+def is_distribution(source: Any) -> bool:
     """Whether this came from `.dist()`, rather than being a variable of the model or a function of some."""
     return laws.is_random(source) and source.name is None
 

@@ -97,12 +97,13 @@ def _find_outlines(source: Any) -> list[Outline]:
 
     ends = each(*(far if end is None else end for end, far in zip(support(source), (-np.inf, np.inf), strict=True)))
     if is_distribution and (string := _as_string(source)):
-        return [Outline(*end, string[0], arguments) for end, arguments in zip(ends, each(*string[1:]), strict=True)]
+        pairs = zip(ends, each(*string[1:]), strict=True)
+        return [Outline(lower, upper, string[0], arguments) for (lower, upper), arguments in pairs]
     quantiles = [()] * count if (found := _quantiles(source)) is None else each(*found)
     name = "" if is_distribution else source.name or f"expression {source.auto_name}"
     names = [f"{name}[{place}]" if name and source.ndim else name for place in range(count)]
     is_symmetric = is_distribution and _is_symmetric(source)
-    return [Outline(*ends[i], "", (), quantiles[i], is_symmetric, names[i]) for i in range(count)]
+    return [Outline(low, high, "", (), quantiles[i], is_symmetric, names[i]) for i, (low, high) in enumerate(ends)]
 
 
 def _as_string(source: Any) -> tuple[Any, ...] | None:

@@ -84,9 +84,9 @@ def write_report(
     """
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".html", ".htm"):
         raise SemError(f"path must be the name of an HTML file, such as 'report.html', not {path!r}.")
-    target, fitted, kind = Path(path).expanduser(), require_fitted(idata, model), standardization(standardized)
+    fitted, kind = require_fitted(idata, model, takes_pooled=True), standardization(standardized)
     page = _page(str(title), _chapters(fitted, kind, ci_prob, classical)).encode("utf-8", "xmlcharrefreplace")
-    return write_file(target, page)
+    return write_file(Path(path).expanduser(), page)
 
 
 def _chapters(fitted: Fitted, kind: str | None, ci_prob: float, classical: bool) -> dict[str, str]:
@@ -98,10 +98,11 @@ def _chapters(fitted: Fitted, kind: str | None, ci_prob: float, classical: bool)
     versions = _versions(overview.overall.get("versions", ""))
     methods = methods_paragraph(overview, versions.get("pymc_inla_sem", __version__))
     syntax = "\n".join(line.strip() for line in sem.call.syntax.strip().splitlines())
+    variables = [] if fitted.imputations else variable_sections(sem)  # each imputed data set has its own
     return {
         "Warnings": _html([Paragraph(text) for text in overview.warnings(cautions)]),
         "Model": f"<pre>{escape(syntax)}</pre>{_html(option_sections(fitted.embedded.sem))}",
-        "Sample": _html([Facts("", sample_facts(sem)), *variable_sections(sem)]),
+        "Sample": _html([Facts("", sample_facts(sem)), *variables]),
         "Diagram": diagram,
         "Model fit": _html(overview.model_fit()),
         "Estimates": _html([Paragraph(LEGEND), *estimate_sections(overview, columns)]),

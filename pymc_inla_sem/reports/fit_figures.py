@@ -9,13 +9,12 @@ import numpy as np
 from pymc_inla_sem.analysis.estimates.moments import explained_shares
 from pymc_inla_sem.analysis.estimates.product_terms import check_product_fit
 from pymc_inla_sem.analysis.estimates.table import summarize
-from pymc_inla_sem.analysis.fit_indices.classical import ClassicalFit, classical_fit
 from pymc_inla_sem.analysis.fit_indices.deviance import fit_deviance
 from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
 from pymc_inla_sem.analysis.fit_indices.levels import level_notes
-from pymc_inla_sem.analysis.fit_indices.measures import deviance_figures, ppp_notes
-from pymc_inla_sem.analysis.fit_indices.srmr import srmr_draws
+from pymc_inla_sem.analysis.fit_indices.measures import classical_figures, deviance_figures, ppp_notes
 from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.analysis.imputation_noise import fit_srmr
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.runtime.threads import single_threaded_blas
@@ -53,16 +52,16 @@ def fit_figures(fitted: Fitted, ci_prob: float = 0.95, classical: bool = False) 
     In a large model the interval of BSRMR, the dearest of them, comes from some of the draws.
     """
     reported, fitted = fitted, fitted.as_fitted
-    table, likelihood, rng = fitted.table, fitted.sem.likelihood, np.random.default_rng(0)
+    table, rng = fitted.table, np.random.default_rng(0)
     with single_threaded_blas():
-        deviance, srmr = fit_deviance(fitted), srmr_draws(likelihood, fitted.points, thin=True)
+        deviance, srmr = None if fitted.imputations else fit_deviance(fitted), fit_srmr(fitted, thin=True)
         overall = find_indices(fitted, rng, deviance=deviance, srmr=srmr)
         absolute = deviance_figures(fitted, deviance, rng, progressbar=False)
         levels = {
             level: find_indices(fitted, np.random.default_rng(0), level, srmr=srmr)
             for level in ((1, 2) if table.levels > 1 else ())
         }
-        at_maximum = classical_fit(fitted) if classical else ClassicalFit({}, ())
+        at_maximum = classical_figures(fitted, classical)
         shares = {
             (block.group, block.level, name): column
             for block, (names, draws) in zip(table.blocks, explained_shares(reported), strict=True)

@@ -16,6 +16,7 @@ from pymc_inla_sem.reports.fit_figures import Figure, FitFigures, fit_figures
 from pymc_inla_sem.reports.layout import Fact, Facts, Line, Listing, Paragraph, Section, as_text, interval_titles
 from pymc_inla_sem.robust.notes import robust_notes
 from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.storage.stored_method import estimator_name, read_record
 
 _CLASSICAL = {
     "chisq": "Chi-square",
@@ -43,10 +44,16 @@ class Overview:
     def is_saturated(self) -> bool:
         return _lacks_freedom(self.figures.indices)
 
+    @property
+    def estimator(self) -> str:
+        pooling = read_record(self.fitted.groups, "pooling")
+        return str(pooling["estimator"]) if pooling else estimator_name(self.overall)
+
     def estimation(self) -> list[Fact]:
-        estimator = ("INLA + HMC" if self.overall["refined"] else "INLA") if self.overall else "MCMC"
+        count = len(self.fitted.imputations)
         return [
-            Fact("Estimator", estimator),
+            Fact("Estimator", self.estimator),
+            *[Fact("Number of imputations", count)] * bool(count),
             Fact("Number of model parameters", self.parameter_count),
             Fact("Number of draws", len(self.fitted.values)),
         ]
@@ -109,6 +116,14 @@ class Overview:
         )
         return [Facts("Approximation:", facts)]
 
+    def _robust_ratios(self) -> dict[str, float] | None:
+        """Those of a pooled fit. Another sampler's draws have none."""
+        if not self.fitted.imputations:
+            return None
+        spread, plain = self.fitted.points.std(axis=0), self.fitted.model_points.std(axis=0)
+        ratios = spread[plain > 1e-12] / plain[plain > 1e-12]
+        return {"robust_ratio_min": ratios.min(), "robust_ratio_max": ratios.max()}
+
     def warnings(self, others: Sequence[Finding]) -> list[str]:
         """Those of the model, of the fit, and the `others` that came up in making the report."""
         return texts([*self.fitted.findings, *others], "warning")
@@ -116,7 +131,7 @@ class Overview:
     def notes(self, others: Sequence[Finding]) -> list[str]:
         """All else that a reader should know. That includes the caveats on the fit indices."""
         sem, figures = self.fitted.sem, self.figures
-        found = [*self.fitted.findings, *robust_notes(sem, self.overall or None), *figures.findings]
+        found = [*self.fitted.findings, *robust_notes(sem, self.overall or self._robust_ratios()), *figures.findings]
         found += overall_figures(self.fitted.groups, self.fitted.as_fitted)[1]
         warnings = self.warnings(others)
         return [text for text in texts(found) if text not in warnings]

@@ -7,6 +7,7 @@ import xarray as xr
 from pymc_inla_sem.errors import SemError
 
 MARK = "imputations"  # an attribute of `posterior`: how many were pooled
+UNROTATED = "_unrotated"  # ends the name of a group with one data set's exploratory factors as they were fitted
 
 
 def is_pooled(groups: Mapping[str, xr.Dataset]) -> bool:
@@ -31,8 +32,11 @@ def imputation_groups(groups: Mapping[str, xr.Dataset]) -> list[dict[str, xr.Dat
     chains = groups["posterior"]["chain"].values
     if any(imputation_name(chain) not in groups for chain in chains):
         raise SemError("This pooled fit has lost the groups that hold its data sets. Pass the whole result of pool().")
-    by_chain = {name: groups[name] for name in ("posterior", "model_based") if name in groups}
-    return [
-        {name: group.sel(chain=[chain]) for name, group in by_chain.items()} | {"sem": groups[imputation_name(chain)]}
-        for chain in chains
-    ]
+    return [_groups_of(groups, chain) for chain in chains]
+
+
+def _groups_of(groups: Mapping[str, xr.Dataset], chain: int) -> dict[str, xr.Dataset]:
+    own = {name: groups[name].sel(chain=[chain]) for name in ("posterior", "model_based") if name in groups}
+    if (unrotated := groups.get(imputation_name(chain) + UNROTATED)) is not None:
+        own["posterior"] = unrotated.sel(draw=own["posterior"]["draw"])
+    return own | {"sem": groups[imputation_name(chain)]}

@@ -70,6 +70,10 @@ def read_record(groups: Mapping[str, xr.Dataset], name: str) -> Any:
     return json.loads(groups["diagnostics"].attrs[name])
 
 
+def estimator_name(overall: Mapping[str, Any] | None) -> str:
+    return ("INLA + HMC" if overall["refined"] else "INLA") if overall else "MCMC"
+
+
 def read_findings(groups: Mapping[str, xr.Dataset]) -> tuple[Finding, ...]:
     """Those of the fit itself; none for draws from another sampler."""
     return from_records({name: read_record(groups, name) or () for name in as_records(())})

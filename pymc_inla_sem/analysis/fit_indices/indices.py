@@ -8,8 +8,8 @@ from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, around_minimum
 from pymc_inla_sem.analysis.fit_indices.levels import Level
 from pymc_inla_sem.analysis.fit_indices.maximum import tight_priors
 from pymc_inla_sem.analysis.fit_indices.responses import response_fit
-from pymc_inla_sem.analysis.fit_indices.srmr import srmr_draws
 from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.analysis.imputation_noise import added_chi_square, fit_srmr
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.likelihood.parts import Lacking
@@ -71,20 +71,22 @@ def find_indices(
     likelihood = fitted.sem.likelihood
     if likelihood.completion:
         return _of_responses(fitted, rng, baseline, srmr)
-    srmr = srmr_draws(likelihood, fitted.points) if srmr is None else srmr
+    srmr = fit_srmr(fitted) if srmr is None else srmr
     draws = {"bsrmr": srmr.sum(axis=0) if level is None else srmr[level - 1]}
     if isinstance(saturated := likelihood.saturated, Lacking):
         return _only_srmr(fitted, draws, saturated.reason)
 
-    own = _own_deviance(fitted, level, rng) if level or deviance is None else deviance
-    misfit = _misfit(own, _vague_parameters(fitted.sem, level))
+    moments, misfit, noise = _model_misfit(fitted, level, rng, None if level else deviance)
     if baseline is None:
-        found = Level(fitted, level).independence(rng) if level else independence_deviance(fitted, rng)
-        reference = _misfit(found, found.p_d)
+        parts = fitted.imputations or (fitted,)
+        found = [Level(part, level).independence(rng) if level else independence_deviance(part, rng) for part in parts]
+        reference = _pooled([_misfit(own, own.p_d) for own in found], noise * (moments - found[0].p_d))
     else:
-        reference = _misfit(_own_deviance(baseline, level, rng), _vague_parameters(baseline.sem, level))
-        reference = replace(reference, chi_squares=np.resize(reference.chi_squares, len(own.draws)))
-    draws = _formulas(fitted, level, own.moments, misfit, reference) | draws
+        reference = _model_misfit(baseline, level, rng)[1]
+        reference = replace(reference, chi_squares=np.resize(reference.chi_squares, len(misfit.chi_squares)))
+    if np.isnan(noise):
+        return _only_srmr(fitted, draws, "the noise of imputing cannot be told where a covariance matrix is singular")
+    draws = _formulas(fitted, level, moments, misfit, reference) | draws
     if np.isnan(misfit.scale + reference.scale):
         return _explained(draws, _NO_CORRECTION)
     return _explained(draws, _saturation_message(level, "model" if misfit.is_saturated else "baseline"))
@@ -93,7 +95,7 @@ def find_indices(
 def _of_responses(fitted: Fitted, rng: np.random.Generator, baseline: Fitted | None, srmr: Array | None) -> Indices:
     """The draws have the spread that they would have if the responses were observed."""
     count = len(fitted.points)
-    srmr = (srmr_draws(fitted.sem.likelihood, fitted.points) if srmr is None else srmr)[0]
+    srmr = (fit_srmr(fitted) if srmr is None else srmr)[0]
 
     def misfit(chi_square: float, df: float, moments: int) -> _Misfit:
         return _Misfit(around_minimum(chi_square, moments - df, count, rng) - (moments - df), df, 1.0, df <= _LEAST_DF)
@@ -129,8 +131,25 @@ def _explained(draws: dict[str, Array], reason: str) -> Indices:
     return Indices(draws, {name: note("indices_undefined", reason) for name in draws if np.isnan(draws[name]).any()})
 
 
-def _own_deviance(fitted: Fitted, level: int | None, rng: np.random.Generator) -> Deviance:
-    return Level(fitted, level).deviance(rng) if level else fit_deviance(fitted)
+def _model_misfit(
+    fitted: Fitted, level: int | None, rng: np.random.Generator, deviance: Deviance | None = None
+) -> tuple[int, _Misfit, float]:
+    """The number of moments, the misfit, and what imputing added to the chi-square for each degree of freedom."""
+    parts = fitted.imputations or (fitted,)
+    found = [deviance or (Level(part, level).deviance(rng) if level else fit_deviance(part)) for part in parts]
+    parameters, added = _vague_parameters(fitted.sem, level), added_chi_square(fitted, level) if parts[1:] else 0.0
+    misfit = _pooled([_misfit(own, parameters) for own in found], added)
+    return found[0].moments, misfit, added / max(misfit.df, 1.0)
+
+
+def _pooled(parts: list[_Misfit], added: float) -> _Misfit:
+    """The draws of each data set, moved to their common mean less what imputing `added`."""
+    if len(parts) == 1:
+        return parts[0]
+    draws = np.array([part.chi_squares for part in parts])
+    df, scale = np.mean([(part.df, part.scale) for part in parts], axis=0)
+    moved = draws - draws.mean(axis=1, keepdims=True) + draws.mean() - added
+    return _Misfit(moved.ravel(), df, scale, any(part.is_saturated for part in parts))
 
 
 def _misfit(found: Deviance, parameters: float) -> _Misfit:

@@ -9,15 +9,17 @@ import xarray as xr
 from pymc_inla_sem.analysis.comparison.comparability import require_same_data, require_same_means
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
 from pymc_inla_sem.analysis.estimates.product_terms import check_product_fit
-from pymc_inla_sem.analysis.fit_indices.classical import ClassicalFit, classical_fit
+from pymc_inla_sem.analysis.fit_indices.classical import ClassicalFit, classical_fit, figures_at
 from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, fit_deviance, scaled_p_value
 from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
 from pymc_inla_sem.analysis.fit_indices.levels import level_notes
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
+from pymc_inla_sem.analysis.imputation_noise import NOT_POOLED
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, require_choice
 from pymc_inla_sem.findings import Finding, note, raise_warnings, texts, warning
 from pymc_inla_sem.fit.keywords import generator
+from pymc_inla_sem.likelihood.parts import Lacking
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 
@@ -64,15 +66,15 @@ def fit_measures(
         `ppp`, near 0.5 for a model that fits and below 0.05 for one that does not. `dic` and `p_d`. The
         posterior means of the `fit_indices`. `attrs["notes"]` says why a figure is NaN, and holds any caveat.
     """
-    fitted, rng = require_fitted(idata, model).as_fitted, generator(random_seed)
+    fitted, rng = require_fitted(idata, model, takes_pooled=True).as_fitted, generator(random_seed)
     level = _checked_level(fitted, level)
     require_choice("classical", classical, (False, True))
     with single_threaded_blas():
-        deviance = fit_deviance(fitted)
+        deviance = None if fitted.imputations else fit_deviance(fitted)
         indices = find_indices(fitted, rng, level, deviance=deviance)
         absolute = deviance_figures(fitted, deviance, rng, progressbar)
-        figures, found = find_evidence(fitted, rng)
-        at_maximum = classical_fit(fitted) if classical else ClassicalFit({}, ())
+        figures, found = _no_evidence(fitted) if fitted.imputations else find_evidence(fitted, rng)
+        at_maximum = classical_figures(fitted, classical)
     counts = {"npar": figures.pop("npar"), "nobs": fitted.sem.observations.row_count}
     means = {name: draws.mean() for name, draws in indices.draws.items()}
     measures = pd.Series({**counts, **figures, **absolute, **means, **at_maximum.figures}, dtype=float)
@@ -81,10 +83,23 @@ def fit_measures(
     return measures
 
 
+def _no_evidence(fitted: Fitted) -> tuple[dict[str, Any], list[Finding]]:
+    names = ("log_evidence", "log_evidence_se", "log_evidence_laplace", "log_evidence_correction")
+    return {"npar": len(fitted.sem.coordinates.items)} | dict.fromkeys(names, np.nan), []
+
+
+def classical_figures(fitted: Fitted, are_wanted: bool) -> ClassicalFit:
+    if are_wanted and fitted.imputations:
+        return figures_at(fitted.sem, Lacking('a pooled fit has no one likelihood. Fit the data with missing="ml"'))
+    return classical_fit(fitted) if are_wanted else ClassicalFit({}, ())
+
+
 def deviance_figures(
-    fitted: Fitted, deviance: Deviance, rng: np.random.Generator, progressbar: bool
+    fitted: Fitted, deviance: Deviance | None, rng: np.random.Generator, progressbar: bool
 ) -> dict[str, float]:
-    """PPP, DIC and pD."""
+    """PPP, DIC and pD. A pooled fit has no `deviance`."""
+    if deviance is None:
+        return dict.fromkeys(("ppp", "dic", "p_d"), np.nan)
     likelihood = fitted.sem.likelihood
     if fitted.sem.call.options.robust and np.isfinite(deviance.chi_squares).all():
         ppp = scaled_p_value(deviance, rng)
@@ -98,6 +113,8 @@ def deviance_figures(
 
 def ppp_notes(fitted: Fitted, ppp: float) -> list[Finding]:
     """Why PPP is NaN, if it is."""
+    if fitted.imputations:
+        return [NOT_POOLED]
     cause = "the covariance matrix of the sample is singular. Build the model from the rows"
     if pseudo_likelihood_reason(fitted.sem):
         cause = "with weights or clusters it needs a chi-square, and this model has none"
@@ -141,15 +158,15 @@ def fit_indices(
         `brmsea bcfi btli bnfi bgammahat adj_bgammahat bmc bsrmr`, over `chain` and `draw`. `attrs["notes"]` says
         why an index is NaN, and holds any caveat.
     """
-    fitted, reference = (
-        require_fitted(idata, model).as_fitted,
-        None if baseline is None else require_fitted(baseline, None).as_fitted,
-    )
+    fitted = require_fitted(idata, model, takes_pooled=True).as_fitted
+    reference = None if baseline is None else require_fitted(baseline, None, takes_pooled=True).as_fitted
     level = _checked_level(fitted, level)
     if reference is not None:
-        pair = {"the fit": fitted, "the baseline": reference}
-        require_same_data(pair)
-        require_same_means(pair)
+        if len(fitted.imputations) != len(reference.imputations):
+            raise SemError("The fit and the baseline must be pooled over the same data sets, or neither be pooled.")
+        for own, other in zip(fitted.imputations or (fitted,), reference.imputations or (reference,), strict=True):
+            require_same_data(pair := {"the fit": own, "the baseline": other})
+            require_same_means(pair)
         _checked_level(reference, level and 2)
     with single_threaded_blas():
         found = find_indices(fitted, generator(random_seed), level, reference)
