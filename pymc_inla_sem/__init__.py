@@ -13,6 +13,7 @@ from pymc_inla_sem.analysis.estimates.table import parameter_estimates
 from pymc_inla_sem.analysis.fit_indices.measures import fit_indices, fit_measures
 from pymc_inla_sem.analysis.hypotheses.table import hypothesis
 from pymc_inla_sem.analysis.modification.table import modification_indices
+from pymc_inla_sem.analysis.pooling import pool
 from pymc_inla_sem.analysis.prediction.predict import predict
 from pymc_inla_sem.analysis.prediction.scores import factor_scores
 from pymc_inla_sem.analysis.resampling import resample
@@ -70,6 +71,7 @@ __all__ = [
     "plot_marginals",
     "plot_paths",
     "plot_profiles",
+    "pool",
     "predict",
     "r_squared",
     "read_data",

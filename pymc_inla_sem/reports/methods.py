@@ -144,7 +144,12 @@ def _priors(fitted: Fitted) -> Iterator[str]:
 
 def _posterior(overview: Overview) -> Iterator[str]:
     sem, sizes = overview.fitted.sem, overview.fitted.groups["posterior"].sizes
-    if overview.overall:
+    if overview.fitted.imputations:
+        yield (
+            f"Missing values were imputed {sizes['chain']} times. The model was fitted to each data set by "
+            f"{overview.estimator}, and {sizes['draw']:,} posterior draws from each were pooled."
+        )
+    elif overview.overall:
         yield "Estimation was based on an integrated nested Laplace approximation (INLA; Jamil & Rue, 2026)."
         yield from method_sentences(overview.overall)
     else:

@@ -42,7 +42,7 @@ def summary(
     Report
         A string, which a notebook shows as HTML. A dot before a name marks a residual.
     """
-    fitted, kind = require_fitted(idata, model), standardization(standardized)
+    fitted, kind = require_fitted(idata, model, takes_pooled=True), standardization(standardized)
     in_place = kind if isinstance(standardized, str) else None
     with collected_warnings(raised=True) as cautions:
         columns = [estimate_columns(fitted, in_place, ci_prob)]
@@ -65,6 +65,8 @@ def summary(
 
 
 def _title(overview: Overview) -> str:
+    if count := len(overview.fitted.imputations):
+        return f"pymc_inla_sem {__version__} on {count} imputed data sets"
     if not (overall := overview.overall):
         return f"pymc_inla_sem {__version__} on MCMC draws"
     manner = "normally" if overall["converged"] else "short of the mode"
