@@ -23,7 +23,13 @@ def test_the_figures_are_lavaans(name):
 
 def test_robust_indices_describe_the_complete_data_as_lavaans_do():
     ours = classical(isem.cfa(MISFITTING, support.data("holzinger_missing"), missing="ml", estimator="MLR"))
-    theirs = {"chisq": 18.2283, "chisq_scaled": 19.6618, "rmsea_robust": 0.0441, "cfi_robust": 0.0}
+    theirs = {
+        "chisq": 18.2283,
+        "chisq_scaled": 19.6618,
+        "rmsea_robust": 0.0441,
+        "rmsea_ci_upper_robust": 0.0876,
+        "cfi_robust": 0.9886,
+    }
     assert ours[list(theirs)].to_dict() == pytest.approx(theirs, rel=0.01)
 
 
