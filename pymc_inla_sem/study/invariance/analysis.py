@@ -4,7 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -21,7 +21,7 @@ from pymc_inla_sem.runtime.overheads import paused_collection
 from pymc_inla_sem.runtime.progress import progress_bar
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 from pymc_inla_sem.specification.calls import describe
-from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.specification.description import Sem, revised
 from pymc_inla_sem.specification.names import variable_names
 from pymc_inla_sem.study.invariance.ladder import Ladder
 from pymc_inla_sem.study.invariance.steps import Step
@@ -75,24 +75,28 @@ class Invariance:
     conclusions: tuple[str, ...]
 
     def __repr__(self) -> str:
-        cells, first = _shown(self.table).rename_axis(None), list(self.table).index("chisq_diff")
-        parts = [cells.iloc[:, :first].to_string(), cells.iloc[1:, first:].drop(columns="elpd_loo").to_string()]
+        names, table = list(self.table), self.table.reset_index()
+        first, changes = names.index("chisq_diff"), table.drop(columns="elpd_loo")[1:]
+        parts = [_shown(table, ["step", *names[:first]]), _shown(changes, ["step", *changes.columns[first + 1 :]])]
         parts += [textwrap.fill(text, _WIDTH) for text in self.conclusions]
         if len(self.means):
             is_safe = "fails" not in self.table["verdict"][:"scalar"].values
             title = "Latent means less those of the first group or wave, from the scalar step"
             caveat = "" if is_safe else ". Its ties do not hold, so these may be biased"
-            shown = _shown(self.means.loc[:, (self.means != "").any()].drop(columns="median"))
-            parts.append(f"{textwrap.fill(title + caveat, _WIDTH)}:\n{shown.to_string(index=False)}")
+            shown = [str(name) for name, column in self.means.items() if name != "median" and column.iloc[0] != ""]
+            parts.append(f"{textwrap.fill(title + caveat, _WIDTH)}:\n{_shown(self.means, shown)}")
         return "\n\n".join([*parts, *(textwrap.fill(f"Note: {text}", _WIDTH) for text in self.table.attrs["notes"])])
 
 
-def _shown(table: pd.DataFrame) -> pd.DataFrame:
-    def cells(column: pd.Series) -> pd.Series:
-        digits = 0 if re.match("npar|df", name := str(column.name)) else 3 if re.search("rmsea|cfi|pvalue", name) else 2
-        return column.map(lambda value: value if isinstance(value, str) else f"{value:.{digits}f}".replace("nan", ""))
-
-    return table.apply(cells)
+def _shown(table: pd.DataFrame, names: list[str]) -> str:
+    """These columns as text, with nothing in the place of NaN."""
+    columns: list[list[str]] = []
+    for name in names:
+        digits = 0 if re.match("npar|df", name) else 3 if re.search("rmsea|cfi|pvalue", name) else 2
+        cells = [name, *(v if isinstance(v, str) else f"{v:.{digits}f}".replace("nan", "") for v in table[name])]
+        align = str.rjust if columns else str.ljust
+        columns.append([align(cell, max(map(len, cells))) for cell in cells])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 def invariance(
@@ -165,7 +169,14 @@ def invariance(
             ladder = Ladder(base, template, frame, freed)
             written = {name: ladder.syntax(name) for name in ladder.steps}
             models = {template.text: base}
-            models |= {text: describe("cfa", text, frame, priors, options) for text in {*written.values()} - {*models}}
+            for text in (text for text in written.values() if text not in models):
+                # Only thresholds have a say in how the rows are read.
+                is_ordinal = bool(base.sample.categories)
+                models[text] = (
+                    describe("cfa", text, frame, priors, options)
+                    if is_ordinal
+                    else revised(base, replace(base.call, syntax=text))
+                )
         steps = _steps(ladder, written, models, keywords)
         _climb(steps, show)
         table, notes = step_table(ladder, list(steps.values()), float(difference_sd))

@@ -29,7 +29,7 @@ from pymc_inla_sem.table.coordinates.coordinates import NATURAL_RANGES
 from pymc_inla_sem.table.rows import Row
 
 _LEVEL = 1e-3  # what is left to gain at a maximum
-_CASES_EACH, _MOST_INFLUENCE, _INFLUENTIAL = 4, 3.0, 300
+_CASES_EACH, _MOST_INFLUENCE, _INFLUENTIAL = 4, 3.0, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,15 +131,19 @@ class Step:
         if not self._is_plain or count < _CASES_EACH * size or isinstance(point, Lacking) or not self._is_proper(point):
             return None
         influence = np.vecdot(releases.influences, releases.influences)
-        densities = likelihood.pointwise(point[None])[0] - influence / 2
-        # The second order is too kind to an outlier, so those are scored where the estimates would be without them.
+        densities = likelihood.pointwise(point[None])[0] - influence
+        # The first order is too kind to an outlier. So the most influential cases are scored where the estimates would
+        # be without them, and the others get that correction in proportion to their squared influence.
         chosen = np.sort(np.argsort(-influence)[:_INFLUENTIAL])
         points = point - releases.influences[chosen] @ releases.axes
-        if influence.max() > _MOST_INFLUENCE or not np.isfinite(likelihood.lavaan_value(points)).all():
+        parts = [
+            likelihood.pointwise(points, cases=c)[:, chosen[(chosen >= c.start) & (chosen < c.stop)] - c.start]
+            for c in self.sem.observations.case_chunks(len(points))
+        ]
+        gaps = np.diag(np.hstack(parts)) - densities[chosen]
+        if influence.max() > _MOST_INFLUENCE or not np.isfinite(gaps).all():
             return None
-        for cases in self.sem.observations.case_chunks(len(points)):
-            own = np.flatnonzero((chosen >= cases.start) & (chosen < cases.stop))
-            if len(own):
-                found = likelihood.pointwise(points[own], cases=cases)[np.arange(len(own)), chosen[own] - cases.start]
-                densities[chosen[own]] = found + influence[chosen[own]] / 2
-        return np.asarray(densities - size / count / 2)
+        corrections = influence**2 * gaps.sum() / (influence[chosen] ** 2).sum()
+        corrections[chosen] = gaps
+        # The posterior's spread raises a density by half the influence, and costs half a point for each parameter.
+        return np.asarray(densities + corrections + (influence - size / count) / 2)

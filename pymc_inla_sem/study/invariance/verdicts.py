@@ -41,20 +41,21 @@ def conclusions(table: pd.DataFrame, strains: pd.DataFrame, partial: list[str]) 
     )
     whole += f" The data leave {' and '.join(unclear)} invariance in doubt." * bool(unclear)
     yield whole + f" Left free: {listing(partial)}." * bool(partial)
-    (_, rmsea), (cfi_name, cfi) = (next(table.filter(like=index).iloc[0].items()) for index in ("rmsea", "cfi"))
+    rmsea_name, cfi_name = (next(str(name) for name in table if index in str(name)) for index in ("rmsea", "cfi"))
+    rmsea, cfi, ties = lines["configural"][rmsea_name], lines["configural"][cfi_name], strains.to_dict("records")
     if cfi < _GOOD_CFI or rmsea > _FAIR_RMSEA:
         yield (
             f"Configural: the model itself falls short of the usual cutoffs (CFI {cfi:.3f}, RMSEA {rmsea:.3f}), and "
             "every later step assumes it."
         )
     for place, name in enumerate(names[1:], start=1):
-        own = strains[strains["step"] == name]
+        own = [tie for tie in ties if tie["step"] == name]
         sentences = [*_judged(name, lines[name], own), *_disagreement(lines[name], f"{cfi_name}_diff")]
         sentences += [f"This step rests on the {names[failed]} one, which failed."] if place > failed else []
         yield f"{name.capitalize()}: {' '.join(sentences)}"
 
 
-def _judged(name: str, line: Any, strains: pd.DataFrame) -> Iterator[str]:
+def _judged(name: str, line: Any, strains: list[Any]) -> Iterator[str]:
     what, factor = _PARAMETERS[name], line["log_bayes_factor"]
     if line["verdict"] == "no test":
         yield f"equal {what} add no restriction for these items, so there is nothing to test."
@@ -66,13 +67,12 @@ def _judged(name: str, line: Any, strains: pd.DataFrame) -> Iterator[str]:
         "unclear": f"the data cannot tell whether the {what} are equal ({ground}).",
     }[line["verdict"]]
     is_doubted = line["verdict"] == "fails" or line["pvalue_diff"] < _LEVEL
-    if is_doubted and len(strains):
-        # One strained tie pulls on the others, so only those that come near it are named with it.
-        named = strains[
-            strains["mi"] >= strains["mi"].iloc[0] * (0.5 if strains["mi"].iloc[0] > 2 * _STRAINED else 0.999)
-        ].head(_NAMED)
-        yield f"The greatest strain is on {', then '.join(map(_strain, named.to_dict('records')))}."
-        yield f"To free the first, add {named['parameter'].iloc[0]!r} to partial=."
+    if is_doubted and strains:
+        # One strained tie pulls on the others, so only those that come near a clear one are named with it.
+        least = strains[0]["mi"] * (0.5 if strains[0]["mi"] > 2 * _STRAINED else 0.999)
+        named = [_strain(tie) for tie in strains[:_NAMED] if tie["mi"] >= least]
+        yield f"The greatest strain is on {', then '.join(named)}."
+        yield f"To free {'the first' if named[1:] else 'it'}, add {strains[0]['parameter']!r} to partial=."
 
 
 def _strain(tie: Any) -> str:
