@@ -63,14 +63,13 @@ def _test(
     ladder: Ladder, name: str, looser: Step, step: Step, df: int, sd: float, notes: list[Finding]
 ) -> dict[str, float]:
     """The likelihood ratio, scaled for a robust fit as by Satorra and Bentler (2001), and the Bayes factor."""
-    if df < 1:
-        return dict.fromkeys(_TEST, np.nan) | {"df_diff": 0}
     releases, ties = step.peak.releases, [tie.rows for tie in ladder.added(name)]
-    joint = releases.joint_test(ties, sd, df)
+    if df < 1 or not len((joint := releases.joint_test(ties, sd, df)).squares):
+        return dict.fromkeys(_TEST, np.nan) | {"df_diff": 0}
     first, second = looser.classical, step.classical
     chi_square = max(2 * (first.log_likelihood - second.log_likelihood), 0.0)
     if lacking := [point for point in (looser.peak.point, step.peak.point) if isinstance(point, Lacking)]:
-        chi_square = joint.squares.sum()
+        chi_square, df = joint.squares.sum(), len(joint.squares)
         text = f"The chi-square of the {name} step is that of the score test, because {lacking[0].reason}."
         notes.append(note("invariance_score_test", text))
     scale = (second.figures["df"] * second.scale - first.figures["df"] * first.scale) / df
@@ -84,11 +83,11 @@ def _test(
 def _left_out(steps: Sequence[Step], notes: list[Finding]) -> Array:
     """Over step and case. All steps get it in the same way, so that its small errors cancel."""
     found: dict[Step, Any] = {step: step.left_out_by_scores() for step in dict.fromkeys(steps)}
-    for step in found if any(terms is None for terms in found.values()) else ():
-        validated = cross_validate(step.sem.likelihood, step.fitted.model_points)
-        found[step] = validated.left_out
-        if count := validated.figures["pareto_k_bad"]:
-            text = f"LOO is rough in the {step.name} step, where {count:.0f} of the rows have a Pareto k above 0.7."
+    if any(terms is None for terms in found.values()):
+        validated = {step: cross_validate(step.sem.likelihood, step.fitted.model_points) for step in found}
+        found = {step: each.left_out for step, each in validated.items()}
+        if count := max(each.figures["pareto_k_bad"] for each in validated.values()):
+            text = f"LOO is rough, because up to {count:.0f} of the rows have a Pareto k above 0.7. Trust the other criteria more."
             notes.append(note("rough_loo", text))
     return np.array([found[step] for step in steps])
 

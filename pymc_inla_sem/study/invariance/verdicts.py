@@ -40,9 +40,12 @@ def conclusions(table: pd.DataFrame, strains: pd.DataFrame, partial: list[str]) 
         f"{'Partial invariance' if partial else 'Invariance'} is kept up to the {highest} step, so {_ALLOWS[highest]}."
     )
     whole += f" The data leave {' and '.join(unclear)} invariance in doubt." * bool(unclear)
+    ties = strains.to_dict("records")
+    if worst := [tie for tie in ties if [tie["step"]] == names[failed : failed + 1]]:
+        whole += f" The {names[failed]} step fails, most of all at {worst[0]['parameter']}."
     yield whole + f" Left free: {listing(partial)}." * bool(partial)
     rmsea_name, cfi_name = (next(str(name) for name in table if index in str(name)) for index in ("rmsea", "cfi"))
-    rmsea, cfi, ties = lines["configural"][rmsea_name], lines["configural"][cfi_name], strains.to_dict("records")
+    rmsea, cfi = lines["configural"][rmsea_name], lines["configural"][cfi_name]
     if cfi < _GOOD_CFI or rmsea > _FAIR_RMSEA:
         yield (
             f"Configural: the model itself falls short of the usual cutoffs (CFI {cfi:.3f}, RMSEA {rmsea:.3f}), and "
@@ -66,7 +69,7 @@ def _judged(name: str, line: Any, strains: list[Any]) -> Iterator[str]:
         "fails": f"the {what} differ ({ground}).",
         "unclear": f"the data cannot tell whether the {what} are equal ({ground}).",
     }[line["verdict"]]
-    is_doubted = line["verdict"] == "fails" or line["pvalue_diff"] < _LEVEL
+    is_doubted = line["verdict"] == "fails" or (line["verdict"] == "unclear" and line["pvalue_diff"] < _LEVEL)
     if is_doubted and strains:
         # One strained tie pulls on the others, so only those that come near a clear one are named with it.
         least = strains[0]["mi"] * (0.5 if strains[0]["mi"] > 2 * _STRAINED else 0.999)
@@ -76,7 +79,7 @@ def _judged(name: str, line: Any, strains: list[Any]) -> Iterator[str]:
 
 
 def _strain(tie: Any) -> str:
-    where = f" in {tie['group']}" * bool(tie["group"]) + f" at wave {tie['wave']}" * bool(tie["wave"])
+    where = f" in group {tie['group']}" * bool(tie["group"]) + f" at wave {tie['wave']}" * bool(tie["wave"])
     return f"{tie['parameter']} (index {tie['mi']:.1f}, {tie['epc_std']:+.2f} standardised{where})"
 
 
