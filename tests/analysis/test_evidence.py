@@ -168,3 +168,13 @@ def test_compare_says_when_the_evidence_and_loo_disagree():
         table = isem.compare(fits)
     assert (table.index[0], table.elpd_loo.idxmax()) == ("none", "slope")
     assert table.attrs["notes"] == [said["criteria_disagree"]]
+
+
+def test_a_flat_prior_is_noted_and_warned_of(holzinger):
+    flat = support.fit(isem.sem("x4 ~ x1 + b*x7", holzinger, priors={"b": pm.Flat.dist()}), 200)
+    assert "unnormalised_prior" in isem.diagnostics(flat).findings.code.tolist()
+    assert "arbitrary constant" in isem.fit_measures(flat).attrs["notes"][0]
+    fits = {"flat": flat, "none": support.fit(isem.sem("x4 ~ x1 + 0*x7", holzinger), 200)}
+    with support.warned("unnormalised_prior"):
+        isem.compare(fits)
+    assert isem.compare(fits, evidence=False).attrs["notes"] == []

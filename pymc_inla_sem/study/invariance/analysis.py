@@ -157,7 +157,8 @@ def invariance(
     """
     if not (isinstance(difference_sd, Real) and 0 < difference_sd < np.inf):
         raise SemError(f"difference_sd must be a positive number, such as 0.2, not {difference_sd!r}.")
-    freed = [partial] if isinstance(partial, str) or not isinstance(partial, Iterable | None) else list(partial or ())
+    is_listed = isinstance(partial, Iterable) and not isinstance(partial, str)
+    freed = [] if partial is None else [str(name) for name in (partial if is_listed else [partial])]
     keywords = {name: options.pop(name) for name in _OF_THE_FIT & options.keys()}
     template = read_template(syntax, waves)
     priors, options = _model_options(template, options | {"group": group})

@@ -69,13 +69,8 @@ class Ladder:
     @property
     def compared_factors(self) -> list[str]:
         """Those that are measured by items at several occasions."""
-        return list(
-            {
-                self.template.role(tie.rows[0].lhs): 0
-                for tie in self.ties.values()
-                if tie.kind == "loading" and tie.rows[0].rhs in self._items
-            }
-        )
+        names = dict.fromkeys(row.lhs for row in self._loadings if row.rhs in self._items)
+        return list({self.template.role(n): 0 for n in names if self._table.groups > 1 or n in self.template.roles})
 
     def _gathered(self, rows: Iterable[Row]) -> Iterator[Tie]:
         role, found = self.template.role, dict[tuple[str, str], list[Row]]()
@@ -158,6 +153,9 @@ class Ladder:
         unused = [len(self._scales[role]) - len(set().union(*chosen)) for role, chosen in self._chosen.items()]
         return sum(unused) if _reached(step, "threshold") else 0
 
+    def _is_idle(self, tie: Tie) -> bool:
+        return tie.kind == "threshold" and int(tie.rows[0].rhs[1:]) <= min(min(each) for each in self._chosen[tie.item])
+
     def _cuts(self, item: str) -> int:
         """How many tied thresholds divide the answers at every occasion. One gives an origin, and two a scale."""
         numbers = [n for n in range(1, len(self._scales[item])) if f"{item}|t{n}" not in self._partial]
@@ -189,14 +187,18 @@ class Ladder:
     def added(self, step: str) -> list[Tie]:
         """The ties that this step adds to the one before."""
         before = self.steps[max(self.steps.index(step) - 1, 0)]
-        return [tie for tie in self.ties.values() if self.holds(tie, step) and not self.holds(tie, before)]
+        return [
+            tie
+            for tie in self.ties.values()
+            if self.holds(tie, step) and not (self.holds(tie, before) or self._is_idle(tie))
+        ]
 
     def watched(self, step: str) -> list[Tie]:
         """Those whose strain is listed. An ordinal item's intercept is all its thresholds at once, so they join it."""
         ties = self.added(step)
         if step != "scalar":
             return ties
-        thresholds = [tie for tie in self.ties.values() if tie.kind == "threshold" and self.holds(tie, step)]
+        thresholds = self.added("thresholds") if self._scales else []
         return thresholds + [tie for tie in ties if len(self._scales.get(tie.item, ())) != 2]
 
     def _factor_rows(self, op: str) -> Iterator[Tie]:

@@ -55,7 +55,7 @@ class Step:
                 model = build_apart(self.sem)
             idata = fit_inla_sem(model=model, **self._keywords)
         raise_warnings(finding.after(f"In the {self.name} step: ") for finding in said)
-        return idata, require_fitted(idata, model)
+        return idata, require_fitted(idata, model).as_fitted
 
     @property
     def fit(self) -> InferenceResult:

@@ -87,7 +87,7 @@ def _left_out(steps: Sequence[Step], notes: list[Finding]) -> Array:
         validated = {step: cross_validate(step.sem.likelihood, step.fitted.model_points) for step in found}
         found = {step: each.left_out for step, each in validated.items()}
         if count := max(each.figures["pareto_k_bad"] for each in validated.values()):
-            text = f"LOO is rough, because up to {count:.0f} of the rows have a Pareto k above 0.7. Trust the other criteria more."
+            text = f"LOO is rough, because up to {count:.0f} of the rows have a Pareto k above 0.7."
             notes.append(note("rough_loo", text))
     return np.array([found[step] for step in steps])
 
