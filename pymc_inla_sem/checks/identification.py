@@ -11,7 +11,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import listing
 from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.model.embedded import EmbeddedSem
-from pymc_inla_sem.posterior.guesses import PLAIN, guesses
+from pymc_inla_sem.posterior.guesses import guesses
 from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
@@ -77,7 +77,7 @@ def _information(sem: Sem, steps: Array) -> Array | None:
     means = {i: sem.units.rows[i] for i, row in enumerate(sem.table.rows) if row.exo and row.op == "~1"}
     likelihood = replace(sem.likelihood, table=sem.table.with_values(means)) if means else sem.likelihood
     # The first start may be extreme, where much is all but unidentified. A plain guess never is.
-    centres = [*guesses(sem, [PLAIN], np.random.default_rng(0)), np.array([i.start for i in sem.coordinates.items])]
+    centres = [*guesses(sem)[:1], np.array([i.start for i in sem.coordinates.items])]
     for centre, boldness in product(centres, (0.3, 0.1, 0.01)):
         if (information := likelihood.information(_generic_point(sem, centre, boldness), steps)) is not None:
             return information

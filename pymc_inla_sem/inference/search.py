@@ -19,7 +19,7 @@ NEARLY = 3.0  # in the log: a peak with a twentieth of another's mass is nearly 
 _LOW = 10.0  # and one that is so far below the highest is not worth climbing
 _MOST_ROUNDS, _MOST_CLIMBS, _MOST_STEPS = 8, 3, 100
 _MEMORY = 6
-_ARRIVED = 1.5  # posterior SDs from a peak
+_FIRST_STEP, _ARRIVED = 10.0, 2.0  # in posterior SDs: the longest first step, and the distance from a peak
 _WINDOW, _HOPE = 6, 5.0  # a climber may yet gain so many times what it gained in its last so many steps
 
 
@@ -85,7 +85,7 @@ def _strays(density: LogDensity, starts: Array, root: Array, peak: Laplace) -> t
     their heights. A climber stops when it has arrived, has settled, or has no hope of coming near the peak's height."""
     points, (values, gradients) = starts.copy(), density(starts)
     slopes, is_stray, is_climbing = gradients @ root, np.isfinite(values), np.isfinite(values)
-    scales, lengths = np.minimum(1, 5 / (np.linalg.norm(slopes, axis=1) + 1e-300)), np.ones(len(points))
+    scales, lengths = np.minimum(1, _FIRST_STEP / (np.linalg.norm(slopes, axis=1) + 1e-300)), np.ones(len(points))
     history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
     heights = deque(np.full((_WINDOW, len(points)), -np.inf), maxlen=_WINDOW)
     with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -32,21 +33,33 @@ class Style:
     feedback: float = 0.0
 
 
-PLAIN, FAINT, NOISY = Style(), Style(strength=0.1, noise=0.05), Style(noise=0.5)
+_PLAIN, _FAINT = Style(), Style(strength=0.1, noise=0.05)
+_RANDOM = (Style(noise=0.5), Style("any item"), Style(strength=0.0, noise=0.8))
 # The first round has only styles from which an easy model climbs quickly.
-FIRST_STYLES = (PLAIN, FAINT, NOISY, Style("closest pair"), Style("next cluster"), Style(feedback=2.0))
-LATER_STYLES = (PLAIN, FAINT, Style("positive"), *[NOISY, Style("any item"), Style(strength=0.0, noise=0.8)] * 4)
+_FIRST = (_PLAIN, _FAINT, Style("closest pair"), Style("next cluster"), Style(feedback=2.0))
+_LATER = (_PLAIN, _FAINT, Style("positive"), *_RANDOM * 4)
+_first_guesses: WeakKeyDictionary[Sem, Array] = WeakKeyDictionary()
 
 
-def guesses(sem: Sem, styles: Sequence[Style], rng: np.random.Generator) -> Array:
-    """Feasible values of the coordinates, in a row for each style that gives new ones."""
+def guesses(sem: Sem, number: int = 0) -> Array:
+    """Rows of feasible coordinates for one round of the search, the plainest first. No `random_seed` changes them."""
+    if number:
+        return _guesses(sem, _LATER, np.random.default_rng(number))
+    if sem not in _first_guesses:  # the check of identification has them too
+        _first_guesses[sem] = _guesses(sem, _FIRST, np.random.default_rng(0))
+    return _first_guesses[sem]
+
+
+def _guesses(sem: Sem, styles: Sequence[Style], rng: np.random.Generator) -> Array:
+    """Of styles that give the same paths, only the first counts."""
     coordinates, found = sem.coordinates, []
     known, values = expected_values(coordinates, sem.units), np.tile(coordinates.start_values, (len(styles), 1))
     for block in sem.table.blocks:
         _guess_block(sem, block, known, styles, rng, values)
-    for guess in {row.tobytes(): row for row in values}.values():
+    keys = [tuple(paths) for paths in values[:, [row.is_path for row in sem.table.rows]].tolist()]
+    for index in sorted(set(map(keys.index, keys))):
         with suppress(SemError):
-            found.append(settled(coordinates, sem.likelihood, guess, sem.units))
+            found.append(settled(coordinates, sem.likelihood, values[index], sem.units))
     return np.reshape(found, (len(found), len(coordinates.items)))
 
 
@@ -67,22 +80,23 @@ def _guess_block(
         arrows = [(i, row) for i, row in paths if row.cause == name and i in patterns and row.effect in sd]
         shrinkage = np.exp(-noise * rng.exponential(size=count))
         for i, row in arrows:
+            free = strength * patterns[i] + noise * rng.normal(size=count)
             pattern = (
-                np.abs(patterns[i]).clip(0.15) if row.value else strength * patterns[i] + noise * rng.normal(size=count)
-            )
+                np.maximum(np.abs(patterns[i]), 0.15) if row.value else free
+            )  # a weak marker must not end a factor
             standard[i] = pattern * shrinkage * np.sqrt(_EXPLAINED / max(causes[row.effect], 1))
         variance = known[table.variance_of(name, block)]
         sd[name] = np.full(count, np.sqrt(variance) if variance > 0 else 0.7 * sem.units.of(name, block))
         if marked := [standard[i] * sd[row.effect] / abs(row.value) for i, row in arrows if row.value]:
             sd[name] = np.min(marked, axis=0)
-    left = {name: np.ones(count) for name in sd}
+    left = {name: np.ones(count) for name in sd}  # the share of each variance that is residual
     for i, row in paths:
         slope = standard[i] if i in standard else 0.4 * noise * rng.normal(size=count) + feedback * patterns.get(i, 0)
         values[:, i] = slope * sd[row.effect] / sd[row.cause] if np.isnan(known[i]) else known[i]
-        left[row.effect] -= slope**2 if i in standard else -(slope**2)
+        left[row.effect] -= slope**2 if i in standard else -(slope**2)  # a strong loop needs large residuals
     for i, row in rows:
         if row.op == "~~":
-            values[:, i] = left[row.lhs].clip(0.2) * sd[row.lhs] ** 2 if row.kind == "variance" else 0.0
+            values[:, i] = np.maximum(left[row.lhs], 0.2) * sd[row.lhs] ** 2 if row.kind == "variance" else 0.0
 
 
 def _patterns(
@@ -150,8 +164,9 @@ def turned(sem: Sem, values: Array) -> Array:
 
     To get there a search would have to cross a variance of 0.
     """
-    coordinates, point = sem.coordinates, _coordinates_of(sem, values)
-    found = point * np.reshape(find_turns(coordinates), (-1, len(point)))
+    if not (turns := find_turns(coordinates := sem.coordinates)):
+        return np.zeros((0, len(coordinates.items)))
+    found = (point := _coordinates_of(sem, values)) * np.array(turns)
     lower, upper = np.array([(item.lower, item.upper) for item in coordinates.items]).T
     return np.where((lower < found) & (found < upper), found, point)  # a path that is held to one sign acts as fixed
 

@@ -13,7 +13,7 @@ from pymc_inla_sem.inference.search import NEARLY, find_peaks
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.model.embedded import EmbeddedSem
 from pymc_inla_sem.model.own_priors import scale_of
-from pymc_inla_sem.posterior.guesses import FIRST_STYLES, LATER_STYLES, Style, guesses, looped, turned
+from pymc_inla_sem.posterior.guesses import guesses, looped, turned
 from pymc_inla_sem.table.priors.assignment import OwnPrior
 from pymc_inla_sem.table.rows import Table
 
@@ -36,7 +36,7 @@ class Search:
 
     def peaks(self, initial: Array, is_stated: bool) -> list[Laplace]:
         """The main peak, and then the others. The one from a stated start is kept if it is nearly as good."""
-        firsts = np.vstack([initial, *(self._guessed(part, FIRST_STYLES, initial, 0) for part in self.sems)])
+        firsts = np.vstack([initial, *(self._points(part, guesses(part.sem), initial) for part in self.sems)])
         if self.sems and not is_stated:
             firsts = firsts[np.argsort(-self.density(firsts)[0], kind="stable")]
 
@@ -62,14 +62,10 @@ class Search:
         highest, heaviest = max(chosen, key=lambda i: peaks[i].value), max(chosen, key=lambda i: peaks[i].log_evidence)
         return peaks[heaviest if fits[heaviest] > fits[highest] else highest]
 
-    def _guessed(self, part: EmbeddedSem, styles: Sequence[Style], base: Array, seed: int) -> Array:
-        """The same for every `random_seed`, so that the peak is too."""
-        return self._points(part, guesses(part.sem, styles, np.random.default_rng(seed)), base)
-
     def _later(self, peak: Laplace, number: int) -> Iterator[Array]:
         """New guesses; and the peak with one group or level guessed anew, since few guesses suit them all at once."""
         for part in self.sems:
-            yield (points := self._guessed(part, LATER_STYLES, peak.mode, number))
+            yield (points := self._points(part, guesses(part.sem, number), peak.mode))
             if len(blocks := self._block_elements(part)) > 1 and len(points):
                 count = min(len(points), max(1, _MOST_PARTIAL // len(blocks)))
                 chosen = np.random.default_rng(number).permutation(points)[:count]

@@ -125,7 +125,8 @@ def _inside_bounds(coordinates: Coordinates, starts: Array, units: Units) -> Arr
             starts[index] = np.clip(starts[index], lower + margin, upper - margin)
 
     for index, item in enumerate(coordinates.items):
-        place(index, item.lower, item.upper)
+        if item.lower > -np.inf or item.upper < np.inf:
+            place(index, item.lower, item.upper)
     for region in coordinates.regions:
         for index, lower, upper in zip(region.members, region.lower, region.upper, strict=True):
             ends = [bound.at(starts) for bound in lower], [bound.at(starts) for bound in upper]
