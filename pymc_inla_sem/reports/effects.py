@@ -114,8 +114,11 @@ def _split(moderators: Sequence[Moderator], by: Any, at: Any, subject: str) -> t
 
 def _moderated(paths: Paths, by: str) -> list[Effect]:
     """Less a total that only repeats another effect; and less the single indirect effects, if they are many."""
-    count = len(paths.effects)
-    repeats = {"total": count == 2 or paths.effects[0].kind != "direct", "total indirect": len(paths.routes or ()) == 1}
+    has_direct, is_single = paths.effects[0].kind == "direct", len(paths.routes or ()) == 1
+    repeats = {
+        "total indirect": is_single or not has_direct,
+        "total": paths.routes == [] or (is_single and not has_direct),
+    }
     shown = [effect for effect in paths.effects if by in paths.moderators(effect) and not repeats.get(effect.kind)]
     return shown if len(shown) <= _MOST_EFFECTS else [effect for effect in shown if effect.kind != "indirect"]
 
@@ -150,7 +153,7 @@ def _outcome(paths: Paths) -> str:
 
 def _number(moderator: Moderator, value: float) -> str:
     """To a hundredth of the SD or so."""
-    sd = moderator.spread.sd
+    sd = moderator.spread.sd if moderator.spread.sd > 0 else np.abs(moderator.values).max()
     return f"{round(value, 2 - int(np.floor(np.log10(sd)))) if sd > 0 else value:zg}".replace("-", "−")
 
 

@@ -175,6 +175,16 @@ def test_nan_comes_with_its_reason(fit, statement, reason):
     assert np.isnan(table.log_bayes_factor[statement]) and reason in table.attrs["notes"][0]
 
 
+def test_a_distribution_from_pymc_beside_an_unrelated_part(data, tmp_path):
+    with isem.sem(REGRESSION, data, priors={"regression": pm.Normal.dist(0, 0.5)}) as model:
+        pm.Normal("seen", pm.Normal("mean"), observed=[0.3, 2.0])
+    fit, exact = support.fit(model), Regression(data, sds=(0.5, 0.5, 0.5)).equal([1, 0, 0], 0)
+    assert isem.hypothesis(fit, "b1 == 0", model=model).log_bayes_factor.item() == pytest.approx(exact, abs=0.15)
+    isem.save_fit(fit, tmp_path / "fit.nc")
+    saved = isem.hypothesis(isem.load_fit(tmp_path / "fit.nc"), "b1 == 0")
+    assert saved.log_bayes_factor.item() == pytest.approx(exact, abs=0.15)
+
+
 def test_a_potential_hides_the_prior(data):
     with isem.sem(REGRESSION, data) as model:
         pm.Potential("shrink", -(model["regression"] ** 2).sum())

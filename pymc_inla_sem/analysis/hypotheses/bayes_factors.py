@@ -26,9 +26,11 @@ from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.posterior.alignment import Alignment
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
+from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.coordinates.admissibility import is_inadmissible
 from pymc_inla_sem.table.coordinates.affine import Affine
 from pymc_inla_sem.table.coordinates.constraints import Condition
+from pymc_inla_sem.table.priors.strings import Prior
 
 _REFIT_DRAWS, _ROUGH_EVIDENCE = 1000, 0.25
 _ENOUGH = 50  # draws, or as good as so many: the log of their share then has a standard error of 0.14
@@ -92,8 +94,9 @@ class Weighing:
 
     @cached_property
     def _prior(self) -> Array:
-        """Draws of the definitions."""
-        return self._defined(prior_draws(self.fitted.sem, self.statement.rows, bool(self.kind), self.rng))
+        """Draws of the definitions. As for the posterior, only those count in which the statement has a value."""
+        defined = self._defined(prior_draws(self.fitted.sem, self.statement.rows, bool(self.kind), self.rng))
+        return np.asarray(defined[np.isfinite(defined[:, list(self.statement.sides)]).all(axis=1)])
 
     def _defined(self, values: Array) -> Array:
         fitted = self.fitted
@@ -138,7 +141,7 @@ class Weighing:
     def _linear(self, comparisons: Sequence[Comparison], is_equality: bool) -> list[Affine]:
         """Their forms over the coordinates, if the model can be fitted again under them; else nothing."""
         sem, statement = self.fitted.sem, self.statement
-        if self.fitted.imputations or not self.fitted.embedded.is_pure:
+        if self.fitted.imputations or not all(isinstance(item.prior, Prior) for item in sem.coordinates.items):
             return []
         forms = [form for one in comparisons if (form := statement.form(one, sem.coordinates.forms))]
         is_sound = len(forms) == len(comparisons) and all(map(self._is_scale_free, comparisons))
@@ -182,19 +185,24 @@ class Weighing:
 
     def _refitted(self, restriction: Restriction) -> tuple[float, Array]:
         """The log evidence of the restricted model over the fit's, and its draws of the rows."""
-        with collected_warnings():
-            model = build_apart(restriction.sem)
-            idata = fit_inla_sem(
-                _REFIT_DRAWS, model=model, random_seed=self.rng, quiet=True, compute_convergence_checks=False
-            )
-        refit = Fitted(read_groups(idata), require_embedded(model), model, form="fitted")
-        smaller, whole = (find_evidence(fitted, self.rng)[0] for fitted in (refit, self.fitted))
+        refit = self._fit(restriction.sem)
+        # The user's own parts do not bear on the SEM, but they are in the fit's evidence.
+        fits = refit, self.fitted if self.fitted.embedded.is_pure else self._fit(self.fitted.sem)
+        smaller, whole = (find_evidence(fitted, self.rng)[0] for fitted in fits)
         if not np.hypot(smaller["log_evidence_se"], whole["log_evidence_se"]) < _ROUGH_EVIDENCE:
             raise SemError(
                 "The evidence of the model, with the restriction or without it, is too imprecise. Fit with more draws "
                 "and refine=True, or with narrower priors, such as priors='moderate'."
             )
         return float(smaller["log_evidence"] - whole["log_evidence"]), refit.values
+
+    def _fit(self, sem: Sem) -> Fitted:
+        with collected_warnings():
+            model = build_apart(sem)
+            idata = fit_inla_sem(
+                _REFIT_DRAWS, model=model, random_seed=self.rng, quiet=True, compute_convergence_checks=False
+            )
+        return Fitted(read_groups(idata), require_embedded(model), model, form="fitted")
 
     def _density_ratio(self) -> float:
         """From the draws near the point, where no refit can impose the equality."""
@@ -209,14 +217,14 @@ class Weighing:
                 "A product is 0 if any of its factors is, and its prior has no finite density there. Test each factor, "
                 "as in 'a == 0' and 'b == 0', or judge the product by a ROPE."
             )
-        posterior, prior = (gap[np.isfinite(gap)] for gap in map(equality.gap, (self.defined, self._prior)))
+        posterior, prior = map(equality.gap, (self.defined, self._prior))
         window = min(
             np.quantile(np.abs(posterior), 0.1), _WIDEST_WINDOW * np.ptp(np.quantile(posterior, [0.16, 0.84])) / 2
         )
         if (near := np.abs(posterior) < window).sum() < _ENOUGH or np.ptp(np.sign(posterior[near])) < 2:
             raise SemError(
                 "The point lies too far in the tail for the draws to measure its density, and only a linear equality "
-                "of raw parameters, in a model of one data set with no PyMC parts, can be refitted. Test such an "
+                "of raw parameters, in a model of one data set with fixed priors, can be refitted. Test such an "
                 "equality, or judge by the interval or a ROPE."
             )
         shares = np.array([2, 8]) * _ENOUGH / len(prior)

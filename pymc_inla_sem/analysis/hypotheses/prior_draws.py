@@ -32,7 +32,7 @@ def prior_draws(sem: Sem, rows: Collection[int], are_standardized: bool, rng: np
     needs_all = are_standardized or has_covariance or any(stages[index] for index in wanted)
     if own := [i for i in (range(len(items)) if needs_all else wanted) if not isinstance(items[i].prior, Prior)]:
         names = listing(map(coordinates.name, own))
-        raise SemError(f"The prior of {names} comes from PyMC. Write it as a string, such as 'normal(0, 0.5)'.")
+        raise SemError(f"The prior of {names} is your own PyMC graph. Use a string, such as 'normal(0, 0.5)'.")
     count = int(np.clip(_ELEMENTS // (len(sem.table.rows) * (1 + 3 * are_standardized)), _FEWEST_DRAWS, _MOST_DRAWS))
 
     def draw(index: int, size: int) -> Array:
