@@ -199,3 +199,15 @@ def test_a_covariance_beside_exploratory_factors_is_refitted(holzinger):
     found = named(support.unchecked_fit(model := isem.sem(syntax, holzinger), refine="auto"), top=1, refit=1)
     gain = evidence(isem.sem(f"{syntax}; {found.index[0]}", holzinger)) - evidence(model)
     assert found.refitted.item() and found.log_bayes_factor.item() == pytest.approx(gain, abs=0.25)
+
+
+def test_the_scores_of_imputations_are_pooled():
+    """The score of a mean that is fixed at 0, beside a variance of 1, is the total; so this is Rubin's z squared."""
+    rng = np.random.default_rng(0)
+    sets = np.hstack([np.tile(0.3 + rng.normal(size=60), (6, 1)), 0.3 + rng.normal(size=(6, 20))])
+    models = [isem.sem("y ~ 0*1; y ~~ 1*y; z ~~ z; y ~~ 0*z", {"y": y, "z": np.arange(80) % 7}) for y in sets]
+    with support.warned(maybe=["few_imputations"]):
+        found = named(isem.pool([quick(model) for model in models])).loc["y~1"]
+    means = sets.mean(axis=1)
+    assert found.mi == pytest.approx(means.mean() ** 2 / (1 / 80 + (1 + 1 / 6) * means.var(ddof=1)), rel=1e-3)
+    assert found.epc == pytest.approx(means.mean(), rel=1e-3) and np.isnan(found.log_bayes_factor)

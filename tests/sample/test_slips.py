@@ -40,6 +40,15 @@ def test_imputations_without_a_number_in_any_order(count):
     assert f"{count} times" in build(pd.concat(imputations(count)).sample(frac=1, random_state=0), STACKED)[STACKED]
 
 
+def test_the_remedy_for_a_stack_gives_rubins_standard_error():
+    sets = imputations(20)
+    lines = [np.polyfit(each.x, each.y, 1, cov=True) for each in sets]
+    slopes, variances = np.array([(line[0], covariance[0, 0]) for line, covariance in lines]).T
+    pooled = isem.pool([support.unchecked_fit(isem.sem("y ~ x", each), 200) for each in sets])
+    expected = np.sqrt(variances.mean() + 1.05 * slopes.var(ddof=1))
+    assert support.estimates(pooled).sd["y~x"] == pytest.approx(expected, rel=0.06)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_rows_that_repeat_for_sound_reasons(seed):
     rng = np.random.default_rng(seed)

@@ -64,7 +64,7 @@ def modification_indices(
         If `refit` is asked of a PyMC model that has parts of your own.
     """
     _check_counts(top, refit)
-    fitted, rng = require_fitted(idata, model).with_auxiliary, generator(random_seed)
+    fitted, rng = require_fitted(idata, model, takes_pooled=True).with_auxiliary, generator(random_seed)
     sem, invalid = fitted.sem, pseudo_likelihood_reason(fitted.sem)
     invalid = note("modification_limits", _POOLED_NOTE) if fitted.imputations else invalid
     if refit and not fitted.embedded.is_pure:
