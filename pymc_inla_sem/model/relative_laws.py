@@ -111,7 +111,7 @@ def _threshold_frame(sem: Sem, members: Sequence[int], values: Any) -> tuple[Any
         shares[[place[node] for node in nodes], column] = 1 / max(len(nodes), 1)
     is_scaled = shares.any(axis=0) & ~np.isin(members, list(sem.relations.unscaled))
     means, variances = _implied(sem.table, values, list(place))
-    return pt.dot(means, shares), pt.sqrt(pt.dot(variances, shares * is_scaled) + (1.0 - is_scaled))
+    return pt.dot(means, shares), (pt.dot(variances, shares * is_scaled) + (1.0 - is_scaled)) ** 0.25
 
 
 def _intercept_frame(sem: Sem, members: Sequence[int], values: Any) -> tuple[Any, Any]:

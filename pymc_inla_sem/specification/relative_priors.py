@@ -2,7 +2,8 @@
 
 A parameter with such a prior is `centre + scale * z`, where z has the prior's own family and arguments.
 
-- A threshold is measured from the implied mean of its response, in implied SDs.
+- A threshold is measured from the implied mean of its response, in roots of the implied SD. A width in
+  proportion to that SD would shrink strong items, and a fixed width would inflate them, or shrink them if narrow.
 - A loading behind a marker is measured as it would be if its factor had variance 1.
 - An intercept is measured at the means of the observed causes, and not at their zero.
 """

@@ -17,12 +17,13 @@ from pymc_inla_sem.specification.units import Units, factor_unit, factors_upward
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors.assignment import RelativePrior
 from pymc_inla_sem.table.priors.strings import Prior
-from pymc_inla_sem.table.rows import Block, Table
+from pymc_inla_sem.table.rows import Block, Row, Table
 
 _RESPONSE_SD = 2.0  # of an ordinal item with a standardised loading of 0.87, since its residual has SD 1
 _WEAKEST_MARKER = 0.15  # a standardised loading
 _USUAL_INFLATION = 4.0  # of a slope's variance by the other predictors
 _WIDEST_RESPONSE = 2.5  # units, for a threshold that cannot follow the SD of its response
+_ROOT_OF_RESPONSE = 1.5  # so that a threshold has its class's prior, standardised, if its response has SD 1.5²
 _NOTHING = 1e-7  # of a unit
 
 
@@ -33,8 +34,7 @@ def standard_units(likelihood: Likelihood, is_moderate: bool) -> Units:
     for block in table.blocks:
         units = {name: sds[name] for name in block.observed}
         for name in block.ordinal:
-            residual = abs(table.rows[table.variance_of(name, block)].value or 1.0)
-            units[name] = residual**0.5 * (_RESPONSE_SD if is_moderate else 1.0)
+            units[name] = _residual_sd(table, name, block) * (_RESPONSE_SD if is_moderate else 1.0)
         curves = dict(_curve_units(table, block, units))
         for name in factors_upwards(table, block):
             units[name] = curves.get(name) or factor_unit(table, block, name, units, variables)
@@ -42,6 +42,10 @@ def standard_units(likelihood: Likelihood, is_moderate: bool) -> Units:
         variables |= {(block.group, block.level, name): unit for name, unit in units.items()}
     found = with_row_sizes(table, variables)
     return replace(found, rows=found.rows * _collinearity(likelihood))
+
+
+def _residual_sd(table: Table, item: str, within: Row | Block) -> float:
+    return float(abs(table.rows[table.variance_of(item, within)].value or 1.0) ** 0.5)
 
 
 def _pooled_moments(likelihood: Likelihood) -> dict[str, tuple[float, float]]:
@@ -135,22 +139,22 @@ def with_standard_priors(
         if item.origin != "default" or not isinstance(item.prior, Prior):
             return item
         unit, reach, leverage = units.rows[item.row], found.reach.get(item.row, 0.0), found.leverage.get(item.row, 0.0)
+        if index in relations.thresholds and index not in relations.unscaled:
+            row = table.rows[item.row]
+            prior = in_units(item.prior, item.kind, _ROOT_OF_RESPONSE * _residual_sd(table, row.lhs, row) ** 0.5)
+            return _relative(item, prior, "from the response's mean, per root of its SD")
         unit *= _WIDEST_RESPONSE if item.kind == "threshold" else 1.0
         if index in relations.thresholds:
-            if index in relations.unscaled:
-                return _relative(item, in_units(item.prior, item.kind, unit), "from the response's mean")
-            return _relative(item, item.prior, "on the standardised threshold")
+            return _relative(item, in_units(item.prior, item.kind, unit), "from the response's mean")
         if index in relations.loadings:
             prior = in_units(item.prior, item.kind, unit)
             per_sd = in_units(item.prior, item.kind, unit * relations.loadings[index][1])
             return _relative(item, replace(prior, text=per_sd.text), "per SD of the factor")
         unit = np.hypot.reduce([unit, reach, 0.0 if index in relations.intercepts else leverage])
         prior = in_units(item.prior, item.kind, float(unit), found.centres.get(item.row, 0.0))
-        return (
-            _relative(item, prior, "at the causes' means")
-            if index in relations.intercepts
-            else replace(item, prior=prior)
-        )
+        if index in relations.intercepts:
+            return _relative(item, prior, "at the causes' means")
+        return replace(item, prior=prior)
 
     return replace(coordinates, items=tuple(carried(*pair) for pair in enumerate(items))), relations
 
