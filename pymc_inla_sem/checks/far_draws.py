@@ -53,7 +53,9 @@ def _interval(draws: Array) -> Array:
 
 def far_paths(spread: Spread) -> list[int]:
     """The rows whose draws reach sizes that neither the peak nor the data's units suggest; the furthest first."""
-    paths = np.array([i for i, row in enumerate(spread.sem.table.rows) if row.free and row.is_path], dtype=int)
+    table, items = spread.sem.table, spread.sem.coordinates.items
+    hidden = {0} | {table.rows[item.row].free for item in items if item.origin == "built in"}
+    paths = np.array([i for i, row in enumerate(table.rows) if row.free not in hidden and row.is_path], dtype=int)
     usual = _OUTSIZED * np.maximum(np.abs(spread.peak), spread.sem.units.rows)
     paths = paths[(np.abs(spread.draws[:, paths]) > usual[paths]).mean(axis=0) > 0.025]
     if not len(paths) or len(spread.draws) < ENOUGH_DRAWS:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.checks.far_draws import ENOUGH_DRAWS, Spread, far_paths, far_paths_warning, find_spread
+from pymc_inla_sem.checks.ordinal_priors import unbounded_rows
 from pymc_inla_sem.findings import Finding, warning
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.kernels.runner import run_plan
@@ -38,6 +39,7 @@ def check_funnels(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace, po
         return
     spread = find_spread(joint, part, laplace, points)
     far, rows = far_paths(spread), part.sem.table.rows
+    far = [] if far and far[0] in unbounded_rows(spread) else far  # perfect prediction has its own warning
     told: set[int] = set()  # by their numbers, since the same loadings may stand in several groups
     for block, marker, others in _markers(part.sem):
         if not told >= {rows[i].free for i in others} and (effect := _effect(spread, block, marker, others, far)):
@@ -45,9 +47,6 @@ def check_funnels(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace, po
             yield warning("weak_marker", _message(part.sem, block, marker, effect))
     if far := list({rows[i].free: i for i in far[::-1] if rows[i].free not in told}.values())[::-1]:
         yield far_paths_warning(spread, far)
-
-
-check_markers = check_funnels
 
 
 def _markers(sem: Sem) -> Iterator[tuple[Block, Row, list[int]]]:
@@ -82,21 +81,22 @@ def _effect(spread: Spread, block: Block, marker: Row, paths: list[int], far: li
 
 def _message(sem: Sem, block: Block, marker: Row, effect: str) -> str:
     level = f" at level {block.level}" if sem.table.levels > 1 else ""
-    cures = "" if effect.startswith(_RATIOS) else ' or priors="moderate"' * (sem.call.default_priors != "moderate")
-    tighter = "" if effect.startswith(_RATIOS) else ", or give these loadings tighter priors, such as normal(1,0.5)"
+    cures = "Pass std_lv=True, or choose a stronger marker"
+    if not effect.startswith(_RATIOS):
+        moderate = ' or priors="moderate"' * (sem.call.default_priors != "moderate")
+        cures = f"Pass std_lv=True{moderate}, choose a stronger marker, or give these loadings tighter priors"
+        cures += ", such as normal(1,0.5)"
     return (
         f"The marker {marker.effect!r} barely sets the scale of the factor {marker.cause!r}{level}"
-        f"{sem.sample.in_group(block.group)}. {effect} Pass std_lv=True{cures}, or choose a stronger marker{tighter}."
+        f"{sem.sample.in_group(block.group)}. {effect} {cures}."
     )
 
 
 def _distant_mass(sem: Sem, block: Block, marker: Row, mode: Array) -> float:
     """The highest log mass along the path of shrinking, relative to that at the mode."""
     table, coordinates, factor = sem.table, sem.coordinates, marker.cause
-    moments, place = (
-        sem.likelihood.implied(block).moments(mode[None, table.free_rows], True),
-        block.variables.index(factor),
-    )
+    moments = sem.likelihood.implied(block).moments(mode[None, table.free_rows], latent=True)
+    place = block.variables.index(factor)
     mean, variance = moments.mean[0, place], moments.covariance[0, place, place]
     values, volume = np.tile(mode, (len(_SHRINKAGES), 1)), 0
     for position, row in table.rows_of(block):

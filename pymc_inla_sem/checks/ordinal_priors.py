@@ -27,7 +27,7 @@ def check_ordinal_priors(
     if not sem.table.thresholds or sem.call.default_priors == "moderate" or len(points) < ENOUGH_DRAWS:
         return
     spread = find_spread(joint, part, laplace, points)
-    if rows := _unbounded(spread):
+    if rows := unbounded_rows(spread):
         yield warning(
             "perfect_prediction",
             f"The data set no limit to the size of {listing(sem.table.rows[row].name for row in rows)}, as when a "
@@ -38,19 +38,26 @@ def check_ordinal_priors(
         yield from _held_back(spread)
 
 
-def _unbounded(spread: Spread) -> list[int]:
+def unbounded_rows(spread: Spread) -> list[int]:
     """The slopes and means whose draws have a long tail, along which the likelihood does not fall."""
-    sem, draws, found = spread.sem, spread.draws, []
-    for item in sem.coordinates.items:
-        if item.origin == "default" and item.kind in ("regression", "intercept"):
-            outwards = draws[:, item.row] * np.sign(draws[:, item.row].mean())
-            if np.mean((outwards - outwards.mean()) ** 3) > _SKEWED * outwards.std() ** 3 and outwards.min() > 0:
-                tail = draws[outwards >= np.quantile(outwards, 0.9)]
-                ends = np.array([spread.peak, spread.peak + tail.mean(axis=0) - draws.mean(axis=0)])
-                near, far = run_plan(sem.likelihood.quick_plan, ends[:, sem.table.free_rows])[0]
-                noise = min(len(sem.coordinates.items) / len(tail) / 2, 0.5)  # what the other parameters lose by chance
-                found += [item.row] if near - far < _LEVEL + noise else []
-    return found
+    sem = spread.sem
+    if not sem.table.thresholds or sem.call.default_priors == "moderate":
+        return []
+    items = sem.coordinates.items
+    rows = [item.row for item in items if item.origin == "default" and item.kind in ("regression", "intercept")]
+    return [row for row in rows if _is_unbounded(spread, row)]
+
+
+def _is_unbounded(spread: Spread, row: int) -> bool:
+    sem, draws = spread.sem, spread.draws
+    outwards = draws[:, row] * np.sign(draws[:, row].mean())
+    if outwards.min() < 0 or np.mean((outwards - outwards.mean()) ** 3) < _SKEWED * outwards.std() ** 3:
+        return False
+    tail = draws[outwards >= np.quantile(outwards, 0.9)]
+    # No step; the step of this row alone; and the step of all, in which the others lose a little by chance.
+    steps = np.array([0 * draws[0], np.arange(draws.shape[1]) == row, draws[0] ** 0]) * (tail.mean(0) - draws.mean(0))
+    peak, alone, together = run_plan(sem.likelihood.quick_plan, (spread.peak + steps)[:, sem.table.free_rows])[0]
+    return bool(peak - max(alone, together + min(len(sem.coordinates.items) / len(tail) / 2, 0.5)) < _LEVEL)
 
 
 def _held_back(spread: Spread) -> Iterator[Finding]:
