@@ -5,6 +5,7 @@ python ladder_rates.py [SAMPLES [DESIGN ...]]
 
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -75,15 +76,12 @@ def rates(design: dict[str, Any], samples: int) -> dict[str, Any]:
 
 
 def main(samples: int = 50, designs: Sequence[str] = ()) -> None:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = {name: rates(DESIGNS[name], samples) for name in designs or DESIGNS}
-    print(
-        pd.DataFrame(found).round(2).to_string(),
-        f"\n{len(caught)} warnings",
-        *{str(w.message)[:200] for w in caught},
-        sep="\n",
-    )
+    for name in designs or DESIGNS:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = pd.Series(rates(DESIGNS[name], samples))
+        codes = Counter(getattr(each.message, "code", each.category.__name__) for each in caught)
+        print(f"\n{name}, with the warnings {dict(codes)}:\n{found.round(2).to_string()}", flush=True)
 
 
 if __name__ == "__main__":

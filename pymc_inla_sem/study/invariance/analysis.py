@@ -129,8 +129,8 @@ def invariance(
         Parameters that no step ties, such as `"f=~y"`, `"y~1"`, `"y|t1"` or `"y~~y"`, with `{t}` kept.
     difference_sd : float, default 0.2
         The SD of the normal prior on differences, against which the Bayes factors weigh the ties. At even odds, all
-        of a step's parameters differ with this SD, or one alone with twice this. It is in SDs of the item for an
-        intercept or a threshold, standardised for a loading, and a log ratio for a residual SD.
+        of a step's parameters differ with this SD, or one alone in one group or wave with twice this. It is in SDs
+        of the item for an intercept or a threshold, standardised for a loading, and a log ratio for a residual SD.
     **options
         Those of `cfa`, such as `ordered` (which may hold `{t}`), `missing` and `estimator`; and those of
         `fit_inla_sem`, such as `draws` and `random_seed`. The priors are `"moderate"` unless you pass `priors` or

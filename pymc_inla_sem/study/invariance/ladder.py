@@ -59,8 +59,9 @@ class Ladder:
         }
         self.ties = {tie.name: tie for tie in self._find_ties()}
         self._partial = {self._checked(name) for name in partial}
-        self._origins = [*self._factor_rows("~1")]
-        self._variances = [*self._factor_rows("~~")]
+        self._origins, self._variances = list(self._find_origins()), list(self._find_variances())
+        for factor in filter(self._loadings_of, map(template.role, block.latent)):
+            self._require_link(factor, self._loadings_of(factor), "loading")
 
     @property
     def steps(self) -> tuple[str, ...]:
@@ -139,13 +140,14 @@ class Ladder:
 
     @cached_property
     def _chosen(self) -> dict[str, list[list[int]]]:
-        """For each ordinal item and occasion, the places on its scale that somebody chose."""
+        """For each ordinal item and occasion that has it, the places on its scale that somebody chose."""
         sample, found = self._base.sample, dict[str, list[list[int]]]()
         for name in (name for name in self._items if name in sample.categories):
             role, codes = self.template.role(name), sample.values[:, sample.variables.index(name)]
             for group in range(self._table.groups):
                 seen = np.unique(codes[sample.used & (sample.groups == group) & ~np.isnan(codes)]).astype(int)
-                found.setdefault(role, []).append([self._scales[role].index(sample.categories[name][i]) for i in seen])
+                if places := [self._scales[role].index(sample.categories[name][i]) for i in seen]:
+                    found.setdefault(role, []).append(places)
         return found
 
     def idle_thresholds(self, step: str) -> int:
@@ -201,33 +203,32 @@ class Ladder:
         thresholds = self.added("thresholds") if self._scales else []
         return thresholds + [tie for tie in ties if len(self._scales.get(tie.item, ())) != 2]
 
-    def _factor_rows(self, op: str) -> Iterator[Tie]:
-        """The fixed means or variances of factors that later occasions can estimate once the items are tied."""
-        table, latent = self._table, self._table.blocks[0].latent
-        rows = [
-            r for r in table.rows if r.op == op and r.lhs in latent and r.kind != "covariance" and r.value is not None
-        ]
-        for tie in self._gathered([r for r in rows if op == "~1" or r.value]):
-            if op == "~1":
-                items = [row.rhs for row in self._loadings if row.lhs == tie.rows[0].lhs and row.rhs in self._items]
-                anchors = [self.ties.get(f"{self.template.role(name)}~1") for name in items]
-                if items and all(anchors):
-                    self._require_anchor(
-                        tie.item, [a for a in anchors if a and not (a.is_fixed and not self._cuts(a.item))]
-                    )
-                    yield tie
-            elif not any(row.value for row in self._loadings if row.lhs == tie.rows[0].lhs):
-                yield from [tie] if self._loadings_of(tie.item) else []
-        for factor in dict.fromkeys(map(self.template.role, latent)) if op == "~~" else ():
-            if loadings := self._loadings_of(factor):
-                self._require_anchor(factor, loadings)
+    def _fixed_in_factors(self, kind: str) -> Iterator[Tie]:
+        latent = self._table.blocks[0].latent
+        return self._gathered(r for r in self._table.rows if r.kind == kind and r.lhs in latent and r.value is not None)
+
+    def _find_origins(self) -> Iterator[Tie]:
+        """The fixed latent means that equal intercepts free. A fixed intercept of an item already gives an origin."""
+        for tie in self._fixed_in_factors("intercept"):
+            items = [row.rhs for row in self._loadings if row.lhs == tie.rows[0].lhs and row.rhs in self._items]
+            intercepts = [self.ties[name] for item in items if (name := f"{self.template.role(item)}~1") in self.ties]
+            if 0 < len(items) == len(intercepts):
+                links = [each for each in intercepts if not each.is_fixed or self._cuts(each.item)]
+                self._require_link(tie.item, links, "intercept or threshold")
+                yield tie
+
+    def _find_variances(self) -> Iterator[Tie]:
+        """The fixed variances that equal loadings free: those of factors with no marker."""
+        for tie in self._fixed_in_factors("variance"):
+            has_marker = any(row.value for row in self._loadings if row.lhs == tie.rows[0].lhs)
+            if tie.rows[0].value and not has_marker and self._loadings_of(tie.item):
+                yield tie
 
     def _loadings_of(self, factor: str) -> list[Tie]:
         return [t for t in self.ties.values() if t.kind == "loading" and self.template.role(t.rows[0].lhs) == factor]
 
-    def _require_anchor(self, factor: str, ties: list[Tie]) -> None:
+    def _require_link(self, factor: str, ties: list[Tie], what: str) -> None:
         if all(tie.name in self._partial for tie in ties):
-            what = "loading" if ties and ties[0].kind == "loading" else "intercept or threshold"
             raise SemError(
                 f"partial leaves no {what} of {factor} equal, so nothing links the groups or waves. Keep at least "
                 "one item out of partial=, and better two."

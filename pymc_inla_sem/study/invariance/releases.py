@@ -32,13 +32,12 @@ class JointTest:
     scale: float
 
     def log_bayes_factor(self, chi_square: float, scale: float) -> float:
-        """For no differences against normal ones, by Laplace's method. `chi_square` is already divided by `scale`.
+        """For no differences against normal ones. `chi_square` is already divided by `scale`.
 
         The score test shares that chi-square among the directions. So a likelihood ratio, which stays right far from
         the ties, can take its place.
         """
-        information, terms = self.information / scale, chi_square * self.squares / self.squares.sum()
-        return float((np.log1p(information) - terms * information / (1 + information)).sum() / 2)
+        return float(_log_factors(self.information / scale, chi_square * self.squares / self.squares.sum()).sum())
 
 
 class Releases:
@@ -51,7 +50,7 @@ class Releases:
         every = [*(table.rows[i] for i in table.free_rows), *(row for row in rows if not row.free)]
         order = np.argsort([row.group for row in every], kind="stable")
         place = {every[i].key: position for position, i in enumerate(order.tolist())}
-        self._directions = np.pad(anchor.directions, ((0, 0), (0, len(every) - len(table.free_rows))))[:, order]
+        directions = np.pad(anchor.directions, ((0, 0), (0, len(every) - len(table.free_rows))))[:, order]
         self._places = np.array([place[row.key] for row in rows], dtype=int)
         self._own = {row.key: position for position, row in enumerate(rows)}
         self._parts = [
@@ -61,14 +60,13 @@ class Releases:
         gradient = np.concatenate([part.gradient for part in self._parts])
         information = scipy.linalg.block_diag(*(part.information(len(part.gradient))[0] for part in self._parts))
 
-        crossed = self._directions @ information
-        values, vectors = np.linalg.eigh(crossed @ self._directions.T + np.diag(anchor.prior_precision))
+        precision = directions @ information @ directions.T + np.diag(anchor.prior_precision)
+        values, vectors = np.linalg.eigh(precision)
         kept = values > _FLAT * values.max()
         self.is_identified, self._root = bool(kept.all()), vectors[:, kept] / np.sqrt(values[kept])
-        pull, self._shared = (
-            (self._directions @ gradient + anchor.prior_gradient) @ self._root,
-            self._root.T @ crossed[:, self._places],
-        )
+        self._axes = directions.T @ self._root  # of the model's parameters, each one standard error long
+        self._shared = self._axes.T @ information[:, self._places]
+        pull = gradient @ self._axes + anchor.prior_gradient @ self._root
         self.gain = float(pull @ pull / 2)  # of the log-likelihood, by one more step of Fisher scoring
         # With the model's own parameters free to follow.
         self.slopes = gradient[self._places] - pull @ self._shared
@@ -76,28 +74,34 @@ class Releases:
         self._is_testable = np.diag(self.information) > 1e-7 * np.diag(information)[self._places]
 
     @cached_property
-    def _case_scores(self) -> Array:
-        """Over case and row."""
-        places = self._sem.observations.case_places
-        scores = scipy.linalg.block_diag(*(part.case_scores() for part in self._parts))
-        return np.asarray(scores[np.argsort(np.concatenate(places))])
+    def _case_scores(self) -> list[tuple[Array, Array, Array]]:
+        """For each group: the places of its cases, those of its rows, and the scores over both."""
+        ends = np.cumsum([len(part.gradient) for part in self._parts])
+        rows, scores = np.split(np.arange(ends[-1]), ends[:-1]), (part.case_scores() for part in self._parts)
+        return list(zip(self._sem.observations.case_places, rows, scores, strict=True))
 
-    @cached_property
     def influences(self) -> Array:
-        """Over case and parameter: the scores, in units in which the posterior is standard normal."""
-        return np.asarray(self._case_scores @ (self._directions.T @ self._root))
+        """For each case, the squared distance in standard errors by which the estimates would move without it."""
+        found = np.empty(self._sem.observations.row_count)
+        for cases, rows, scores in self._case_scores:
+            found[cases] = np.vecdot(scores @ (self._axes[rows] @ self._axes[rows].T), scores)
+        return found
 
-    @cached_property
-    def axes(self) -> Array:
-        """Those units as changes of the free rows."""
-        return np.asarray(self._root.T @ self._anchor.directions)
+    def pulls(self, chosen: Array) -> Array:
+        """Over some cases, in rising order, and the free rows: how far each case draws the estimates."""
+        found = np.empty((len(chosen), self._root.shape[1]))
+        for cases, rows, scores in self._case_scores:
+            own = np.isin(cases, chosen)
+            found[np.searchsorted(chosen, cases[own])] = scores[own] @ self._axes[rows]
+        return np.asarray(found @ (self._root.T @ self._anchor.directions))
 
     @cached_property
     def _slope_covariance(self) -> Array:
         if not self._sem.call.options.robust:
             return self.information
-        scores = self._case_scores[:, self._places] - self.influences @ self._shared
-        return score_scatter(self._sem.sample, [(slice(None), scores)])[0]
+        projection = np.eye(len(self._axes))[:, self._places] - self._axes @ self._shared
+        chunks = ((cases, scores @ projection[rows]) for cases, rows, scores in self._case_scores)
+        return score_scatter(self._sem.sample, chunks)[0]
 
     @cached_property
     def standardizers(self) -> Array:
@@ -134,10 +138,20 @@ class Releases:
         return 1 / max(float(self.standardizers[self.places(rows)].mean()), 1e-100)
 
     def log_bayes_factor(self, ties: Sequence[Sequence[Row]], sd: float, together: float) -> float:
-        """For the ties against two alternatives at even odds: all differ a little, or one alone differs twice as much.
+        """For the ties against two alternatives at even odds: all differ a little, or one row alone twice as much.
 
         `together` is the factor against the first. By that alone, many sound items would outweigh a biased one.
         """
-        tests = [test for rows in ties if len((test := self.joint_test([rows], 2 * sd, len(rows) - 1)).squares)]
-        alone = [-test.log_bayes_factor(test.squares.sum() / test.scale, test.scale) for test in tests] or [0.0]
+        places = np.array(self.places([row for rows in ties for row in rows]))
+        sds = np.array([2 * sd * self._unit(rows) for rows in ties for _ in rows])[self._is_testable[places]]
+        if not len(places := places[self._is_testable[places]]):
+            return together
+        variances = np.diag(self._slope_covariance)[places]
+        information = (sds * np.diag(self.information)[places]) ** 2 / variances
+        alone = -_log_factors(information, self.slopes[places] ** 2 / variances)
         return float(np.log(2) - np.logaddexp(-together, np.logaddexp.reduce(alone) - np.log(len(alone))))
+
+
+def _log_factors(information: Array, chi_squares: Array) -> Array:
+    """For no difference against a normal one, by Laplace's method. The `information` is over that of the prior."""
+    return np.asarray(np.log1p(information) - chi_squares * information / (1 + information)) / 2

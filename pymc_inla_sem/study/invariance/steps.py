@@ -90,16 +90,13 @@ class Step:
         sem, items = self.sem, self.sem.coordinates.items
         is_bound = any((item.lower, item.upper) != NATURAL_RANGES.get(item.kind, (-np.inf, np.inf)) for item in items)
         is_stated = any(item.origin != "default" for item in items)
-        return not (
-            is_bound or is_stated or sem.coordinates.regions or sem.likelihood.items or sem.likelihood.approximation
-        )
+        is_integral = sem.likelihood.items or sem.likelihood.approximation
+        return not (is_bound or is_stated or sem.coordinates.regions or is_integral)
 
     def _is_proper(self, point: Array) -> bool:
-        table = self.sem.table
-        values = table.row_values(point[None])
-        return bool(
-            (values[:, table.free_by_kind.get("variance", [])] > 0).all() and not is_inadmissible(table, values)[0]
-        )
+        table, values = self.sem.table, self.sem.table.row_values(point[None])
+        variances = values[:, table.free_by_kind.get("variance", [])]
+        return bool((variances > 0).all() and not is_inadmissible(table, values)[0])
 
     def climb_from(self, neighbour: "Step") -> None:
         """Find the maximum without a fit. It counts only if it is proper, single, and in the order of nested models."""
@@ -108,10 +105,8 @@ class Step:
         sem, is_looser = self.sem, len(self.sem.coordinates.items) > len(neighbour.sem.coordinates.items)
         values, density = self._start(neighbour, is_looser), partial(run_plan, sem.likelihood.lavaan_plan)
         found = climb(density, values[sem.table.free_rows], model_freedom(sem, values).on_rows(sem.table.free_rows))
-        gain = (sem.likelihood.lavaan_value(found.point[None])[0] - neighbour.classical.log_likelihood) * (
-            1 if is_looser else -1
-        )
-        if np.isfinite(gain) and gain > -_LEVEL and self._is_proper(found.point):
+        gain = sem.likelihood.lavaan_value(found.point[None])[0] - neighbour.classical.log_likelihood
+        if np.isfinite(gain) and (gain > -_LEVEL if is_looser else gain < _LEVEL) and self._is_proper(found.point):
             peak = self._peak_at(found.point)
             self._climbed = peak if peak.releases.is_identified and peak.releases.gain < _LEVEL else None
 
@@ -130,12 +125,12 @@ class Step:
         count, size = self.sem.observations.row_count, len(self.sem.coordinates.items)
         if not self._is_plain or count < _CASES_EACH * size or isinstance(point, Lacking) or not self._is_proper(point):
             return None
-        influence = np.vecdot(releases.influences, releases.influences)
+        influence = releases.influences()
         densities = likelihood.pointwise(point[None])[0] - influence
         # The first order is too kind to an outlier. So the most influential cases are scored where the estimates would
         # be without them, and the others get that correction in proportion to their squared influence.
         chosen = np.sort(np.argsort(-influence)[:_INFLUENTIAL])
-        points = point - releases.influences[chosen] @ releases.axes
+        points = point - releases.pulls(chosen)
         parts = [
             likelihood.pointwise(points, cases=c)[:, chosen[(chosen >= c.start) & (chosen < c.stop)] - c.start]
             for c in self.sem.observations.case_chunks(len(points))
