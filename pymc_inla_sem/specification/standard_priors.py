@@ -18,6 +18,7 @@ from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors.assignment import RelativePrior
 from pymc_inla_sem.table.priors.strings import Prior
 from pymc_inla_sem.table.rows import Block, Row, Table
+from pymc_inla_sem.table.ties import connected_sets
 
 _RESPONSE_SD = 2.0  # of an ordinal item with a standardised loading of 0.87, since its residual has SD 1
 _WEAKEST_MARKER = 0.15  # a standardised loading
@@ -191,15 +192,20 @@ def _locations(coordinates: Coordinates, likelihood: Likelihood, units: Units) -
     steps, given = coordinates.weights[own][:, unknown].toarray(), coordinates.offsets[own]
     # Where either would do, an observed variable's intercept takes the mean, and not a factor's.
     ease = units.rows[rows] * [1.0 if table.rows[row].lhs in pooled else 1e-5 for row in rows]
-    solver = ease[:, None] * np.linalg.pinv(effects @ steps * ease, rcond=1e-12)
-    centres = _cleaned(solver @ (targets - effects @ given), units.rows[rows])
+    design, gaps = (
+        np.hstack([effects @ steps * ease, _threshold_shifts(coordinates, columns)]),
+        targets - effects @ given,
+    )
+    inverse = np.linalg.pinv(design, rcond=1e-12)
+    solver = ease[:, None] * inverse[: len(rows)]
+    centres = _cleaned(solver @ gaps, units.rows[rows])
     made_up = _cleaned(solver @ effects, units.rows[rows, None] / sizes)
     kept = _cleaned(total - total @ steps @ made_up, sizes[:, None] / sizes)
     means = _cleaned(total @ (given + steps @ centres), sizes)
     observed = means * [name in pooled for _, _, name in place]
 
     by_causes, by_factors = (_carried(free, kept, part) for part in (observed, means - observed))
-    misfit = solver**2 @ (targets - effects @ (given + steps @ centres)) ** 2
+    misfit = solver**2 @ (gaps - design @ (inverse @ gaps)) ** 2
     # A factor's intercept may have to make up for its causes, although only free loadings show it.
     unseen = (steps.T * np.diag(kept)) ** 2 @ (by_causes + by_factors) * [table.rows[i].lhs not in pooled for i in rows]
     reach, leverage = [made_up**2 @ by_factors + misfit + unseen], [made_up**2 @ by_causes]
@@ -212,6 +218,19 @@ def _locations(coordinates: Coordinates, likelihood: Likelihood, units: Units) -
         for v in (centres, *(np.sqrt(np.hstack(v)) for v in (reach, leverage)))
     )
     return _Locations(Levers(place, observed, unknown, made_up, kept), *by_row)
+
+
+def _threshold_shifts(coordinates: Coordinates, columns: list[tuple[int, str]]) -> Array:
+    """Free thresholds act as an intercept, and tied ones as one for several variables: over variable and such set."""
+    forms = {
+        i: [coordinates.forms[row] for row in coordinates.table.thresholds.get(c, ())] for i, c in enumerate(columns)
+    }
+    first: dict[int, int] = {}
+    links = [(i, first.setdefault(index, i)) for i, own in forms.items() for form in own for index in form.weights]
+    sets = [
+        s for s in connected_sets(len(columns), links) if forms[s[0]] and all(f.weights for i in s for f in forms[i])
+    ]
+    return np.array([np.isin(range(len(columns)), members) for members in sets]).reshape(len(sets), len(columns)).T
 
 
 def _path_matrices(coordinates: Coordinates, units: Units, place: dict[Node, int]) -> Array:

@@ -51,6 +51,15 @@ def test_neither_estimates_nor_evidence_depend_on_the_zero_of_a_cause():
         isem.sem(syntax, frame.assign(born=1985 + 12 * x), ordered=ordered, scale_priors=False)
 
 
+def test_groups_with_tied_thresholds_do_not_depend_on_it_either():
+    rng = np.random.default_rng(8)
+    (x, noise), site = rng.normal(size=(2, 300)), np.arange(300) % 2
+    frame = items(rng, 300, [1.0] * 3, [0.0], 0.5 * x + 0.6 * site + noise).assign(site=site)
+    options = {"ordered": True, "group": "site", "group_equal": ["thresholds", "loadings", "intercepts", "regressions"]}
+    models = [isem.sem(one_factor(3) + "; f ~ born", frame.assign(born=zero + 12 * x), **options) for zero in (1985, 0)]
+    assert_alike(*map(standardized, models), ["f~born", "f~1.g2"])
+
+
 def test_a_weak_marker_gives_the_answer_of_std_lv():
     frame = items(np.random.default_rng(2), 400, [0.3] + [1.6] * 6, [-1, 0.5])
     marked, unit = (standardized(isem.cfa(one_factor(7), frame, ordered=True, std_lv=on)) for on in (False, True))
