@@ -1,6 +1,7 @@
 """Imports point one way, and the public names are those we mean to keep."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -83,6 +84,29 @@ def test_nothing_reaches_past_the_likelihood_interface():
     for module, used in module_imports().items():
         if not module.startswith("pymc_inla_sem.likelihood."):
             assert not [name for name in used if name.startswith(kinds)], module
+
+
+def test_nothing_outside_the_likelihood_reads_its_linear_structure_or_asks_its_kind():
+    pattern = re.compile(r"\._?structures\b|find_structure|(Row|Summary|Ordinal)Likelihood")
+    outside = [path for path in PACKAGE.rglob("*.py") if path.relative_to(PACKAGE).parts[0] != "likelihood"]
+    assert not [path for path in outside if pattern.search(path.read_text("utf-8"))]
+
+
+def test_no_folder_is_crowded():
+    for folder in (path.parent for path in PACKAGE.rglob("__init__.py")):
+        assert len(list(folder.glob("[!_]*.py"))) <= 15, folder
+
+
+def test_the_manual_lists_every_code_of_a_finding():
+    calls = [
+        node
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("warn", "warning", "note") and node.args
+    ]
+    codes = {call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)}
+    manual = (Path(__file__).parents[1] / "docs" / "warnings.md").read_text("utf-8")
+    assert sorted(re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE)) == sorted({*codes, "older_release"})
 
 
 def test_public_names():

@@ -4,12 +4,13 @@ Numba optimises each function and turns it into machine code with all that it ca
 is compiled six times. Ours are never called from Python. They stay LLVM's text until the kernel's entry links them.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import caching, codegen, compiler
 from numba.core import cgutils as cgutils  # this module alone imports what Numba does not make public
-from numba.core import codegen, compiler
 from numba.core import event as event
 
 _HOOKS = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module", "get_pointer_to_function")
@@ -66,3 +67,15 @@ def _decorator(**options: Any) -> Callable[[Any], Any]:
 
 
 kernel, inlined = _decorator(), _decorator(forceinline=True)
+
+
+def cached(build: Callable[[bool], Any], function: Any) -> Any:
+    """`build` compiles `function`, with Numba's cache or without. A cache that cannot be read is made anew."""
+    try:
+        return build(True)
+    except Exception:  # a damaged file can raise anything, and a fault of our own is raised again below
+        # Beside a read-only installation Numba turns to the user's cache; this also allows for that failing.
+        with contextlib.suppress(Exception):
+            caching.FunctionCache(function).flush()
+            return build(True)
+    return build(False)

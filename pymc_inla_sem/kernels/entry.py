@@ -1,6 +1,5 @@
 """The kernels as C functions: compiled on first use, then loaded from Numba's cache on disk."""
 
-import contextlib
 import hashlib
 import importlib
 import logging
@@ -13,7 +12,7 @@ from typing import Any
 import numba
 from numba import types
 
-from pymc_inla_sem.kernels.compiling import event
+from pymc_inla_sem.kernels.compiling import cached, event
 from pymc_inla_sem.kernels.lanes import kernel, spread
 from pymc_inla_sem.kernels.linalg import zeros
 from pymc_inla_sem.kernels.plan import WIDTH
@@ -99,7 +98,4 @@ def compiled_kernel(name: str) -> Any:
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in source_files(name))).hexdigest()
     function = importlib.import_module(name).entry_point(int(digest[:15], 16) + 1)
     with event.install_listener("numba:compile", _Announcer()):
-        # Beside a read-only installation Numba turns to the user's cache; this is for when that fails too.
-        with contextlib.suppress(RuntimeError, OSError):
-            return numba.cfunc(SIGNATURE, cache=True, error_model="numpy")(function)
-        return numba.cfunc(SIGNATURE, error_model="numpy")(function)
+        return cached(lambda cache: numba.cfunc(SIGNATURE, cache=cache, error_model="numpy")(function), function)

@@ -54,12 +54,14 @@ class CompleteMoments:
 
     `residual` is the data's estimate less the model's at that point, and `errors` are draws of what it would be if
     the model were true. `hidden` are changes that the data cannot show, apart from those of pairs never seen together.
+    `held` gives, for any points and in standard errors, what the data show but the responses' moments do not.
     """
 
     implied: Callable[[Array], Moments]
     residual: Moments
     errors: Moments
     hidden: tuple[Moments, ...] = ()
+    held: Callable[[Array], Array] = lambda points: points[:, :0]
 
 
 def reweighted(rows: GroupRows, seed: int) -> GroupRows:

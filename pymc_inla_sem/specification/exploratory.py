@@ -20,7 +20,9 @@ from pymc_inla_sem.table.rows import Table
 
 _ROUNDS, _LEAST_UNIQUENESS = 12, 0.1
 _RESPONSE_SD = 2.0  # of an ordinal item with a standardised loading of 0.87, since its residual has SD 1
-_COMMUNALITY = 1.0  # what the prior expects of an item's squared standardised loadings in all, however many there are
+# The root mean square of the length of an item's standardised loadings under the prior, however many there are. A
+# longer one makes the evidence miss weak factors, and a shorter one makes it add some to a few items.
+_LENGTH = 1.5
 
 
 class ImpliedPrior(OwnPrior):
@@ -115,7 +117,7 @@ def with_exploratory_priors(coordinates: Coordinates, rotated: Likelihood, ancho
         for item, line, sd in zip(first.items, first.loadings, _item_moments(rotated, sets).sd, strict=True):
             unit = _RESPONSE_SD if item in first.block.ordinal else sd
             for k, index in enumerate(places[coordinates.table.rows[i].free] for i in line[: own.get(item, count) + 1]):
-                width = _stated_width(items[index]) or float(unit * np.sqrt(_COMMUNALITY / count))
+                width = _stated_width(items[index]) or float(unit * _LENGTH / np.sqrt(count))
                 items[index] = _loading(items[index].row, width, count - k if own.get(item) == k else 1)
     return replace(coordinates, items=tuple(items))
 

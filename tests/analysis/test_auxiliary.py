@@ -39,7 +39,7 @@ def test_it_removes_the_bias_of_values_that_it_explains(whole, seen, informed):
     assert ((ours["mean"] - truth["mean"]) / truth.sd).abs().max() < 2
     assert ((without["mean"] - truth["mean"]) / truth.sd).abs().max() > 5
     assert abs(isem.residuals(informed)["mean"].mean(["chain", "draw"])).max() < 0.03
-    assert isem.fit_measures(informed)["brmsea"] < 0.04
+    assert isem.fit_measures(informed, classical=True)["pvalue"] > 0.05
 
 
 def test_a_mean_is_that_of_the_regression_estimator():

@@ -39,7 +39,7 @@ def indices(syntax, frame, **options):
 def assert_as_complete(found, syntax, whole, **options):
     theirs = isem.fit_measures(support.unchecked_fit(isem.cfa(syntax, whole, **options), 100), classical=True)
     assert float(found["brmsea"].mean()) == pytest.approx(theirs["rmsea"], rel=0.15)
-    assert float(found["bcfi"].mean()) == pytest.approx(theirs["cfi"], abs=0.025)
+    assert 1 - float(found["bcfi"].mean()) == pytest.approx(1 - theirs["cfi"], rel=0.3)  # it goes with RMSEA²
     assert float(found["bsrmr"].mean()) == pytest.approx(theirs["bsrmr"], rel=0.2)
 
 

@@ -66,12 +66,12 @@ def test_rotated_draws_imply_the_same_moments_and_label_nothing_unrotated(model,
     assert list(isem.parameter_table(model).lhs) == list(table.lhs)
 
 
-def test_scores_and_reliability_are_of_the_rotated_factors(inventory, fit):
-    sums = pd.DataFrame({"f1": inventory[ITEMS[:5]].sum(axis=1), "f2": inventory[ITEMS[5:]].sum(axis=1)})
-    assert isem.factor_scores(fit)[["f1", "f2"]].corrwith(sums).min() > 0.95
-    own = support.fit(isem.cfa("f1 =~ q1 + q2 + q3 + q4 + q5; f2 =~ q6 + q7 + q8 + q9 + q10", inventory), 200)
-    ours, theirs = (isem.reliability(idata).mean(["chain", "draw"]) for idata in (fit, own))
-    np.testing.assert_allclose(ours, theirs, atol=0.05)
+def test_scores_and_reliability_are_of_the_rotated_factors():
+    frame = simulated(np.kron([[1, 0], [0.5, 0.87]], np.full((4, 1), 0.7)), 800)
+    idata = support.fit(isem.efa(frame, 2), 200)
+    sums = pd.DataFrame({"f1": frame.iloc[:, :4].sum(axis=1), "f2": frame.iloc[:, 4:].sum(axis=1)})
+    assert isem.factor_scores(idata)[["f1", "f2"]].corrwith(sums).min() > 0.97
+    np.testing.assert_allclose(isem.reliability(idata).mean(["chain", "draw"]), 2.8**2 / (2.8**2 + 4 * 0.51), atol=0.04)
 
 
 def test_nuts_draws_are_rotated_in_the_same_way(model, fit):

@@ -91,15 +91,21 @@ class _Group:
 
 
 class _Step:
-    """One step of least squares in all groups at once. A tight prior holds its parameter back, as in the fit."""
+    """One step of least squares in all groups at once. A tight prior holds its parameter back, as in the fit.
+
+    So does all else that the data show. Or thresholds that groups share could bend to absorb a shift between them.
+    """
 
     def __init__(self, groups: Sequence[_Group], point: Array, freedom: Directions) -> None:
         slopes = np.hstack([group.slopes(point, freedom.directions) for group in groups])
         slopes[np.linalg.norm(slopes, axis=1) < 1e-3] = 0.0  # what is left of a parameter that no response shows
         roots, self.size = np.sqrt(freedom.pull), slopes.shape[1]
-        axes = orthonormal(np.vstack([slopes.T, np.diag(roots)[roots > 0]]))
+        held = [group.found.held(point + _STEP * freedom.directions).T / _STEP for group in groups]
+        axes = orthonormal(np.vstack([slopes.T, np.diag(roots)[roots > 0], *held]))
         self._axes = axes[: self.size]
-        self.by_priors = self._axes @ ((roots * freedom.target)[roots > 0] @ axes[self.size :])
+        self.by_priors = self._axes @ (
+            (roots * freedom.target)[roots > 0] @ axes[self.size :][: np.count_nonzero(roots)]
+        )
         self.parameters = float(np.sum(self._axes**2))
 
     def left(self, coordinates: Array) -> Array:

@@ -29,7 +29,7 @@ def complete_moments(
     model = implied(point[None])
 
     def estimate(data: GroupRows, imputing: bool = False) -> Moments:
-        return on_scale_of(model, sample_responses(data, rough=True, imputing=imputing))
+        return on_scale_of(model, sample_responses(data, rough=True, imputing=imputing))[0]
 
     def replicate(number: int) -> Moments:
         rng = np.random.default_rng([seed, rows.blocks[0].group, number])
@@ -39,7 +39,13 @@ def complete_moments(
     if rows.design_clusters is not None:  # replicates of independent rows would vary too little
         errors = _about_mean(map_in_threads(lambda n: estimate(reweighted(rows, seed + n)), range(_REPLICATES)))[0]
     residual, hidden = estimate(rows, imputing=True) - expected, _scales_of_binary_items(model)
-    return CompleteMoments(lambda points: on_scale_of(model, implied(points)), residual, errors, hidden)
+    return CompleteMoments(
+        lambda points: on_scale_of(model, implied(points))[0],
+        residual,
+        errors,
+        hidden,
+        lambda points: on_scale_of(model, implied(points))[1] * np.sqrt(len(rows.values)),
+    )
 
 
 def _about_mean(estimates: list[Moments]) -> tuple[Moments, Moments]:
@@ -50,25 +56,28 @@ def _about_mean(estimates: list[Moments]) -> tuple[Moments, Moments]:
     return Moments(stretch * errors.mean, stretch * errors.covariance), mean
 
 
-def on_scale_of(model: Responses, responses: Responses) -> Moments:
+def on_scale_of(model: Responses, responses: Responses) -> tuple[Moments, Array]:
     """Each ordinal response gets the mean and SD under which the model's thresholds best give its own shares.
 
-    In the model itself those are 0 and 1. A binary item shows no SD, and keeps 1.
+    In the model itself those are 0 and 1. A binary item shows no SD, and keeps 1. Second comes what is left of the
+    thresholds, which is their spacing, in the errors of one row.
     """
     mean, stretch, own = responses.moments.mean.copy(), np.ones_like(responses.sd), responses.standardized_thresholds()
+    spacings = []
     for j, (cuts,) in model.standardized_thresholds().items():
         gaps = np.where(np.abs(own[j]) < FAR, own[j] - cuts, 0.0)  # an empty outer category has no threshold
         roots = density(cuts) / np.sqrt(scipy.special.ndtr(cuts) * scipy.special.ndtr(-cuts) + 1e-300)
         design = np.column_stack([np.ones_like(cuts), cuts])[:, : len(cuts)]
         shift, *slope = np.linalg.lstsq(design * roots[:, None], (gaps * roots).T)[0]
+        spacings.append((gaps - (design @ [shift, *slope]).T) * roots)
         sd = np.exp(-slope[0]) if slope else 1.0
         mean[:, j], stretch[:, j] = -shift * sd, sd / responses.sd[:, j]
-    return Moments(mean, responses.moments.covariance * stretch[:, None] * stretch[..., None])
+    return Moments(mean, responses.moments.covariance * stretch[:, None] * stretch[..., None]), np.hstack(spacings)
 
 
 def _scales_of_binary_items(model: Responses) -> tuple[Moments, ...]:
     """A response can be stretched about its only threshold, and give the same answers."""
-    covariance, found = on_scale_of(model, model).covariance, []
+    covariance, found = on_scale_of(model, model)[0].covariance, []
     for j, (cuts,) in model.standardized_thresholds().items():
         if len(cuts) == 1:
             own = np.eye(covariance.shape[1])[j]

@@ -4,7 +4,6 @@ Updating one response at a time is slow where a row only bounds a factor from on
 endorsed. So each sweep also slides all responses along some `directions`, as far as their categories allow.
 """
 
-import contextlib
 import math
 from functools import cache
 from typing import Any
@@ -12,6 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 from numba.extending import register_jitable
+
+from pymc_inla_sem.kernels.compiling import cached
 
 # Each row's chain runs through the posterior draws. These differ far less than a row's own responses do, so a few
 # sweeps carry it from one draw's conditional distribution to the next.
@@ -148,6 +149,6 @@ def _run(
 
 @cache
 def compiled_sampler() -> Any:
-    with contextlib.suppress(RuntimeError, OSError):  # there may be nowhere to keep it
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(_run)
-    return numba.njit(nogil=True, error_model="numpy")(_run)
+    tables = [numba.types.Array(numba.float64, dimensions, "C") for dimensions in (2, 2, 3, 3, 3, 2, 3)]
+    signature = (numba.typeof(np.random.default_rng(0)), *tables[:-1], numba.boolean[::1], tables[-1])
+    return cached(lambda cache: numba.njit(signature, cache=cache, nogil=True, error_model="numpy")(_run), _run)
