@@ -47,6 +47,7 @@ class _Group:
     block: Block
     described: Descriptives
     has_means: bool
+    is_alone: bool  # one group's thresholds leave an ordinal response no mean to miss
 
     @cached_property
     def hidden(self) -> Array:
@@ -76,7 +77,8 @@ class _Group:
     def mean_squares(self, coordinates: Array) -> Array:
         """Of the standardised residuals, as in SRMR."""
         changes, units = self.metric.changes(coordinates), 1 / np.diag(self.metric.centre.covariance[0])
-        has_mean = np.diag(self.judged) & ~np.isin(self.block.observed, self.block.ordinal) & self.has_means
+        is_cut = np.isin(self.block.observed, self.block.ordinal)
+        has_mean = np.diag(self.judged) & ~(is_cut & self.is_alone) & self.has_means
         total = np.tensordot(changes.covariance**2, self.judged * np.outer(units, units))
         return np.asarray((total + changes.mean**2 @ (has_mean * units)) / (self.judged.sum() + has_mean.sum()))
 
@@ -118,10 +120,9 @@ def _one_step(fitted: Fitted, rng: np.random.Generator) -> tuple[list[_Group], _
     assert completion
     values = central_values(sem, fitted.model_points)
     point, observations = values[table.free_rows], sem.observations
+    means = table.meanstructure, table.groups == 1
     groups = [
-        _Group(
-            own, NormalMetric(own.implied(point[None]), data.weight), block, data.descriptives[0], table.meanstructure
-        )
+        _Group(own, NormalMetric(own.implied(point[None]), data.weight), block, data.descriptives[0], *means)
         for own, data, block in zip(
             completion(point, sem.call.options.robust, rng), observations.groups, table.blocks, strict=True
         )
