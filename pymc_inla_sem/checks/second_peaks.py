@@ -18,7 +18,7 @@ from pymc_inla_sem.runtime.chunks import thinned
 
 _APART = 2.0  # posterior SDs, in size: a peak that differs by less, or only in signs, is a mirror image
 _REACHED = 0.5  # the draws have reached a peak if they give it this much of its share
-_LEAST_SHARE = float(scipy.special.expit(-NEARLY))
+_LEAST_SHARE = 1 / (1 + float(np.exp(NEARLY)))
 # In posterior SDs. A spike may be anywhere near the mode, or far narrower at zero; and the mode may be in the spike.
 _EVEN, _WIDENING = np.linspace(-6, 6, 241), np.geomspace(1e-4, 1e4, 100) * np.array([[-1], [1]])
 
