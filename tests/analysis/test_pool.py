@@ -123,8 +123,9 @@ def test_what_cannot_be_pooled_is_nan_with_the_reason(pooled):
     assert isem.fit_indices(pooled).sizes == {"chain": COUNT, "draw": 500}
 
 
-ANSWERED = """diagnostics effects fit_indices fit_measures hypothesis implied_moments parameter_estimates plot_diagram
-plot_effects plot_marginals plot_paths r_squared reliability residuals save_fit summary write_report"""
+ANSWERED = """diagnostics effects fit_indices fit_measures hypothesis implied_moments modification_indices
+parameter_estimates plot_diagram plot_effects plot_marginals plot_paths r_squared reliability residuals save_fit summary
+write_report"""
 
 
 def test_every_other_function_refuses_it(pooled, fits):
