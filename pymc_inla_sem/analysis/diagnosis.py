@@ -29,7 +29,7 @@ class Diagnostics:
     def __repr__(self) -> str:
         overall = self.overall.map(lambda value: f"{value:.6g}" if isinstance(value, float) else str(value))
         parts = {"Overall": overall, "Parameters": self.parameters.round(3), "Seconds": self.timing.round(3)}
-        tables = [f"{title}\n{part.to_string(max_rows=60)}" for title, part in parts.items()]
+        tables = [f"{title}\n{part.to_string(max_rows=60)}" for title, part in parts.items() if len(part)]
         return "\n\n".join(
             [*tables, *(f"Note: {note}" for note in self.notes), *(f"Warning: {message}" for message in self.warnings)]
         )

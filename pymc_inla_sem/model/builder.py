@@ -17,10 +17,11 @@ from pymc_inla_sem.model.own_priors import (
     check_own_priors,
     is_distribution,
     own_prior_variable,
+    own_source,
     set_transforms,
     variable_transforms,
 )
-from pymc_inla_sem.model.prior_variables import Batch, find_batches, own_source, string_prior_variable
+from pymc_inla_sem.model.prior_variables import Batch, find_batches, string_prior_variable
 from pymc_inla_sem.model.random_variables import SemLaw, make_variable
 from pymc_inla_sem.model.relative_laws import made_relative, stage
 from pymc_inla_sem.runtime.overheads import untraced

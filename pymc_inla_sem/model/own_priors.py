@@ -25,8 +25,22 @@ def is_distribution(source: Any) -> bool:
     return laws.is_random(source) and source.name is None
 
 
+def own_source(item: Coordinate) -> OwnPrior | None:
+    """The PyMC prior that makes this coordinate's variable, or None if it is built as a string's.
+
+    Of those that a string can state, a vector goes the string's way, which can split it; so does one from a saved fit.
+    """
+    is_scalar = item.own is not None and getattr(item.own.source, "ndim", None) == 0
+    return item.own if is_scalar or isinstance(item.prior, OwnPrior) else None
+
+
+def _sources(sem: Sem) -> dict[OwnPrior, list[int]]:
+    items = sem.coordinates.items
+    return {prior: members for prior, members in by_own_prior(items).items() if own_source(items[members[0]])}
+
+
 def check_own_priors(sem: Sem, model: Any) -> None:
-    for prior, members in by_own_prior(sem.coordinates.items).items():
+    for prior, members in _sources(sem).items():
         source, subject = prior.source, f"The prior for {prior.key!r}"
         if not isinstance(source, pt.TensorVariable) or not source.dtype.startswith("float"):
             raise SemError(
@@ -144,7 +158,7 @@ def _standardized(variable: Any, within: Range, is_cut: bool) -> Standardized:
 def variable_transforms(sem: Sem, model: Any) -> dict[Any, Standardized]:
     """For the model's variables that are parameters, where they would leave their range or have a learnt scale."""
     ranges: dict[Any, Range] = {}
-    for prior, members in by_own_prior(sem.coordinates.items).items():
+    for prior, members in _sources(sem).items():
         if is_distribution(source := prior.source):
             continue
         items = [sem.coordinates.items[index] for index in members]

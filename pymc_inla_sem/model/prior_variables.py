@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.model.own_priors import is_distribution
+from pymc_inla_sem.model.own_priors import is_distribution, own_source
 from pymc_inla_sem.model.prior_laws import IndependentPriors, OrderedPriors, RestrictedPriors, stacked
 from pymc_inla_sem.model.random_variables import make_variable
 from pymc_inla_sem.model.transforms import Bounded, Nested, Ordered
@@ -16,7 +16,6 @@ from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.coordinates.constraints import Cone, Region, is_cone, join_cones
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate
-from pymc_inla_sem.table.priors.assignment import OwnPrior
 from pymc_inla_sem.table.priors.lkj import Vine
 from pymc_inla_sem.table.priors.strings import VARIANCE_SCALES, Prior
 
@@ -90,11 +89,6 @@ def _threshold_cones(sem: Sem) -> list[Cone]:
     # The data determine a central threshold best. The outer ones follow by gaps, whose logs are near normal.
     reluctance = np.array([abs(item.start) + 1e6 * (item.kind == "difference") for item in items])
     return [join_cones(found, reluctance) for found in alike.values() if any(r.inequalities for r in found)]
-
-
-def own_source(item: Coordinate) -> OwnPrior | None:
-    """The PyMC prior that makes its variable. A vector that strings can state is built as they are, and can split."""
-    return None if item.own is None or (isinstance(item.prior, Prior) and item.own.source.ndim) else item.own
 
 
 def _form(item: Coordinate) -> Hashable:

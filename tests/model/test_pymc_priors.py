@@ -76,7 +76,7 @@ SAME_AS_STRINGS = {
 @pytest.mark.parametrize("name", SAME_AS_STRINGS)
 def test_the_posterior_and_the_evidence_are_those_of_the_string(name):
     syntax, *priors = SAME_AS_STRINGS[name]
-    with support.warned(maybe=["prior_conflict"]):
+    with support.warned(maybe=["priors_move_peak"]):
         fits = [support.fit(built(syntax, stated), 2000) for stated in priors]
     string, own = (support.estimates(fit).query("free > 0") for fit in fits)
     for column in ("mean", "lower", "upper"):
@@ -195,6 +195,14 @@ def test_a_saved_fit_keeps_what_is_known_of_its_priors():
     assert facts(after) == facts(before) and after.unnormalised == ("tie",)
     assert [fact[4:6] for fact in facts(after)[:3]] == [("tie", False), ("tie", False), ("", True)]
     assert facts(after)[2][6] == pytest.approx((0, stats.laplace.ppf(0.84)), abs=0.3)
+
+
+@pytest.mark.slow
+def test_a_saved_vector_prior_gives_the_bayes_factor_of_the_string():
+    fits = [support.fit(built(SLOPES, {"beta": prior}), 500) for prior in ("normal(0,.3)", pm.Normal.dist([0, 0], 0.3))]
+    saved._RECENT.clear()
+    string, own = (isem.hypothesis(fit, ["b == 0", "a == b"]).log_bayes_factor for fit in fits)
+    np.testing.assert_allclose(own, string, atol=0.1, equal_nan=False)
 
 
 def test_replaced_data_are_named_as_the_cause():
