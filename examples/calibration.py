@@ -1,7 +1,7 @@
 """Simulation-based calibration: do intervals cover parameters that were drawn from the priors?
 
 Parameters and data are simulated here in NumPy, so the check shares no code with the package. Name some of the
-`DESIGNS` as arguments to run only those.
+`DESIGNS` as arguments to run only those, or `counts` for how often `count_factors` is right.
 """
 
 import sys
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 import pymc_inla_sem as isem
 
@@ -142,6 +143,45 @@ def bifactor(rng: np.random.Generator) -> tuple[Job, Truth]:
     return {"syntax": syntax, "data": data, "orthogonal": True}, truth
 
 
+def scale_items(rng: np.random.Generator, factors: int, rows: int, cross: float) -> tuple[pd.DataFrame, Any, Any]:
+    """Four to six items a factor, with loadings of 0.5 to 0.8 and cross-loadings up to `cross`.
+
+    With the rows come the loadings on uncorrelated factors, and the root of the true factors' correlations.
+    """
+    is_main = np.kron(np.eye(factors), np.ones((rng.integers(4, 7), 1)))
+    loadings = np.where(is_main, rng.uniform(0.5, 0.8, is_main.shape), rng.uniform(-cross, cross, is_main.shape))
+    root = np.linalg.cholesky(np.where(np.eye(factors), 1, rng.uniform(0, 0.5)))
+    unrotated = loadings @ root
+    unrotated *= np.minimum(1, 0.9 / np.linalg.norm(unrotated, axis=1))[:, None]
+    values = rng.normal(rng.normal(size=(rows, factors)) @ unrotated.T, np.sqrt(1 - (unrotated**2).sum(axis=1)))
+    return pd.DataFrame(values).add_prefix("y"), unrotated, root
+
+
+def exploratory(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """500 rows on three factors, under the default priors. The truth is the geomin rotation of the population."""
+    data, unrotated, root = scale_items(rng, 3, 500, 0.15)
+
+    def rotated(numbers: Any) -> Any:
+        axes = numbers.reshape(root.shape)
+        return unrotated @ np.linalg.inv(axes / np.linalg.norm(axes, axis=1)[:, None])
+
+    best = optimize.minimize(lambda x: np.exp(np.log(rotated(x) ** 2 + 0.001).mean(axis=1)).sum(), root.ravel())
+    truth = {f"f{j + 1}=~y{i}": loading for (i, j), loading in np.ndenumerate(rotated(best.x))}
+    syntax = f'efa("e")*f1 + efa("e")*f2 + efa("e")*f3 =~ {" + ".join(data)}'
+    return {"syntax": syntax, "data": data}, truth
+
+
+def factor_counts(samples: int = 200) -> pd.Series:
+    """How often, in per cent, each method finds the one to five factors behind 200 to 1,000 rows."""
+    rng, right = np.random.default_rng(1), []
+    for sample in range(samples):
+        factors = sample % 5 + 1
+        data = scale_items(rng, factors, rng.choice([200, 300, 500, 1000]), 0.1 * rng.integers(2))[0]
+        found = isem.count_factors(data, progressbar=False).attrs
+        right.append({method: found[method] == factors for method in ("by_evidence", "by_parallel")})
+    return 100 * pd.DataFrame(right).mean()
+
+
 DESIGNS: dict[str, Callable[[np.random.Generator], tuple[Job, Truth]]] = {
     "CFA, 75 rows": partial(cfa, rows=75),
     "CFA, 300 rows": partial(cfa, rows=300),
@@ -153,6 +193,7 @@ DESIGNS: dict[str, Callable[[np.random.Generator], tuple[Job, Truth]]] = {
     "heavy tails": heavy_tails,
     "latent basis": latent_basis,
     "bifactor": bifactor,
+    "exploratory": exploratory,
 }
 # Beside the default call, some designs are fitted in another way: with further options of the model, and of the fit.
 UNCORRECTED = ("refine=False", {}, {"refine": False, "compute_convergence_checks": False})
@@ -204,4 +245,7 @@ def main(fits: int = 500, draws: int = 1000, executor: Any = None, names: Sequen
 
 
 if __name__ == "__main__":
-    main(names=sys.argv[1:])
+    if sys.argv[1:] == ["counts"]:
+        print(factor_counts().to_string())
+    else:
+        main(names=sys.argv[1:])
