@@ -32,14 +32,16 @@ def informed(seen):
 
 
 def test_it_removes_the_bias_of_values_that_it_explains(whole, seen, informed):
-    truth = support.estimates(support.fit(isem.cfa(FACTOR, whole, std_lv=True, meanstructure=True))).query("free > 0")
+    complete = support.fit(isem.cfa(FACTOR, whole, std_lv=True, meanstructure=True))
+    truth = support.estimates(complete).query("free > 0")
     without = support.estimates(support.fit(isem.cfa(FACTOR, seen, std_lv=True, missing="ml")))
     ours = support.estimates(informed)
     assert list(ours.index) == list(without.index) and list(ours.prior) == list(without.prior)
     assert ((ours["mean"] - truth["mean"]) / truth.sd).abs().max() < 2
     assert ((without["mean"] - truth["mean"]) / truth.sd).abs().max() > 5
     assert abs(isem.residuals(informed)["mean"].mean(["chain", "draw"])).max() < 0.03
-    assert isem.fit_measures(informed, classical=True)["pvalue"] > 0.05
+    theirs, found = (isem.fit_measures(fit, classical=True) for fit in (complete, informed))
+    assert found["df"] == theirs["df"] and found["chisq"] == pytest.approx(theirs["chisq"], abs=3)
 
 
 def test_a_mean_is_that_of_the_regression_estimator():
