@@ -127,7 +127,9 @@ def _fits(
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Up to the `most` factors; or with the count `kept` of parallel analysis, until both methods are well past."""
     rows: dict[int, dict[str, float]] = {}
-    sems, findings, rough = {}, [], set()
+    sems: dict[int, Sem] = {}
+    findings: list[Finding] = []
+    rough: set[int] = set()
     with progress_bar("Fitting", None if kept is not None else most, progressbar) as update:
         for count in range(1, most + 1):
             update(description=f"Fitting {count} factor{'s' * (count > 1)}")
