@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 import pymc_inla_sem as isem
 from pymc_inla_sem.density.posterior import Posterior
-from pymc_inla_sem.model.ops import TotalLogLikelihood, UnitLogLikelihood
+from pymc_inla_sem.model.ops import CaseLogLikelihood, TotalLogLikelihood
 
 import support
 
@@ -80,7 +80,7 @@ def test_copies_keep_the_sem(design):
 def test_samplers_get_the_sum_from_sufficient_statistics(cfa_model):
     ops = {type(v.owner.op) for v in ancestors([rewrite_pregrad(cfa_model.logp())]) if v.owner}
     assert TotalLogLikelihood in ops
-    assert UnitLogLikelihood not in ops
+    assert CaseLogLikelihood not in ops
 
 
 def test_other_observations_are_used(holzinger):
