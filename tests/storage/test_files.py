@@ -15,9 +15,9 @@ import pytest
 import xarray as xr
 
 import pymc_inla_sem as isem
+from pymc_inla_sem import load_fit, save_fit
 from pymc_inla_sem.compat.stacks import make_result, result_groups
 from pymc_inla_sem.storage import saved
-from pymc_inla_sem.storage.files import load_fit, save_fit
 
 import support
 
@@ -79,6 +79,16 @@ def test_every_format_opens_whole_with_its_warnings(path):
     np.testing.assert_allclose(isem.parameter_estimates(idata).query("free > 0 and lhs == rhs")["mean"], variances)
     assert sorted(isem.diagnostics(idata).findings.query("severity == 'warning'").text) == sorted(said)
     assert len(said) == 2 or "warned" not in path.stem
+
+
+def test_format_3_keeps_its_codes_and_its_priors_for_standardised_values():
+    saved._RECENT.clear()
+    idata = load_fit(SAVED / "format3_pymc5_ordinal_groups.nc")
+    found = isem.diagnostics(idata)
+    assert idata.attrs["format_version"] == 3
+    assert list(found.findings.query("severity == 'warning'").code) == ["label_ties_groups"]
+    assert found.overall["log_evidence"] == pytest.approx(-595.2226, abs=1e-4)
+    assert saved.read_sem_group(idata.sem).sem.call.options.standardized_priors
 
 
 @pytest.mark.parametrize(("write", "name"), [(save_fit, "fit.nc"), (isem.write_report, "report.html")])
