@@ -9,12 +9,14 @@ import pandas as pd
 import pytest
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.findings import texts
 from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.r_options import APPLIED, REFUSED, RULES, rule_for
 
 import support
 
+DERIVED = {"robust", "anchors", "standardized_priors"}  # options that no user sets
 VERBAL = "f =~ x4 + x5 + x6"
 # The names that lavOptions() and the arguments of lavaan() give in lavaan 0.6-14.
 LAVAAN = """
@@ -43,7 +45,7 @@ def test_every_option_has_one_rule():
     assert [name for name in LAVAAN.split() if rule_for(name.replace(".", "_").lower()) is None] == []
     names = [name for rule in RULES for name in rule.names.split()]
     assert len(names) == len(set(names))
-    assert {field.name for field in fields(Options) if rule_for(field.name) is None} == {"robust"}
+    assert {field.name for field in fields(Options) if rule_for(field.name) is None} == DERIVED
 
 
 def test_the_manual_has_the_same_table():
@@ -73,7 +75,7 @@ def test_the_manual_has_the_same_table():
 def test_options_without_bearing_leave_the_model_as_it_is(options, note, holzinger):
     sem = described(holzinger, **options)
     assert sem.call.options == described(holzinger).call.options
-    assert [note in text for text in sem.notes] == ([True] if note else [])
+    assert [note in text for text in texts(sem.findings)] == ([True] if note else [])
 
 
 @pytest.mark.parametrize(
@@ -94,13 +96,13 @@ def test_applied_options(options, field, value, holzinger):
 
 def test_mimicking_mplus_keeps_rows_with_holes(holzinger):
     sem = described(holzinger.assign(x4=holzinger.x4.mask(holzinger.id < 30)), mimic="mplus")
-    assert sem.observations.row_count == 301 and "missing='ml'" in sem.notes[0]
+    assert sem.observations.row_count == 301 and "missing='ml'" in texts(sem.findings)[0]
 
 
 def test_least_squares_for_ordinal_variables_means_the_ordinal_model(holzinger):
     sem = described(holzinger.round(), ordered=True, estimator="WLSMV", missing="pairwise", parameterization="theta")
     assert (sem.call.options.missing, sem.call.options.robust) == ("ml", False)
-    assert ["full likelihood" in sem.notes[0], "pairwise" in sem.notes[1]] == [True, True]
+    assert ["full likelihood" in texts(sem.findings)[0], "pairwise" in texts(sem.findings)[1]] == [True, True]
 
 
 def test_syntax_constraints_and_priors_by_their_names_in_r(holzinger):
@@ -180,5 +182,5 @@ def test_group_label_names_or_orders_matrices(holzinger):
 
 
 def test_plain_standard_errors_beside_a_robust_estimator_are_noted(holzinger):
-    assert "robust whatever se= says" in described(holzinger, estimator="MLR", se="standard").notes[0]
-    assert not described(holzinger, estimator="MLR", se="robust").notes
+    assert "robust whatever se= says" in described(holzinger, estimator="MLR", se="standard").findings[0].text
+    assert not described(holzinger, estimator="MLR", se="robust").findings
