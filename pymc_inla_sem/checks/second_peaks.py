@@ -74,7 +74,8 @@ def _message(part: EmbeddedSem, share: float, differences: list[str]) -> str:
 def _mixture_elements(joint: JointPosterior, part: EmbeddedSem) -> list[int]:
     """Those of a point that belong to variables with a mixture prior, on which the SEM depends."""
     free, places = joint.model.free_RVs, joint.accurate.places
-    if not (mixtures := [rv for rv in free if _is_mixture(rv, [other for other in free if other is not rv])]):
+    own = [rv for rv in free if not hasattr(rv.owner.op, "law")]
+    if not (mixtures := [rv for rv in own if _is_mixture(rv, [other for other in free if other is not rv])]):
         return []
     used = set(ancestors(part.vectors))
     return [i for rv in mixtures if rv in used for i in range(places[rv.name].start, places[rv.name].stop)]

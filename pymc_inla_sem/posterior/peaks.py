@@ -77,7 +77,8 @@ class Search:
         rows = [table.rows[item.row] for item in part.sem.coordinates.items]
         numbers = np.array([(row.group - 1) * table.levels + row.level for row in rows])
         for name in part.layout.keys() & self.density.places.keys():
-            blocks[self.density.places[name]] = numbers[part.layout[name][0]]
+            place = self.density.places[name]  # a simplex has fewer elements than members
+            blocks[place] = numbers[part.layout[name][0]][: place.stop - place.start]
         return [blocks == number for number in np.unique(numbers)]
 
     def _turned(self, part: EmbeddedSem, peak: Laplace) -> Array:
