@@ -51,11 +51,12 @@ def unbounded_rows(spread: Spread) -> list[int]:
 def _is_unbounded(spread: Spread, row: int) -> bool:
     sem, draws = spread.sem, spread.draws
     outwards = draws[:, row] * np.sign(draws[:, row].mean())
-    if outwards.min() < 0 or np.mean((outwards - outwards.mean()) ** 3) < _SKEWED * outwards.std() ** 3:
+    if (outwards < 0).mean() > 0.025 or np.mean((outwards - outwards.mean()) ** 3) < _SKEWED * outwards.std() ** 3:
         return False
     tail = draws[outwards >= np.quantile(outwards, 0.9)]
     # No step; the step of this row alone; and the step of all, in which the others lose a little by chance.
-    steps = np.array([0 * draws[0], np.arange(draws.shape[1]) == row, draws[0] ** 0]) * (tail.mean(0) - draws.mean(0))
+    step = tail.mean(axis=0) - draws.mean(axis=0)
+    steps = np.array([0 * step, step * (np.arange(len(step)) == row), step])
     peak, alone, together = run_plan(sem.likelihood.quick_plan, (spread.peak + steps)[:, sem.table.free_rows])[0]
     return bool(peak - max(alone, together + min(len(sem.coordinates.items) / len(tail) / 2, 0.5)) < _LEVEL)
 

@@ -5,27 +5,25 @@ for a tie does not depend on which group comes first.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.specification.relative_priors import LONGEST_CHAIN, Levers, Node, Relations, find_relations
+from pymc_inla_sem.specification.relative_priors import Locations, Node, Relations, find_locations, find_relations
 from pymc_inla_sem.specification.units import Units, factor_unit, factors_upwards, in_units, with_row_sizes
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors.assignment import RelativePrior
 from pymc_inla_sem.table.priors.strings import Prior
 from pymc_inla_sem.table.rows import Block, Row, Table
-from pymc_inla_sem.table.ties import connected_sets
 
 _RESPONSE_SD = 2.0  # of an ordinal item with a standardised loading of 0.87, since its residual has SD 1
 _WEAKEST_MARKER = 0.15  # a standardised loading
 _USUAL_INFLATION = 4.0  # of a slope's variance by the other predictors
 _WIDEST_RESPONSE = 2.5  # units, for a threshold that cannot follow the SD of its response
 _ROOT_OF_RESPONSE = 1.5  # so that a threshold has its class's prior, standardised, if its response has SD 1.5²
-_NOTHING = 1e-7  # of a unit
 
 
 def standard_units(likelihood: Likelihood, is_moderate: bool) -> Units:
@@ -132,7 +130,7 @@ def with_standard_priors(
 ) -> tuple[Coordinates, Relations]:
     """The default priors in these units; and how some of them follow other parameters."""
     table, items = coordinates.table, coordinates.items
-    found = _locations(coordinates, likelihood, units) if table.meanstructure else _Locations(None, {}, {}, {})
+    found = find_locations(coordinates, _pooled_moments(likelihood), units) if table.meanstructure else Locations()
     moved = [index for index, item in enumerate(items) if item.kind == "intercept" and found.leverage[item.row]]
     relations = find_relations(coordinates, units.variables, found.levers, moved)
 
@@ -162,94 +160,3 @@ def with_standard_priors(
 
 def _relative(item: Coordinate, prior: Prior, words: str) -> Coordinate:
     return replace(item, prior=RelativePrior(prior.family, prior.arguments, prior.scale, f"{prior.text} {words}"))
-
-
-@dataclass(frozen=True, eq=False)
-class _Locations:
-    """By row: the intercepts that give the data's means if all free paths are 0, and how far paths of unit size move
-    them or the thresholds. `leverage` is the part of that which observed causes make, and `reach` the rest."""
-
-    levers: Levers | None
-    centres: dict[int, float]
-    reach: dict[int, float]
-    leverage: dict[int, float]
-
-
-def _locations(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> _Locations:
-    table, pooled = coordinates.table, _pooled_moments(likelihood)
-    place, sizes = {node: i for i, node in enumerate(units.variables)}, np.array(list(units.variables.values()))
-    fixed, free = _path_matrices(coordinates, units, place)
-    total = np.linalg.inv(np.eye(len(place)) - fixed)
-    # One equation for each observed variable of each group, whose mean is the sum over the levels.
-    columns = list(dict.fromkeys((block.group, name) for block in table.blocks for name in block.observed))
-    effects = np.array([sum(total[place[g, i, n]] for i in (1, 2) if (g, i, n) in place) for g, n in columns])
-    targets, sds = np.array([pooled[name] for _, name in columns]).T
-    effects, targets = effects / sds[:, None], targets / sds
-
-    own = [table.positions[name, "~1", "", group, level] for group, level, name in place]
-    unknown = [index for index, item in enumerate(coordinates.items) if item.kind == "intercept"]
-    rows = [coordinates.items[index].row for index in unknown]
-    steps, given = coordinates.weights[own][:, unknown].toarray(), coordinates.offsets[own]
-    # Where either would do, an observed variable's intercept takes the mean, and not a factor's.
-    ease = units.rows[rows] * [1.0 if table.rows[row].lhs in pooled else 1e-5 for row in rows]
-    design, gaps = (
-        np.hstack([effects @ steps * ease, _threshold_shifts(coordinates, columns)]),
-        targets - effects @ given,
-    )
-    inverse = np.linalg.pinv(design, rcond=1e-12)
-    solver = ease[:, None] * inverse[: len(rows)]
-    centres = _cleaned(solver @ gaps, units.rows[rows])
-    made_up = _cleaned(solver @ effects, units.rows[rows, None] / sizes)
-    kept = _cleaned(total - total @ steps @ made_up, sizes[:, None] / sizes)
-    means = _cleaned(total @ (given + steps @ centres), sizes)
-    observed = means * [name in pooled for _, _, name in place]
-
-    by_causes, by_factors = (_carried(free, kept, part) for part in (observed, means - observed))
-    misfit = solver**2 @ (gaps - design @ (inverse @ gaps)) ** 2
-    # A factor's intercept may have to make up for its causes, although only free loadings show it.
-    unseen = (steps.T * np.diag(kept)) ** 2 @ (by_causes + by_factors) * [table.rows[i].lhs not in pooled for i in rows]
-    reach, leverage = [made_up**2 @ by_factors + misfit + unseen], [made_up**2 @ by_causes]
-    for (group, name), positions in table.thresholds.items():
-        rows = [*rows, *positions]
-        reach.append(np.full(len(positions), total[place[group, 1, name]] ** 2 @ by_factors))
-        leverage.append(np.full(len(positions), total[place[group, 1, name]] ** 2 @ by_causes))
-    by_row = (
-        dict(zip(rows, v.tolist(), strict=False))
-        for v in (centres, *(np.sqrt(np.hstack(v)) for v in (reach, leverage)))
-    )
-    return _Locations(Levers(place, observed, unknown, made_up, kept), *by_row)
-
-
-def _threshold_shifts(coordinates: Coordinates, columns: list[tuple[int, str]]) -> Array:
-    """Free thresholds act as an intercept, and tied ones as one for several variables: over variable and such set."""
-    forms = {
-        i: [coordinates.forms[row] for row in coordinates.table.thresholds.get(c, ())] for i, c in enumerate(columns)
-    }
-    first: dict[int, int] = {}
-    links = [(i, first.setdefault(index, i)) for i, own in forms.items() for form in own for index in form.weights]
-    sets = [
-        s for s in connected_sets(len(columns), links) if forms[s[0]] and all(f.weights for i in s for f in forms[i])
-    ]
-    return np.array([np.isin(range(len(columns)), members) for members in sets]).reshape(len(sets), len(columns)).T
-
-
-def _path_matrices(coordinates: Coordinates, units: Units, place: dict[Node, int]) -> Array:
-    """Over effect and cause: the paths when all coordinates are 0, and the sizes of the free ones."""
-    matrices = np.zeros((2, len(place), len(place)))
-    for position, row in enumerate(coordinates.table.rows):
-        if row.is_path:
-            effect, cause = (place[row.group, row.level, name] for name in (row.effect, row.cause))
-            matrices[:, effect, cause] = coordinates.offsets[position], units.rows[position] * bool(row.free)
-    return matrices
-
-
-def _carried(free: Array, kept: Array, means: Array) -> Array:
-    """The variance that its free paths add to each variable's mean, if these are the means that they start from."""
-    carried = np.zeros(len(means))
-    for _ in range(LONGEST_CHAIN):
-        carried = free**2 @ (means**2 + kept**2 @ carried)
-    return carried
-
-
-def _cleaned(values: Array, units: Array) -> Array:
-    return np.where(np.abs(values) < _NOTHING * units, 0.0, values)

@@ -13,7 +13,6 @@ from pymc_inla_sem.table.rows import Block, Row, Table
 
 # The paper's priors put the SD of a residual near 2, a slope within 20 of zero and a latent mean too.
 _SMALLEST_SD, _LARGEST_SD, _LARGEST_MEAN = 0.25, 5.0, 20.0
-_REMOTEST_PREDICTOR = 3.0  # SDs from zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,16 +143,11 @@ def _reach(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> di
 def odd_variables(likelihood: Likelihood) -> list[str]:
     """The data's columns whose spread or centre is outside the range that the paper's priors suit.
 
-    So that all models of the same variables get the same kind of prior, their structure plays no part, with one
-    exception. An ordinal variable has no intercept, so its thresholds must make up for the mean of each predictor.
+    So that all models of the same variables get the same kind of prior, their structure plays no part.
     """
-    table = likelihood.table
-    predictors = {row.rhs for row in table.rows if row.op == "~"} if table.thresholds else set()
+    moments = _column_moments(likelihood)
     return [
-        name
-        for name, mean, sd in _column_moments(likelihood)
-        if not (_SMALLEST_SD <= sd <= _LARGEST_SD and abs(mean) <= _LARGEST_MEAN)
-        or (name in predictors and abs(mean) > _REMOTEST_PREDICTOR * sd)
+        name for name, mean, sd in moments if not (_SMALLEST_SD <= sd <= _LARGEST_SD and abs(mean) <= _LARGEST_MEAN)
     ]
 
 
