@@ -124,6 +124,7 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Sample]] = {
     "feedback loop, 50 rows": partial(feedback, count=50),
     "factor of level 2, 60 schools": partial(schools, count=60),
 }
+DECISIVE = ("variance", "three-wave", "feedback")  # the designs on which the choices differ most
 
 
 def fitted(sample: Sample, priors: Any, draws: int, line: str = "") -> tuple[Any, bool]:
@@ -160,21 +161,24 @@ def verdicts(slope: float, priors: Any, samples: int, draws: int) -> dict[str, f
 
 
 def main(
-    samples: int = 40,
+    samples: int = 30,
     priors: Sequence[str] = ("default", "moderate"),
     designs: Sequence[str] = (*DESIGNS,),
-    draws: int = 500,
+    draws: int = 300,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     paths = {(design, name): accuracy(design, PRIORS[name], samples, draws) for design in designs for name in priors}
     tests = {(slope, name): verdicts(slope, PRIORS[name], samples, draws) for slope in (0, 0.25) for name in priors}
-    tables = pd.DataFrame(paths).T.round(3), pd.DataFrame(tests).T.rename_axis(["true path", "priors"])
+    tables = pd.DataFrame(paths).T.round(4), pd.DataFrame(tests).T.rename_axis(["true path", "priors"])
     print(*(table.to_string() for table in tables), sep="\n\n")
     return tables
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=40)
-    parser.add_argument("--others", action="store_true", help="also try the choices that were not taken")
+    parser.add_argument("--samples", type=int, default=30)
+    parser.add_argument("--others", action="store_true", help="try the choices that were not taken")
     arguments = parser.parse_args()
-    main(arguments.samples, [*PRIORS] if arguments.others else ["default", "moderate"])
+    if arguments.others:
+        main(arguments.samples, [*PRIORS][1:], [name for name in DESIGNS if name.split()[0] in DECISIVE])
+    else:
+        main(arguments.samples)
