@@ -81,6 +81,10 @@ def _can_release(sem: Sem, index: int, stated_too: bool) -> bool:
     row = sem.table.rows[item.row]
     # The priors of an ordinal item are meant to hold its loading and thresholds back.
     is_held = row.op == "|" or (row.op == "=~" and row.rhs in sem.table.block(row.group, row.level).ordinal)
+    if row.kind == "variance" and sem.call.options.standardized_priors and not stated_too:
+        # The SD of a factor is the loading of its marker.
+        markers = (r for r in sem.table.rows if r.op == "=~" and r.value and (r.group, r.lhs) == (row.group, row.lhs))
+        is_held = any((marker.group, marker.rhs) in sem.table.thresholds for marker in markers)
     is_itself = item.kind not in ("covariance", "difference") and sem.coordinates.forms[item.row] == Affine(
         {index: 1.0}
     )
