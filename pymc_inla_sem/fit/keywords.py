@@ -126,9 +126,25 @@ def checked_initvals(model: Any, initvals: Any) -> dict[str, Any]:
         raise SemError(f"initvals must be a dict from variables to values, not {type(first).__name__}.")
     named = {str(getattr(key, "name", key)): value for key, value in (first or {}).items()}
     shapes = {variable.name: variable.type.shape for variable in model.free_RVs + model.value_vars}
+    for name in [name for name in named if name not in shapes and name.endswith(("loading", "loading_free"))]:
+        named = _spread_loadings(model, name, named)
     for name, value in named.items():
         require_choice("A key of initvals", name, shapes)
         given = np.shape(value) if isinstance(value, list | tuple | np.ndarray) else ()
         if any(size not in (1, own) and own for size, own in zip(given[::-1], shapes[name][::-1], strict=False)):
             raise SemError(f"initvals gives {name!r} the shape {given}. Give it the shape {shapes[name]}.")
     return named
+
+
+def _spread_loadings(model: Any, name: str, named: dict[str, Any]) -> dict[str, Any]:
+    """Loadings with different kinds of prior are several variables. One vector of starts still serves them all."""
+    stem = name.removesuffix("_free")
+    parts = {rv.name: model.coords.get(f"{rv.name}_name", ()) for rv in model.free_RVs if rv.name.startswith(stem + "_")}
+    labels = [label for label in model.coords.get(f"{stem}_name", ()) if any(label in own for own in parts.values())]
+    if not labels:
+        return named
+    if np.shape(named[name]) not in ((), (1,), (len(labels),)):
+        raise SemError(f"initvals gives {name!r} the shape {np.shape(named[name])}. Give it {len(labels)} values.")
+    starts = dict(zip(labels, np.broadcast_to(named[name], len(labels)), strict=True))
+    spread = {part: np.array([starts[label] for label in own], dtype=float) for part, own in parts.items() if own}
+    return spread | {key: value for key, value in named.items() if key != name}
