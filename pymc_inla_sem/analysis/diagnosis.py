@@ -53,7 +53,7 @@ def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
         - `overall`, a Series. `moved_max` is the furthest that the correction moved a mean, SD or 95% interval
           end, and `error_max` the largest drift that was left, both in posterior SDs and beyond sampling noise.
           `unsettled` counts the quantities that had not arrived. With `refine=False`, `error_max` is the largest
-          estimated error instead; about 0.3 of it is noise, and beyond 0.7 it matters. `pareto_k` (Vehtari et al.
+          estimated error instead; the manual's page on accuracy says when it matters. `pareto_k` (Vehtari et al.
           2024) judges the uncorrected copula: above 0.7 its evidence is less sure than its standard error says.
           `nmad_max` above 0.1 means that a skew-normal misses its own scan. `inadmissible_draws` counts draws
           whose Ψ or Θ is not positive definite.

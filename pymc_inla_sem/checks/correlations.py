@@ -31,8 +31,8 @@ def check_correlations(joint: JointPosterior, part: EmbeddedSem, laplace: Laplac
             "correlation_at_bound",
             f"The correlation {listing(table.rows[i].name for i in pressed)} is pressed against 1 or -1: the data "
             "alone would put it there or beyond, and holding it back can distort the other estimates. Two factors "
-            "that correlate so are one, and should be merged. Otherwise look for a missing path or covariance."
-            + _auxiliary_hint(sem, pressed),
+            "that correlate so are one, and should be merged. In a growth curve, put the time score 0 within "
+            "the study. Otherwise look for a missing path or covariance." + _auxiliary_hint(sem, pressed),
         )
     elif (share := is_inadmissible(table, thinned(values, 250)).mean()) > 0.5:
         yield warning(

@@ -139,7 +139,9 @@ def checked_initvals(model: Any, initvals: Any) -> dict[str, Any]:
 def _spread_loadings(model: Any, name: str, named: dict[str, Any]) -> dict[str, Any]:
     """Loadings with different kinds of prior are several variables. One vector of starts still serves them all."""
     stem = name.removesuffix("_free")
-    parts = {rv.name: model.coords.get(f"{rv.name}_name", ()) for rv in model.free_RVs if rv.name.startswith(stem + "_")}
+    parts = {
+        rv.name: model.coords.get(f"{rv.name}_name", ()) for rv in model.free_RVs if rv.name.startswith(stem + "_")
+    }
     labels = [label for label in model.coords.get(f"{stem}_name", ()) if any(label in own for own in parts.values())]
     if not labels:
         return named

@@ -92,8 +92,8 @@ def test_levels_are_checked(cfa_fit):
 @pytest.mark.parametrize("priors", [{}, {"loading": "normal(1,2)"}])
 def test_a_saturated_model_of_few_rows_has_no_brmsea(rows, priors, holzinger):
     idata = support.unchecked_fit(isem.cfa("f =~ x4 + x5 + x6", holzinger.head(rows), priors=priors), 300)
-    found = fit_figures(require_fitted(idata, None)).indices
-    assert np.isnan(found["brmsea"].mean) and "saturated" in found["brmsea"].reason and not found["bcfi"].reason
+    found = isem.fit_measures(idata)
+    assert np.isnan(found["brmsea"]) and np.isfinite(found["bcfi"]) and "saturated" in " ".join(found.attrs["notes"])
 
 
 def test_tight_priors_give_degrees_of_freedom(holzinger):

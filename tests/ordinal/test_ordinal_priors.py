@@ -8,6 +8,7 @@ import pytest
 import scipy.stats
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.fit.keywords import checked_initvals
 from pymc_inla_sem.storage import saved
 
 import support
@@ -120,3 +121,12 @@ def test_a_fit_of_format_2_keeps_its_scaled_priors_beside_the_same_call():
     saved._RECENT.clear()
     for table in (isem.parameter_estimates(fit), isem.parameter_estimates(fit, model=model)):
         assert set(table.prior[table.op.isin(["=~", "|"])]) == {"", "normal(0,3)"}
+
+
+def test_one_vector_of_starts_serves_loadings_with_two_kinds_of_prior(holzinger):
+    syntax = "a =~ x1 + x2 + x3; b =~ x4 + x5 + x6; c =~ x7 + x8 + x9; g =~ a + b + c"
+    model = isem.cfa(syntax, holzinger.filter(regex=r"^x").rank(pct=True).gt(0.5).astype(int), ordered=True)
+    starts = dict(zip(model.coords["loading_name"], np.linspace(0.5, 1.2, 8), strict=True))
+    spread = checked_initvals(model, {"loading": list(starts.values())})
+    assert len(spread) == 2
+    assert {n: x for part in spread for n, x in zip(model.coords[f"{part}_name"], spread[part], strict=True)} == starts
