@@ -206,9 +206,9 @@ OTHERS: dict[str, list[tuple[str, Job, Job]]] = {
 
 def central_intervals(fit: Any) -> pd.DataFrame:
     """Runs on the worker, so that only this small table comes back."""
-    shares = [(1 + side * level) / 2 for level in LEVELS for side in (-1, 1)]
-    kinds = [kind for kind in ("loading", "intercept", "variance", "covariance", "threshold") if kind in fit.posterior]
-    return pd.concat(fit.posterior[kind].quantile(shares, ["chain", "draw"]).to_pandas().T for kind in kinds)
+    tables = [isem.parameter_estimates(fit, ci_prob=level) for level in LEVELS]
+    names = tables[0].lhs + tables[0].op + tables[0].rhs + np.where(tables[0].level == 2, ".l2", "")
+    return pd.concat([table[["lower", "upper"]] for table in tables], axis=1).set_axis(names)
 
 
 def coverage(results: list[Any], truths: list[Truth]) -> dict[str, float]:

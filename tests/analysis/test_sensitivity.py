@@ -19,7 +19,7 @@ def prepared(model):
     """The sensitivity along the model's rows and those it lacks; and for each, all values with that one moved."""
     sem = find_embedded(model).sem
     table, values = sem.table, sem.coordinates.start_values
-    rows = [table.rows[i] for i in table.free_rows] + find_candidates(table, {})
+    rows = [table.rows[i] for i in table.free_rows] + find_candidates(sem, {})
     own = dict(zip(table.rows, values, strict=True))
     moved = [[own | {row: own.get(row, 0.0) + step} for step in (STEP, -STEP)] for row in rows]
     return sem.likelihood.sensitivities(1, values[table.free_rows], rows), moved

@@ -142,7 +142,7 @@ def test_an_outcome_that_its_predictors_determine_is_refused(holzinger):
 def test_awkward_data_with_a_proper_posterior_is_fitted(syntax, change, options, code, holzinger):
     with support.warned(*filter(None, [code])):
         model = isem.sem(syntax, change(holzinger), **options)
-    with support.warned(maybe=["heywood_case", "indices_undefined", "correlation_at_bound"]):
+    with support.warned(maybe=["heywood_case", "indices_undefined", "correlation_at_bound", "priors_move_draws"]):
         idata = support.fit(model)
         assert np.isfinite(isem.fit_measures(idata)[["log_evidence", "ppp", "dic"]]).all()
     assert np.isfinite(isem.parameter_estimates(idata, standardized="all")[["mean", "sd"]]).all(axis=None)
