@@ -95,20 +95,11 @@ def _check_counts(top: Any, refit: Any) -> None:
         raise SemError(f"refit={refit} is more than the top={top} candidates that are listed. Raise top as well.")
 
 
-def tie_tests(fitted: Fitted) -> pd.DataFrame:
-    """The lines of `modification_indices` that release a tie, without Bayes factors."""
-    with single_threaded_blas():
-        frame = _tested(fitted, None, with_factors=False, with_new_rows=False)[0]
-    return frame[frame.tied_to != ""].reset_index(drop=True)
-
-
-def _tested(
-    fitted: Fitted, top: int | None, with_factors: bool, with_new_rows: bool = True
-) -> tuple[pd.DataFrame, list[Row]]:
+def _tested(fitted: Fitted, top: int | None, with_factors: bool) -> tuple[pd.DataFrame, list[Row]]:
     sem, table, parts = fitted.sem, fitted.sem.table, fitted.imputations or (fitted,)
     shared = shared_coordinates(sem, fitted.model_points)
     ties = find_ties(sem, shared)
-    candidates = [row for row in find_candidates(sem, ties) if with_new_rows or row.key in table.positions]
+    candidates = find_candidates(sem, ties)
     tests = PooledTests([ScoreTests(p.sem, find_anchor(p.sem, p.model_points, shared), candidates) for p in parts])
     if not fitted.embedded.is_pure:
         _warn_of_held_rows(tests.parts[0].held_rows(parts[0].model_points))
