@@ -143,12 +143,12 @@ def bifactor(rng: np.random.Generator) -> tuple[Job, Truth]:
     return {"syntax": syntax, "data": data, "orthogonal": True}, truth
 
 
-def scale_items(rng: np.random.Generator, factors: int, rows: int, cross: float) -> tuple[pd.DataFrame, Any, Any]:
-    """Four to six items a factor, with loadings of 0.5 to 0.8 and cross-loadings up to `cross`.
+def scale_items(rng: np.random.Generator, factors: int, each: int, rows: int, cross: float) -> tuple[Any, ...]:
+    """So many items for `each` factor, with loadings of 0.5 to 0.8 and cross-loadings up to `cross`.
 
     With the rows come the loadings on uncorrelated factors, and the root of the true factors' correlations.
     """
-    is_main = np.kron(np.eye(factors), np.ones((rng.integers(4, 7), 1)))
+    is_main = np.kron(np.eye(factors), np.ones((each, 1)))
     loadings = np.where(is_main, rng.uniform(0.5, 0.8, is_main.shape), rng.uniform(-cross, cross, is_main.shape))
     root = np.linalg.cholesky(np.where(np.eye(factors), 1, rng.uniform(0, 0.5)))
     unrotated = loadings @ root
@@ -159,7 +159,7 @@ def scale_items(rng: np.random.Generator, factors: int, rows: int, cross: float)
 
 def exploratory(rng: np.random.Generator) -> tuple[Job, Truth]:
     """500 rows on three factors, under the default priors. The truth is the geomin rotation of the population."""
-    data, unrotated, root = scale_items(rng, 3, 500, 0.15)
+    data, unrotated, root = scale_items(rng, 3, 5, 500, 0.15)
 
     def rotated(numbers: Any) -> Any:
         axes = numbers.reshape(root.shape)
@@ -171,12 +171,13 @@ def exploratory(rng: np.random.Generator) -> tuple[Job, Truth]:
     return {"syntax": syntax, "data": data}, truth
 
 
-def factor_counts(samples: int = 200) -> pd.Series:
+def factor_counts(samples: int = 100) -> pd.Series:
     """How often, in per cent, each method finds the one to five factors behind 200 to 1,000 rows."""
     rng, right = np.random.default_rng(1), []
     for sample in range(samples):
         factors = sample % 5 + 1
-        data = scale_items(rng, factors, rng.choice([200, 300, 500, 1000]), 0.1 * rng.integers(2))[0]
+        rows, cross = rng.choice([200, 300, 500, 1000]), 0.1 * rng.integers(2)
+        data = scale_items(rng, factors, rng.integers(4, 7), rows, cross)[0]
         found = isem.count_factors(data, progressbar=False).attrs
         right.append({method: found[method] == factors for method in ("by_evidence", "by_parallel")})
     return 100 * pd.DataFrame(right).mean()
