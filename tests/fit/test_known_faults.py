@@ -134,7 +134,7 @@ def test_identified_models_are_not_accused(syntax, options, holzinger):
 
 def test_the_funnel_of_a_weak_marker():
     case = support.case("posterior", "safety")
-    with support.warned("weak_marker", maybe=["poor_approximation"]) as said:
+    with support.warned("weak_marker", maybe=["poor_approximation", "second_peak"]) as said:  # the funnel is one
         wide = support.build({**case, "syntax": case["syntax"].replace("prior('normal(1,0.5)')*", "")})
         support.fit(wide, refine=False)
     funnel = said["weak_marker"]

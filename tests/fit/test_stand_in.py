@@ -127,7 +127,7 @@ def test_two_points_suffice_only_where_the_gap_is_harmless_at_many():
         steps = np.vstack(
             [np.zeros(len(laplace.mode)), laplace.root.T, rng.normal(size=(60, len(laplace.mode))) @ laplace.root.T]
         )
-        centre, ends, points = np.split(joint.row_values(laplace.mode + steps)[:, sem.table.free_rows], [1, -60])
+        centre, ends, points = np.split(joint.free_rows(joint.single, laplace.mode + steps), [1, -60])
         accurate, quick = sem.likelihood.plan, sem.likelihood.quick_plan
         assert len(tilts.find_gaps(accurate, quick, points, ends - centre).values) == (2 if is_harmless else 16)
         assert ((run_plan(accurate, points)[0] - run_plan(quick, points)[0]).std() < 0.05) == is_harmless

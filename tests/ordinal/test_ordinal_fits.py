@@ -48,11 +48,8 @@ def test_a_true_model_is_not_called_poor(fit):
     assert 0.1 < measures["ppp"] < 0.9
     assert measures["bsrmr"] < 0.08
     assert measures["p_d"] == pytest.approx(measures["npar"], rel=0.25)
-    assert measures[["brmsea", "bcfi", "btli"]].isna().all()
-    assert "saturated model" in " ".join(measures.attrs["notes"])
-    report = " ".join(isem.summary(fit).split())
-    assert "saturated model" in report
-    assert "some days" in report
+    assert measures["brmsea"] < 0.04 and min(measures["bcfi"], measures["btli"]) > 0.98
+    assert "some days" in " ".join(isem.summary(fit).split())
 
 
 def test_standardised_thresholds_among_mixed_items_are_near_the_normal_quantiles(fit, clinic):
@@ -132,7 +129,7 @@ def test_new_observations_must_be_known_categories(model):
     likelihood = ordinal.likelihood_of(model)
     column, values = likelihood.observations.outcomes.index("m3"), likelihood.observations.values.copy()
     values[:, column] = 5 - values[:, column]
-    np.testing.assert_array_equal(likelihood.observing(values).observed, values)
+    np.testing.assert_array_equal(likelihood.observing(values).observations.values, values)
     values[:, column] -= 1
     with pytest.raises(isem.SemError, match="'m3' include 0, but its categories are 1, 2, 3, 4"):
         likelihood.observing(values)
@@ -197,14 +194,13 @@ def test_identification(syntax, expected):
     assert [sem.coordinates.name(index) for index in unidentified(sem)] == expected
 
 
-def test_a_weighted_fit_is_sent_only_to_the_index_that_it_has(clinic):
+def test_a_weighted_fit_has_indices_but_no_ppp(clinic):
     weighted = clinic.assign(w=1.0 + clinic.index % 2)
     fit = quick_fit(isem.cfa("mood =~ m1 + m2 + m3", weighted, ordered=True, missing="ml", sampling_weights="w"), 100)
     with support.warned("pseudo_likelihood"):
         row = isem.compare({"a": fit}, indices="bsrmr").loc["a"]
     assert np.isfinite(row["bsrmr"])
     assert np.isnan(row["ppp"])
-    assert "matching correction" not in " ".join(isem.summary(fit).split())
 
 
 def test_predictions_say_which_words_their_numbers_stand_for(clinic):

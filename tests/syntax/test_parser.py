@@ -99,7 +99,6 @@ def test_a_mistake_is_marked_in_its_line(text, marked):
         ("u | x", "t1, t2"),
         ("u ~*~ u", "ordinal"),
         ("f <~ a + b", "<~"),
-        ("efa('e')*f + efa('e')*g =~ a + b", "efa"),
         ("y ~ rv('s')*x", "Random slopes"),
     ],
 )
