@@ -32,7 +32,7 @@ def test_reference_case(name):
 
 def test_posterior_and_evidence_against_long_mcmc():
     case = support.case("ordinal_posterior", "groups_scalar")
-    idata, truth = support.fit(support.build(case), 4000), keyed(case["posterior"])
+    idata, truth = support.fit(support.build(case, scale_priors=False), 4000), keyed(case["posterior"])
     columns = ["mean", "sd", "lower", "upper"]
     gaps = (keyed(isem.parameter_estimates(idata)).loc[truth.index, columns] - truth[columns]).div(truth.sd, axis=0)
     assert (gaps.abs().max(skipna=False) < [0.15, 0.15, 0.35, 0.35]).all()

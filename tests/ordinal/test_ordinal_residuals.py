@@ -78,7 +78,7 @@ def test_weights_count_like_repeated_rows():
     syntax, ordered = "f =~ m1 + m2 + score; f ~ age", ["m1", "m2"]
     weighted = isem.sem(syntax, frame, ordered=ordered, sampling_weights="weight")
     repeated = isem.sem(syntax, frame.loc[frame.index.repeat(frame.weight)], ordered=ordered)
-    one, other = (ordinal.likelihood_of(model).data[0].responses for model in (weighted, repeated))
+    one, other = (ordinal.likelihood_of(model).observations.groups[0].responses for model in (weighted, repeated))
     np.testing.assert_allclose(one.moments.covariance, other.moments.covariance, atol=1e-3)
     np.testing.assert_allclose(one.thresholds[0], other.thresholds[0], atol=1e-3)
 
