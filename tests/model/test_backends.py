@@ -60,7 +60,9 @@ def imported_names():
 def test_each_librarys_insides_are_reached_from_one_module():
     documented = ("pymc.logprob.transforms.Transform", "pymc.distributions.shape_utils.change_dist_size")
     insides = {
-        "pymc_internals.py": lambda name: name.startswith("pymc.") and name.count(".") > 1 and name not in documented,
+        "compat/pymc_internals.py": lambda name: (
+            name.startswith("pymc.") and name.count(".") > 1 and name not in documented
+        ),
         "model/numba_backend.py": lambda name: name.startswith("pytensor.link.numba"),
         "model/jax_backend.py": lambda name: name.startswith(("pytensor.link.jax", "jax")),
     }
@@ -69,4 +71,4 @@ def test_each_librarys_insides_are_reached_from_one_module():
         assert {path for path, name in names if is_inside(name)} == {module}
     assert len({path for path, name in names if name.startswith("numba.core")}) == 1
     private = {path for path, name in names if "._" in name and not name.startswith("pymc_inla_sem")}
-    assert private == {"pymc_internals.py"}
+    assert private == {"compat/pymc_internals.py"}

@@ -40,7 +40,7 @@ def moments(table):
 
 
 def is_normal(values, sd):
-    return scipy.stats.kstest(np.ravel(values), "norm", (0, sd)).pvalue > 0.001
+    return scipy.stats.kstest(np.ravel(values) / sd, "norm").pvalue > 0.001
 
 
 @pytest.mark.slow
