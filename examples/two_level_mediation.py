@@ -72,8 +72,8 @@ def main(wards: int = 30, size: int = 15, draws: int = 1000) -> None:
         isem.fit_inla_sem(draws, model=isem.sem(SYNTAX, data, **options), refine=False, random_seed=1)
     print("With the default priors:", *(warning.message for warning in caught), sep="\n\n")
 
-    # Priors which say that the items resemble the marker close that region.
-    model = isem.sem(SYNTAX, data, priors=WARD_PRIORS, **options)
+    # Priors which say that the items resemble the marker close that region. Moderate ones keep the paths in bounds.
+    model = isem.sem(SYNTAX, data, priors={"default": "moderate", **WARD_PRIORS}, **options)
     fit = isem.fit_inla_sem(draws, model=model, random_seed=1)
     effects = isem.parameter_estimates(fit).query("op == ':='").set_index("lhs")[["mean", "lower", "upper"]]
     print("\nWith normal(1, 0.5) on the ward-level loadings:\n", effects.assign(truth=TRUTH).round(3))

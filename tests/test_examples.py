@@ -37,7 +37,7 @@ def example(name):
 
 def test_quick_start_prints_the_report(capsys, tmp_path):
     runpy.run_path(str(EXAMPLES / "quick_start.py"), run_name="__main__")
-    assert "-1649." in capsys.readouterr().out
+    assert "-1648." in capsys.readouterr().out  # -1649.3 by bridge sampling, and 0.9 for the mass that is cut off
     assert (tmp_path / "diagram.png").exists()
 
 

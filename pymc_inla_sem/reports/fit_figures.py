@@ -88,7 +88,8 @@ def fit_figures(fitted: Fitted, ci_prob: float = 0.95, classical: bool = False) 
 
 
 def _shown(found: Indices, ci_prob: float) -> dict[str, Figure]:
-    figures = _figures({name: found.draws[name] for name in _SHOWN}, ci_prob)
+    """One at a time, since BSRMR may have fewer draws than the rest."""
+    figures = {name: _figures({name: found.draws[name]}, ci_prob)[name] for name in _SHOWN}
     return figures | {name: Figure(np.nan) for name in _SHOWN if name in found.reasons}
 
 

@@ -125,3 +125,8 @@ def test_weights_leave_the_indices_and_void_the_evidence(holzinger):
     measures = isem.fit_measures(idata)
     assert measures[["log_evidence", "log_evidence_laplace", "dic"]].isna().all()
     assert measures[["ppp", "brmsea", "bsrmr"]].notna().all() and "weights" in measures.attrs["notes"][0]
+
+
+def test_the_summary_of_a_large_model_whose_srmr_has_fewer_draws():
+    fit = support.unchecked_fit(support.build(support.case("posterior", "circumplex")), 1000)
+    assert f"{isem.fit_measures(fit)['bsrmr']:.3f}" in str(isem.summary(fit))
