@@ -121,4 +121,4 @@ def _target(target: Any, mask: Any) -> list[list[float | None]]:
             "A target rotation needs rotation_args={'target': matrix}, with a row for each item and a column for each "
             "factor. Write 0 where a loading should be small, and None or NaN where it is free."
         )
-    return [[None if np.isnan(cell) else cell for cell in row] for row in cells.tolist()]
+    return [[None if np.isnan(cell) else float(cell) for cell in cells[i]] for i in range(len(cells))]

@@ -154,8 +154,8 @@ def response_fit(fitted: Fitted, rng: np.random.Generator) -> ResponseFit:
         np.hstack([g.shown(part) for g, part in by_group(rng.standard_normal((_IDEAL_DRAWS, step.size)))])
     )
     noise = np.vecdot(errors, errors)
-    chi_square = _denoised(left @ left, noise, df, np.sqrt(2 * abs(df)))
-    kept = left * np.sqrt(chi_square / max(left @ left, 1e-300))
+    chi_square = _denoised(float(left @ left), noise, df, np.sqrt(2 * abs(df)))
+    kept = left * np.sqrt(chi_square / max(float(left @ left), 1e-300))
     baselines = [
         group.independence(part)
         for (own, _, residual), own_left in zip(parts, lefts, strict=True)
