@@ -84,7 +84,7 @@ def spread_of(sem: Sem, sample: Sample, name: str, group: int | None = None) -> 
         _, first, cluster = np.unique(sample.clusters[rows], return_index=True, return_inverse=True)
         rows = rows[first] if np.array_equal(column[rows], column[rows][first][cluster]) else rows
     values, weights = column[rows], None if sample.weights is None else sample.weights[rows]
-    low, high, sd = values.min(), values.max(), np.sqrt(np.cov(values, aweights=weights))
+    low, high, sd = values.min(), values.max(), float(np.sqrt(np.cov(values, aweights=weights)))
     return Spread(float(np.average(values, weights=weights)), sd, low, high, len(np.unique(values)) == 2)
 
 
