@@ -7,6 +7,8 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import pymc_inla_sem as isem
 
 PACKAGE = Path(isem.__file__).parent
@@ -53,6 +55,7 @@ def imports(layer):
     return [module.split(".") for module in modules]
 
 
+@pytest.mark.slow
 def test_imports_point_one_way():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= MAY_IMPORT.keys()
     for layer, allowed in MAY_IMPORT.items():
@@ -75,10 +78,12 @@ def module_imports():
     return found
 
 
+@pytest.mark.slow
 def test_no_import_is_circular():
     assert len(list(TopologicalSorter(module_imports()).static_order())) > 100
 
 
+@pytest.mark.slow
 def test_nothing_reaches_past_the_likelihood_interface():
     kinds = ("pymc_inla_sem.likelihood.normal.", "pymc_inla_sem.likelihood.integrated.")
     for module, used in module_imports().items():
@@ -97,6 +102,7 @@ def test_no_folder_is_crowded():
         assert len(list(folder.glob("[!_]*.py"))) <= 15, folder
 
 
+@pytest.mark.slow
 def test_the_manual_lists_every_code_of_a_finding():
     calls = [
         node
@@ -114,6 +120,7 @@ def test_public_names():
     assert all(getattr(isem, name).__doc__ for name in isem.__all__)
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy_that_pymc_does_not():
     script = "import sys, pymc; before = set(sys.modules); import pymc_inla_sem; print(*set(sys.modules) - before)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()

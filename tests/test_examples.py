@@ -41,6 +41,7 @@ def test_quick_start_prints_the_report(capsys, tmp_path):
     assert (tmp_path / "diagram.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_study(name, tmp_path, capsys):
     keywords, phrase, figures = SMALL[name]
@@ -49,6 +50,7 @@ def test_study(name, tmp_path, capsys):
     assert len(list(tmp_path.glob("*.png"))) == figures
 
 
+@pytest.mark.slow
 def test_calibration():
     with ThreadPoolExecutor(1) as executor:
         table = example("calibration")["main"](fits=3, draws=200, executor=executor)

@@ -33,6 +33,7 @@ def six_items(rng, rows):
     return support.factor_data(rng, rows, (1.0, 0.8, 0.7, 0.9, 0.8, 1.0), noise=0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAVAAN)
 def test_indices_are_lavaans(name):
     theirs = support.keyed(pd.DataFrame(LAVAAN[name], columns=support.KEY + FIGURES)).astype(float)
@@ -47,6 +48,7 @@ def test_the_table(cfa_fit):
     assert len(named(cfa_fit)) == 18 + 36  # every cross-loading and residual covariance, and no marker
 
 
+@pytest.mark.slow
 def test_mcmc_draws_and_summary_statistics_give_the_same(cfa_fit, cfa_nuts, cfa_model, holzinger):
     summary = isem.cfa(support.THREE_FACTORS, sample_cov=holzinger[support.ITEMS].cov(), sample_nobs=301)
     for other in (named(cfa_nuts, model=cfa_model), named(quick(summary))):
@@ -77,6 +79,7 @@ def test_a_tight_prior_counts_as_part_of_the_model(holzinger):
     assert held.mi["x7~~x8"] == pytest.approx(34.145, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"priors": {"correlation": "lkj(4)", "loading": "normal(0,0.7)"}}, {"priors": {"correlation": "beta(60,60)"}}],
@@ -151,6 +154,7 @@ def test_an_ordinal_model_finds_its_missing_covariance():
     assert found.epc_std.iloc[0] == pytest.approx(0.55**2 / (0.55**2 + 0.64), abs=0.12)
 
 
+@pytest.mark.slow
 def test_ordinal_indices_of_a_true_model_are_chi_squares():
     frames = [ordinal_items(np.random.default_rng(seed), 400) for seed in range(6)]
     indices = np.concatenate([named(quick(isem.cfa(SIX, frame, ordered=True))).mi for frame in frames])

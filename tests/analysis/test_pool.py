@@ -66,6 +66,7 @@ def pooled(fits):
     return isem.pool(fits)
 
 
+@pytest.mark.slow
 def test_estimates_follow_rubins_rules(fits, pooled):
     tables = [support.estimates(fit).query("free > 0 or op == ':='") for fit in fits]
     means, sds = (np.array([table[name] for table in tables]) for name in ("mean", "sd"))

@@ -25,6 +25,7 @@ def assert_matches(draws, mean, sd):
     assert float(draws.std()) == pytest.approx(sd, rel=0.045, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("syntax", "cluster"), [(ONE_LEVEL, None), (TWO_LEVEL, "cluster")])
 def test_scores_and_imputations_match_brute_force(syntax, cluster):
     frame = support.data("twolevel_missing")

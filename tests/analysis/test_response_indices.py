@@ -43,6 +43,7 @@ def assert_as_complete(found, syntax, whole, **options):
     assert float(found["bsrmr"].mean()) == pytest.approx(theirs["bsrmr"], rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", support.case_names("indices"))
 def test_ordinal_indices_are_in_the_reference_range(name):
     case = support.case("indices", name)
@@ -60,6 +61,7 @@ def test_missing_values_do_not_hide_misfit(options, monkeypatch):
     assert_as_complete(found, syntax, whole, meanstructure=True)
 
 
+@pytest.mark.slow
 def test_mixed_items_with_missing_answers_and_clusters():
     rng = np.random.default_rng(1)
     whole = responses(rng, 1500, 0.6)
@@ -68,6 +70,7 @@ def test_mixed_items_with_missing_answers_and_clusters():
     assert_as_complete(found, ONE_FACTOR, whole)
 
 
+@pytest.mark.slow
 def test_an_item_that_is_shifted_in_one_group_counts_as_it_would_uncut():
     whole = responses(np.random.default_rng(2), 2000, 1.0).assign(site=np.arange(2000) % 2)
     whole["y2"] += 0.5 * whole.site
@@ -76,6 +79,7 @@ def test_an_item_that_is_shifted_in_one_group_counts_as_it_would_uncut():
     assert_as_complete(found, ONE_FACTOR, whole, **equal)
 
 
+@pytest.mark.slow
 def test_a_true_model_of_rare_items_is_not_called_poor():
     for seed in range(6):
         frame = cut(responses(np.random.default_rng(seed), 300, 1.0), [1.6])

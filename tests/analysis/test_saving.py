@@ -44,6 +44,7 @@ def reopened(path):
     return az.from_netcdf(path)
 
 
+@pytest.mark.slow
 def test_every_design_reads_back_in_a_new_process(tmp_path, holzinger):
     clustered = support.data("twolevel_missing").assign(cluster=lambda d: "ward " + d.cluster.astype(str))
     items = holzinger[support.ITEMS]
@@ -74,6 +75,7 @@ def test_every_design_reads_back_in_a_new_process(tmp_path, holzinger):
         assert (labels, report) == expected[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
 def test_fits_saved_by_earlier_releases_open(path):
     idata, expected = reopened(path), pd.read_csv(path.with_suffix(".csv"))
@@ -118,6 +120,7 @@ def test_resampling_gives_the_same_distribution_and_leaves_the_fit_alone(cfa_fit
     assert isem.diagnostics(fresh).overall["draws"] == 6000
 
 
+@pytest.mark.slow
 def test_resampling_a_refined_fit_refines():
     case = support.case("posterior", "holzinger_small")
     fresh = isem.resample(support.fit(support.build(case), 5, refine=True), 1000, random_seed=0, progressbar=False)

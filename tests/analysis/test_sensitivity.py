@@ -48,6 +48,7 @@ def cluster_moments(values, cluster):
     return np.column_stack([np.tile(below + above, size), covariance[:, seen.ravel()]])[seen.ravel()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holes", [0.0, 0.25])
 def test_information_of_clusters(holes):
     rng = np.random.default_rng(0)

@@ -217,6 +217,7 @@ def test_missing_codes_by_column(save, name):
     assert table.isna().sum().to_dict() == {"q1": 1, "id": 0, "job": 1, "pet": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
 @pytest.mark.parametrize(
     "labels",
@@ -372,6 +373,7 @@ def test_an_absent_reader_names_its_extra(save, monkeypatch, module, extra, name
         read_data(path)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=150, deadline=None, database=None)
 @given(
     seed=st.integers(0, 999),

@@ -117,6 +117,7 @@ def test_an_outcome_that_its_predictors_determine_is_refused(holzinger):
         isem.sem("total ~ x1 + x2", holzinger.assign(total=holzinger.x1 + holzinger.x2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("syntax", "change", "options", "code"),
     [

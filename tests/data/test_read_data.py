@@ -245,12 +245,14 @@ def test_stata(tmp_path, version, options):
         read_data(path, encoding=None if options else "cp1252")
 
 
+@pytest.mark.slow
 def test_optional_readers_are_imported_on_use():
     readers = {"openpyxl", "xlrd", "pyreadstat", "odf", "rdata"}
     code = f"import sys, pymc_inla_sem.data.files; assert not {readers} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=120, deadline=None, database=None)
 @given(
     rows=st.lists(

@@ -167,6 +167,7 @@ def check(name, definition, is_fast):
     assert (values < np.inf).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_as_a_prior_and_a_likelihood(name):
     def definition():
@@ -178,12 +179,14 @@ def test_as_a_prior_and_a_likelihood(name):
     check(name, definition, name in USUAL_PRIORS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DISCRETE)
 def test_as_a_likelihood(name):
     parameters, data = DISCRETE[name]
     check(name, lambda: getattr(pm, name)("y", **arguments(parameters), observed=data), False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAST | OTHERS)
 def test_transforms_and_structures(name):
     check(name, (FAST | OTHERS)[name], name in FAST)

@@ -35,6 +35,7 @@ def shapes():
     pm.Potential("bend", -pt.sum(matrix.max(axis=0) ** 2) * pm.Beta("weight", 2, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("definition", [regression, hierarchy, multivariate, shapes])
 def test_value_and_gradient(definition):
     with pm.Model() as model:

@@ -60,6 +60,7 @@ def test_a_plain_sem_never_asks_pytensor(holzinger, no_pytensor_function):
     assert impossible > 20
 
 
+@pytest.mark.slow
 def test_shrinkage_priors_in_an_sem_need_no_compiler(holzinger, compilations):
     with pm.Model() as model:
         local = pm.HalfCauchy("local", 1, shape=2) * pm.HalfStudentT("overall", 3, 0.1)
@@ -108,6 +109,7 @@ def test_a_logistic_regression_with_an_outlier_has_its_quadrature_posterior():
     )
 
 
+@pytest.mark.slow
 def test_no_density_is_confirmed_cheaply_and_only_then_believed(compilations, monkeypatch):
     with pm.Model() as model:
         pm.Normal("y", 0, pm.Normal("sigma", 1, 1), observed=[0.5, 1.0])
@@ -180,6 +182,7 @@ def test_any_graph_is_fitted_and_left_as_it_was(name):
     assert pytensor.dprint(model.basic_RVs, file="str") == before
 
 
+@pytest.mark.slow
 def test_an_sem_keeps_its_kernel_beside_a_term_that_is_compiled(holzinger, compilations):
     with isem.sem("x1 ~ x2", holzinger) as model:
         slope = model["regression"][0]

@@ -43,6 +43,7 @@ def test_the_order_and_the_units_of_the_items_do_not_matter(inventory, fit):
     assert isem.fit_measures(other)["log_evidence"] == pytest.approx(isem.fit_measures(fit)["log_evidence"], abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_evidence_is_that_of_a_full_matrix_of_normal_loadings():
     """By plain Monte Carlo over the prior, which so few rows allow."""
     frame, rng, count = simulated([[0.7, 0]] * 3 + [[0, 0.7]] * 2, 8), np.random.default_rng(0), 400_000
@@ -74,6 +75,7 @@ def test_scores_and_reliability_are_of_the_rotated_factors():
     np.testing.assert_allclose(isem.reliability(idata).mean(["chain", "draw"]), 2.8**2 / (2.8**2 + 4 * 0.51), atol=0.04)
 
 
+@pytest.mark.slow
 def test_nuts_draws_are_rotated_in_the_same_way(model, fit):
     draws = pm.sample(600, chains=2, model=model, nuts_sampler="nutpie", random_seed=1, quiet=True)
     ours, theirs = (support.estimates(idata, model=model).query("free > 0") for idata in (fit, draws))
@@ -109,6 +111,7 @@ def test_a_covariance_matrix_gives_the_same_solution(inventory, fit):
     assert ((ours["mean"] - theirs["mean"]) / ours.sd).abs().max() < 0.15
 
 
+@pytest.mark.slow
 def test_two_blocks_in_groups_with_a_residual_covariance_and_missing_values():
     frame = support.data("inventory")
     frame = frame.assign(q2=frame.q2.mask(frame.index % 5 == 0))
@@ -173,6 +176,7 @@ def test_the_short_way_refuses_an_identifier_and_a_range(holzinger):
         isem.efa(holzinger[support.ITEMS], [1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rows", "matrix", "ordinal"])
 def test_both_methods_count_clear_factors(kind):
     frame = simulated(np.kron(np.eye(2), np.full((4, 1), 0.7)), 400)

@@ -22,6 +22,7 @@ def rotation(method, arguments=None):
     return resolve_options("sem", {"rotation": method, "rotation_args": arguments or {}}, True).wanted_rotation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", support.case_names("exploratory"))
 def test_the_posterior_is_near_lavaans_estimates_in_its_order_and_signs(name):
     case = support.case("exploratory", name)

@@ -47,6 +47,7 @@ def test_the_data_groups_are_those_of_pymc():
     assert np.shape(az.loo_pit(idata, var_names="y")["y"] if IS_PYMC_6 else az.loo_pit(idata, y="y")) == (20,)
 
 
+@pytest.mark.slow
 def test_arviz_checks_the_predictions_of_an_sem(holzinger):
     model = isem.cfa("f =~ x4 + x5 + x6", holzinger[:60], meanstructure=True)
     idata = isem.fit_inla_sem(200, model=model, random_seed=1, quiet=True, idata_kwargs={"log_likelihood": True})

@@ -72,6 +72,7 @@ def test_the_diagnostics_say_how_far_the_draws_moved(cfa_model, cfa_fit):
     assert "neither corrected" in method_sentences(isem.diagnostics(plain).overall)[-1]
 
 
+@pytest.mark.slow
 def test_resampling_corrects_as_the_fit_did():
     case = support.case("posterior", "holzinger_small")
     again = isem.resample(support.fit(support.build(case), 100), 2000, random_seed=2, progressbar=False)

@@ -83,6 +83,7 @@ def test_refused_keywords_are_named(keywords, cfa_model):
         support.fit(cfa_model, **keywords)
 
 
+@pytest.mark.slow
 def test_progress_is_shown_unless_quiet():
     """In a process of its own, since PyMC's console keeps the stream that it found on import."""
     script = (
@@ -119,6 +120,7 @@ def poisson():
     return model
 
 
+@pytest.mark.slow
 def test_a_model_with_no_sem_has_its_conjugate_posterior(poisson):
     idata = support.fit(poisson, 5000)
     assert stats.kstest(idata.posterior["rate"].values.ravel(), stats.gamma(6, scale=1 / 4).cdf).statistic < 0.02
@@ -138,6 +140,7 @@ def test_the_papers_switches(poisson):
         np.testing.assert_allclose(idata.marginals["scan"], np.linspace(-3, 3, 9))
 
 
+@pytest.mark.slow
 def test_a_backend_gives_the_same_fit(poisson):
     plain, compiled = (
         support.unchecked_fit(poisson, 50, **k) for k in ({}, {"compile_kwargs": {"mode": "FAST_COMPILE"}})
@@ -172,6 +175,7 @@ def test_a_potential_counts_as_a_prior_would(holzinger):
     assert means[0] == pytest.approx(means[1], abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_learnt_shrinkage_prior_agrees_with_nuts(holzinger):
     with pm.Model() as model:
         shrunk = pm.Normal.dist(0, pm.HalfNormal("spread", 0.2))
@@ -193,6 +197,7 @@ def test_a_density_with_no_mode_is_refused_by_name():
         support.fit(model)
 
 
+@pytest.mark.slow
 def test_a_kink_at_the_mode_is_corrected_for():
     with pm.Model() as model:
         pm.Normal("y", pm.Laplace("slopes", 0, 0.1, shape=3), 1, observed=[0.3, -0.5, 0.1])
@@ -201,6 +206,7 @@ def test_a_kink_at_the_mode_is_corrected_for():
     assert float(support.fit(model, refine=True).posterior["slopes"].std()) == pytest.approx(0.139, rel=0.1)
 
 
+@pytest.mark.slow
 def test_two_thousand_parameters():
     items = support.factor_data(np.random.default_rng(0), 1500, np.linspace(1, 0.6, 667))
     model = isem.cfa("f =~ " + " + ".join(items), items, meanstructure=True)
@@ -222,6 +228,7 @@ while True:
 """
 
 
+@pytest.mark.slow
 def test_an_interrupt_stops_a_fit():
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
     with subprocess.Popen(
@@ -237,6 +244,7 @@ def test_an_interrupt_stops_a_fit():
             process.kill()
 
 
+@pytest.mark.slow
 def test_the_kernel_is_compiled_once_even_if_the_installation_is_read_only(tmp_path):
     """A file where the cache folder should be stops even root from writing there."""
     package = shutil.copytree(

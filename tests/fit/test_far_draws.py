@@ -46,6 +46,7 @@ def test_a_wide_prior_of_ones_own_is_judged_too():
         fitted(sample("feedback", 50, 4), priors={"regression": "normal(0,20)"})
 
 
+@pytest.mark.slow
 def test_a_panel_whose_first_state_may_vanish():
     drawn = sample("panel", 300, 4)
     with support.warned("priors_move_draws", saying="wy2~wy1 is 0.6", maybe=["unsettled"]):
@@ -53,6 +54,7 @@ def test_a_panel_whose_first_state_may_vanish():
     assert_sensible(drawn, priors="moderate")
 
 
+@pytest.mark.slow
 def test_a_factor_of_level_2_that_collapses():
     drawn = sample("schools", 60, 2)
     with support.warned("weak_marker", saying="'b' at level 2.* at the peak", maybe=["heywood_case", "unsettled"]):
@@ -72,6 +74,7 @@ def test_a_robust_spread_that_stretches_a_variance_beyond_the_data():
     assert found.upper["m1~~m1"] < 1.5 * drawn.data.m1.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "count"),
     [("mediation", 150), ("regression", 12), ("growth", 60), ("panel", 1000), ("feedback", 300), ("likert", 200)],

@@ -17,6 +17,7 @@ UNITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"meanstructure": True}, {"std_lv": True, "group": "school", "group_equal": "loadings"}]
 )
@@ -158,6 +159,7 @@ def few_alike_clusters():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [near_collinear_factors, few_alike_clusters])
 def test_no_nan_at_the_edge_of_the_parameter_space(make):
     with support.warned(maybe=AT_THE_EDGE):

@@ -45,18 +45,21 @@ def test_each_job_has_its_own_reproducible_seed(serial):
     assert "SemError" in serial[1].error
 
 
+@pytest.mark.slow
 def test_local_processes_give_the_draws_of_a_serial_run(serial):
     results = run(None)
     assert_same(results, serial)
     assert len(isem.parameter_estimates(results[0].value)) == 7
 
 
+@pytest.mark.slow
 def test_dask_gives_the_draws_of_a_serial_run(serial):
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**settings) as cluster, Client(cluster) as client:
         assert_same(run(client.get_executor()), serial)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_costs_only_its_own_job():
     good = jobs()[0]
     with pytest.warns(isem.SemWarning, match="1 failed"):

@@ -102,6 +102,7 @@ def test_a_conflict_with_the_data_is_told():
         fitted(syntax, pd.DataFrame(parts))
 
 
+@pytest.mark.slow
 def test_a_dict_starts_from_the_set_and_a_saved_fit_keeps_it(holzinger, tmp_path):
     model = isem.sem(MIMIC, holzinger, priors={"default": "moderate", "f=~x5": "normal(1,0.2)"})
     assert priors_of(model)["f=~x5"] == "normal(1,0.2)"

@@ -22,6 +22,7 @@ def test_a_factor_that_points_both_ways_is_named(weak):
         support.fit(model, 500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("syntax", "prior"),
     [

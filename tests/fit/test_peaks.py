@@ -90,6 +90,7 @@ def assert_reaches_the_true_peak(function, plain, started, data, **options):
 DESIGNS = [curve_that_turns_back, reverse_keyed_bifactor, method_factor, traits_and_methods, states_and_trait]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("make", [*DESIGNS, weak_marker])
 def test_true_models(make, seed):

@@ -18,6 +18,7 @@ def worst_errors(idata, case):
     return {"mean": worst["mean"], "sd": worst["sd"], "tail": max(worst["lower"], worst["upper"])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", support.case_names("posterior"))
 def test_approximation_evidence_and_warning(name):
     case = support.case("posterior", name)
@@ -30,6 +31,7 @@ def test_approximation_evidence_and_warning(name):
     assert isem.diagnostics(idata).parameters.flagged.any() == case["hard"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "refine"),
     [

@@ -59,6 +59,7 @@ def errors(idata, truth):
     return worst, abs(overall(idata)["log_evidence"] - evidence)
 
 
+@pytest.mark.slow
 def test_the_corrected_stand_in_gives_the_accurate_posterior(truth):
     idata = support.fit(build())
     moments, evidence = errors(idata, truth)
@@ -67,6 +68,7 @@ def test_the_corrected_stand_in_gives_the_accurate_posterior(truth):
     assert errors(isem.resample(idata, random_seed=2, progressbar=False), truth)[0] < 0.08
 
 
+@pytest.mark.slow
 def test_the_check_weighs_the_draws_of_a_stand_in_that_is_off(truth, monkeypatch):
     monkeypatch.setattr(tilts, "_RIDGES", (10.0,))  # which corrects only a part of the bias
     idata = support.fit(build(), 3000)

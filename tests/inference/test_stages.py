@@ -155,6 +155,7 @@ def test_skew_normal_profiles_are_recovered_and_others_show_in_nmad():
     assert nmad[4] > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("largest", [0.5, 1, 1.4, 2, 3, 4, 7, 10, 28])
 def test_quantiles_agree_with_scipy(largest):
     shapes = np.array([-28, -10, -2.5, -0.3, 0, 1e-4, 1, 4, 15, 28]) * largest / 28

@@ -39,6 +39,7 @@ def random_design(syntax, holes, groups, rng):
     return frame, design
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "design"), list(enumerate(DESIGNS)))
 def test_value_terms_and_gradient(seed, design):
     rng = np.random.default_rng(seed)
@@ -97,6 +98,7 @@ def test_an_indefinite_covariance_spoils_only_its_own_point(cfa_model):
     np.testing.assert_allclose(np.delete(values, 4), values[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_rounding_makes_no_false_peak_far_out(design):
     """A line search or a divergent trajectory lands at such points. No model gives noise a density above 1."""
@@ -126,6 +128,7 @@ def test_kernels_keep_within_their_workspace(design):
     assert (workspace[plan.workspace - 8 :] == 7.25).all()
 
 
+@pytest.mark.slow
 def test_means_are_integrated_out_under_a_flat_prior(holzinger):
     """For one outcome the integral over the intercept is a quadrature."""
     frame = holzinger.head(20)

@@ -16,6 +16,7 @@ PACKAGE = Path(isem.__file__).parent
 VERBAL = "f =~ x4 + x5 + x6"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["continuous", "ordinal", "by row"])
 def test_jax_has_our_density_and_gradient(holzinger, kind):
     jax = pytest.importorskip("jax")
@@ -32,6 +33,7 @@ def test_jax_has_our_density_and_gradient(holzinger, kind):
         np.testing.assert_allclose(theirs, ours, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_numpyro_samples_an_sem(holzinger):
     pytest.importorskip("numpyro")
     model = isem.cfa(VERBAL, holzinger)
@@ -40,6 +42,7 @@ def test_numpyro_samples_an_sem(holzinger):
     assert isem.compare_mcmc(fit, nuts).mean_error.abs().max() < 0.3
 
 
+@pytest.mark.slow
 def test_a_fit_imports_no_backend():
     script = (
         "import sys, pymc_inla_sem as isem; model = isem.sem('x1 ~ x2', isem.load_dataset('holzinger'));"
@@ -57,6 +60,7 @@ def imported_names():
                 yield from ((path.relative_to(PACKAGE).as_posix(), start + alias.name) for alias in node.names)
 
 
+@pytest.mark.slow
 def test_each_librarys_insides_are_reached_from_one_module():
     documented = ("pymc.logprob.transforms.Transform", "pymc.distributions.shape_utils.change_dist_size")
     insides = {

@@ -58,6 +58,7 @@ def test_a_bound_that_the_data_oppose_gives_a_posterior_just_inside_it(holzinger
     assert np.median(a) < 2.25
 
 
+@pytest.mark.slow
 def test_an_order_restricts_the_joint_prior(holzinger):
     """The posterior is the free one with the other side cut away, and the evidence follows from the two shares."""
     priors = {"a": "normal(0.9,0.2)", "b": "normal(0.6,0.1)"}
@@ -77,6 +78,7 @@ def test_an_order_restricts_the_joint_prior(holzinger):
     np.testing.assert_allclose(draws.mean(axis=0), pairs[pairs[:, 0] > pairs[:, 1]].mean(axis=0), atol=0.025)
 
 
+@pytest.mark.slow
 def test_nuts_respects_constraints_and_lkj(holzinger):
     syntax = LABELLED + "speed =~ x7 + x8 + x9\na > b\nc + d == 2"
     model = isem.cfa(syntax, holzinger, priors={"correlation": "lkj(2)"})

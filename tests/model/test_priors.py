@@ -36,6 +36,7 @@ def posterior_by_quadrature(values, prior, scale):
     return np.log(weights.sum()), weights @ grid / weights.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", VARIANCE_PRIORS)
 def test_variance_priors(text):
     values = np.random.default_rng(0).normal(0, 1.2, 8)
@@ -103,6 +104,7 @@ def test_priors_by_group_and_class(holzinger):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "own"),
     [

@@ -50,6 +50,7 @@ def is_ordered(sem, coordinates):
     return np.all([(np.diff(values[:, list(rows)]) > 0).all(axis=1) for rows in sem.table.thresholds.values()], axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_density_and_draws_are_those_of_rejection_sampling(name):
     model, rng = build(name), np.random.default_rng(1)

@@ -23,6 +23,7 @@ def design(request):
     return support.build(support.case("lavaan", request.param)), DESIGNS[request.param]
 
 
+@pytest.mark.slow
 def test_nuts_and_the_predictive_functions(design):
     model, units = design
     prior = pm.sample_prior_predictive(10, model=model, random_seed=1)
@@ -44,6 +45,7 @@ def test_nuts_and_the_predictive_functions(design):
     assert np.isfinite(support.unchecked_fit(model, 10).sample_stats["lp"]).all()
 
 
+@pytest.mark.slow
 def test_pymcs_own_nuts_starts_well_in_any_units(holzinger):
     model = isem.cfa("f =~ x4 + x5 + x6", holzinger[support.ITEMS] * 1000 + 1e5, meanstructure=True, scale_priors=True)
     nuts = pm.sample(300, tune=300, chains=2, cores=2, model=model, nuts_sampler="pymc", random_seed=1, quiet=True)

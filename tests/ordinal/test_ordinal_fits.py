@@ -43,6 +43,7 @@ def fit(model):
     return quick_fit(model, 150, idata_kwargs={"log_likelihood": True})
 
 
+@pytest.mark.slow
 def test_a_true_model_is_not_called_poor(fit):
     measures = isem.fit_measures(fit)
     assert 0.1 < measures["ppp"] < 0.9
@@ -107,6 +108,7 @@ def digest(idata):
     return [float(np.nansum(np.abs(values))) for values in results], str(isem.summary(idata))
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_the_same_results(fit, tmp_path):
     fit.to_netcdf(tmp_path / "fit.nc")
     figures, report = digest(fit)
@@ -117,6 +119,7 @@ def test_a_saved_fit_gives_the_same_results(fit, tmp_path):
     assert again[1] == report
 
 
+@pytest.mark.slow
 def test_replicates_are_in_the_categories_of_the_data(fit, model, clinic):
     drawn = pm.sample_posterior_predictive(fit, model=model, random_seed=1, progressbar=False).posterior_predictive
     for item, real in {"m1": clinic.m1.cat.codes, "m3": clinic.m3.dropna()}.items():

@@ -117,6 +117,7 @@ def test_a_variable_that_a_group_lacks_has_no_probabilities_there():
     np.testing.assert_allclose(found, [[half, none], [none, half]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_replicates_have_the_models_pattern_shares_and_the_holes_of_the_data():
     loadings, thresholds = [1.0, 1.5, 0.7], [0.5]
     frame = ordinal.items(np.random.default_rng(4), 500, loadings, thresholds).astype(float) + 1

@@ -26,6 +26,7 @@ def assert_alike(one, other, names):
     np.testing.assert_allclose(one.sd[names], other.sd[names], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lines", ["i ~ 0*1; y1 + y2 + y3 + y4 | a*t1 + b*t2", "y1 + y2 + y3 + y4 | 0*t1 + b*t2"])
 def test_growth_does_not_depend_on_the_zero_of_time(lines):
     rng = np.random.default_rng(0)
@@ -77,6 +78,7 @@ def test_strong_items_with_a_ceiling_keep_their_thresholds():
         support.fit(isem.cfa(one_factor(5), frame, ordered=True, scale_priors=False))
 
 
+@pytest.mark.slow
 def test_items_that_are_near_copies_are_held_back_with_a_warning():
     frame = items(np.random.default_rng(4), 300, [9.0] * 4, 9 * np.array([-0.8, 0, 0.8]))
     with support.warned("priors_hold_items", saying="std_lv=True"):
@@ -87,6 +89,7 @@ def test_items_that_are_near_copies_are_held_back_with_a_warning():
     assert found["mean"][found.op == "=~"].mean() == pytest.approx(9, abs=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["binary", "reference group", "continuous", "factor"])
 def test_perfect_prediction(design):
     rng = np.random.default_rng(5)

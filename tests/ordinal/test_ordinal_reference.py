@@ -30,6 +30,7 @@ def test_reference_case(name):
     np.testing.assert_allclose(standardized["mean"], theirs.std_all, atol=2e-3)  # lavaan's covariates divide by N - 1
 
 
+@pytest.mark.slow
 def test_posterior_and_evidence_against_long_mcmc():
     case = support.case("ordinal_posterior", "groups_scalar")
     idata, truth = support.fit(support.build(case, scale_priors=False), 4000), keyed(case["posterior"])
@@ -39,6 +40,7 @@ def test_posterior_and_evidence_against_long_mcmc():
     assert support.integral(isem.fit_measures(idata)) == pytest.approx(case["log_evidence"], abs=0.5)
 
 
+@pytest.mark.slow
 def test_nuts_on_the_same_model_agrees():
     frame = ordinal.items(np.random.default_rng(0), 600, [1.0, 0.8, 1.2, 0.6], [0.6])
     model = isem.cfa(ordinal.one_factor(4), frame, ordered=True, std_lv=True)

@@ -54,6 +54,7 @@ def test_two_rare_items_that_are_never_endorsed_together():
     assert float(found[0, 1]) == pytest.approx(-0.04, abs=0.03)  # lavaan's; the likelihood's own maximum is -1
 
 
+@pytest.mark.slow
 def test_holes_that_depend_on_other_answers_leave_no_bias():
     rng = np.random.default_rng(0)
     whole = ordinal.items(rng, 3000, [1.3] * 4, [-1.0, 0.0, 1.0])
@@ -65,6 +66,7 @@ def test_holes_that_depend_on_other_answers_leave_no_bias():
     assert np.abs(seen - complete).max() > 0.1  # what pairs alone would give
 
 
+@pytest.mark.slow
 def test_pairs_that_are_never_seen_together_are_nan_and_disturb_no_others():
     frame = ordinal.items(np.random.default_rng(3), 2000, [1.5] * 4, [-0.5, 0.7])
     first = frame.index < 1000

@@ -69,6 +69,7 @@ def faults(figure):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", diagram_models.MODELS)
 def test_nothing_lies_on_anything(name):
     assert faults(drawn(name, standardized=True)) == []
@@ -79,6 +80,7 @@ def test_nothing_lies_on_anything_with_intervals(name):
     assert faults(drawn(name, intervals=True)) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_nothing_lies_on_anything_in_random_models(seed):
     syntax = diagram_models.random_syntax(np.random.default_rng(seed))

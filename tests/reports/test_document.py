@@ -81,6 +81,7 @@ def test_the_methods_follow_the_design(holzinger, tmp_path):
     assert len(page.findall("body/section/figure")) == 2
 
 
+@pytest.mark.slow
 def test_mcmc_draws_are_not_called_inla(cfa_model, cfa_nuts, tmp_path):
     page = written(cfa_nuts, tmp_path, model=cfa_model)
     assert "Markov chain Monte Carlo" in chapter(page, "methods")

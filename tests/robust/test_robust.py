@@ -156,6 +156,7 @@ def test_an_ordinary_fit_says_when_robust_intervals_would_be_wider():
     assert "MLR" in str(isem.summary(idata))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [30, 60, 150])
 def test_it_does_not_say_so_of_normal_data(rows):
     for seed in range(5):

@@ -43,6 +43,7 @@ def disk_full_at(size):
         signal.signal(signal.SIGXFSZ, handler)
 
 
+@pytest.mark.slow
 def test_a_fit_comes_back_whole_and_can_replace_its_own_file(fit, tmp_path):
     path = save_fit(fit, tmp_path / "fit.nc")
     save_fit(load_fit(path), path)
@@ -58,6 +59,7 @@ def test_a_fit_comes_back_whole_and_can_replace_its_own_file(fit, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_xarray_and_we_read_each_others_files(fit, tmp_path):
     with xr.open_datatree(save_fit(fit, tmp_path / "ours.nc")) as tree:
         assert tree["posterior"]["loading"].equals(fit.posterior["loading"])
@@ -65,6 +67,7 @@ def test_xarray_and_we_read_each_others_files(fit, tmp_path):
     assert load_fit(tmp_path / "theirs.nc").posterior["loading"].equals(fit.posterior["loading"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(SAVED.rglob("*.nc")), ids=lambda path: path.stem)
 def test_every_format_opens_whole_with_its_warnings(path):
     idata = load_fit(path)
@@ -117,6 +120,7 @@ def test_a_replaced_file_keeps_its_link_and_its_privacy(fit, tmp_path):
     assert link.is_symlink() and stat.S_IMODE(target.stat().st_mode) == 0o600 and "sem" in load_fit(target)
 
 
+@pytest.mark.slow
 def test_bad_paths_and_files_are_refused(fit, tmp_path):
     whole = save_fit(fit, tmp_path / "fit.nc").read_bytes()
     for content in (b"", b"x,y\n1,2\n", whole[: len(whole) // 2]):

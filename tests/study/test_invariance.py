@@ -116,6 +116,7 @@ def test_one_biased_item_is_not_outweighed_by_many_sound_ones():
     assert first_named(found) == "y7~1"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [{"occasions": 3}, {"waves": True, "occasions": 3}], ids=["groups", "waves"])
 def test_a_shifted_intercept_is_named_and_true_ties_are_kept(design):
     true, shifted = (ladder(**simulate(0, shift, rows=600, **design)) for shift in (0, 0.4))

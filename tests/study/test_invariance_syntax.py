@@ -40,6 +40,7 @@ def named(table):
     return table.set_index(support.row_names(table))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("std_lv", [False, True])
 @pytest.mark.parametrize("ordered", [False, True, ["b1", "c1"]])
 def test_steps_across_groups_are_those_of_group_equal(ordered, std_lv):

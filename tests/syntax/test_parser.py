@@ -171,6 +171,7 @@ TEXTS = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(TEXTS, st.sampled_from([{}, {"std_lv": True}, {"group": "sex"}]))
 def test_any_text_gives_a_model_or_a_sem_error(text, options):

@@ -18,6 +18,7 @@ def ties(table):
     return {frozenset(rows.index) for _, rows in table[table.free > 0].groupby("free")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", support.case_names("lavaan"))
 def test_reference_case(name):
     case = support.case("lavaan", name)

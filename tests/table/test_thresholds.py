@@ -182,6 +182,7 @@ LINE = THRESHOLD.map("".join) | st.sampled_from(["u == -v", "v > u + 1", "a ~ 1"
 EQUAL = st.lists(st.sampled_from(["thresholds", "intercepts", "loadings", "residuals"]), max_size=3)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(lines=st.lists(LINE, max_size=4), equal=EQUAL, wiggle=st.sampled_from([(), (), "thresholds"]))
 def test_any_ordinal_model_is_refused_or_starts_in_order(lines, equal, wiggle, answers):
