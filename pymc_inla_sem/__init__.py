@@ -24,12 +24,12 @@ from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.fit.many import fit_many
 from pymc_inla_sem.model.front import cfa, efa, growth, lavaan, sem
 from pymc_inla_sem.model.inspection import loglik, parameter_table
-from pymc_inla_sem.reports.densities import plot_compare_mcmc, plot_marginals, plot_profiles
 from pymc_inla_sem.reports.diagram.plot import plot_diagram
-from pymc_inla_sem.reports.document import write_report
-from pymc_inla_sem.reports.effects import plot_effects
-from pymc_inla_sem.reports.items import plot_items
-from pymc_inla_sem.reports.paths import plot_paths
+from pymc_inla_sem.reports.document.writing import write_report
+from pymc_inla_sem.reports.plots.densities import plot_compare_mcmc, plot_marginals, plot_profiles
+from pymc_inla_sem.reports.plots.effects import plot_effects
+from pymc_inla_sem.reports.plots.items import plot_items
+from pymc_inla_sem.reports.plots.paths import plot_paths
 from pymc_inla_sem.reports.report import summary
 from pymc_inla_sem.sample.matrices import covariance_matrix
 from pymc_inla_sem.storage.files import load_fit, save_fit
