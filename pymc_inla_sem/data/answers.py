@@ -30,12 +30,8 @@ _NUMBERED = [
 ]
 
 
-def is_answer(text: str) -> bool:
-    """Whether `text` is a label with its own number."""
-    return _split(text) is not None
-
-
-def _split(text: str) -> tuple[int, str] | None:
+def split_answer(text: str) -> tuple[int, str] | None:
+    """The number and the words of a label that holds its own number."""
     match = next(filter(None, (pattern.fullmatch(text) for pattern in _NUMBERED)), None)
     return (int(match["number"]), match["words"]) if match else None
 
@@ -50,7 +46,7 @@ def numbered(column: pd.Series) -> tuple[pd.Series, Labels] | None:
     numbers, labels = {}, {}
     for answer in answers:
         text = clean(cell_text(answer))
-        if found := _split(text):
+        if found := split_answer(text):
             numbers[answer], labels[found[0]] = found
         elif re.fullmatch(r"[+-]?\d+", text):
             numbers[answer] = int(text)

@@ -38,6 +38,7 @@ from pymc_inla_sem.findings import warn
 _BLOCK_BYTES = 1 << 18
 _PIECE_ROWS = 50_000
 _UNREADABLE = "\ufffd"
+_PLAIN = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]*)?([eE][+-]?[0-9]+)?")
 
 
 def read_delimited(content: bytes, request: Request) -> pd.DataFrame:
@@ -176,11 +177,8 @@ def _parse(
     body: bytes, separator: str, names: list[str], sampled: dict[str, set[str]], request: Request, apparent: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """The columns to read, with plain numbers straight from pandas, and the labels of those that are still text."""
-    as_text = [
-        label
-        for label, cells in sampled.items()
-        if label in request.labels or label in request.recodes or not all(map(_is_plain, cells)) or _may_be_ids(cells)
-    ]
+    worded = {*request.labels, *request.recodes}
+    as_text = [label for label, cells in sampled.items() if label in worded or not _are_plain(cells)]
     options = {"sep": separator, "names": list(sampled), "decimal": apparent or "."}
     # Only words: pandas would match every spelling of a numeric code, in labels too.
     words = [text for text in missing_texts(request) if not is_float(text)]
@@ -196,12 +194,10 @@ def _parse(
     return table, [label for label in table if label in as_text or label in doubtful]
 
 
-def _may_be_ids(cells: set[str]) -> bool:
-    return all(map(is_dotted, cells)) and not all(cell.endswith(".0") for cell in cells)
-
-
-def _is_plain(cell: str) -> bool:
-    return re.fullmatch(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]*)?([eE][+-]?[0-9]+)?", cell) is not None
+def _are_plain(cells: set[str]) -> bool:
+    """Whether they are numbers as pandas reads them, and cannot be ids."""
+    may_be_ids = all(map(is_dotted, cells)) and not all(cell.endswith(".0") for cell in cells)
+    return all(map(_PLAIN.fullmatch, cells)) and not may_be_ids
 
 
 def _read_csv(body: bytes, **options: Any) -> pd.DataFrame:

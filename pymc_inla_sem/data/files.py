@@ -12,9 +12,9 @@ import pandas as pd
 from pymc_inla_sem.data.answers import with_answers_coded
 from pymc_inla_sem.data.delimited import read_delimited
 from pymc_inla_sem.data.readers import read_parquet, read_rds, read_spss, read_stata, unpacked
-from pymc_inla_sem.data.request import Request, codes_by_column, name_list, recodes_by_column
+from pymc_inla_sem.data.request import Request, codes_by_column, name_list, recodes_by_column, require_columns
 from pymc_inla_sem.data.spreadsheets import read_workbook
-from pymc_inla_sem.errors import SemError, suggestion
+from pymc_inla_sem.errors import SemError
 
 _SIGNATURES = {
     "spreadsheet": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
@@ -103,7 +103,7 @@ def read_data(
         recodes=recodes_by_column(recode),
     )
     table = read_file(path, request)
-    _require_columns("columns", request.columns or (), table.attrs.pop("all_names"))
+    require_columns("columns", request.columns or (), table.attrs.pop("all_names"))
     return table if request.columns is None else table[[name for name in request.columns if name in table]]
 
 
@@ -114,15 +114,9 @@ def read_file(path: object, request: Request) -> pd.DataFrame:
         table = _read(file, request)
     except SemError as error:
         raise SemError(f"Cannot read {file.name!r}. {error}") from error.__cause__
-    _require_columns("missing_values", request.codes, table.attrs["all_names"])
-    _require_columns("recode", request.recodes, table.attrs["all_names"])
+    require_columns("missing_values", request.codes, table.attrs["all_names"])
+    require_columns("recode", request.recodes, table.attrs["all_names"])
     return with_answers_coded(table, request)
-
-
-def _require_columns(option: str, names: Iterable[str | None], known: Sequence[str]) -> None:
-    for name in names:
-        if name is not None and name not in known:
-            raise SemError(f"{option}= names {name!r}, but the file has no such column.{suggestion(name, known)}")
 
 
 def _read(file: Path, request: Request) -> pd.DataFrame:

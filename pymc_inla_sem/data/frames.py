@@ -101,6 +101,17 @@ def value_labels(frame: pd.DataFrame, name: str) -> dict[Any, str]:
     return {} if is_shifted and present & set(labels) else labels
 
 
+def plain_labels(index: pd.Index) -> Array:
+    """As PyMC, xarray and netCDF all accept them: numbers and naive dates as they are, and anything else as text."""
+    if isinstance(index, pd.MultiIndex):
+        return np.array([", ".join(map(str, label)) for label in index], dtype=object)
+    if not (isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufM"):
+        index = pd.Index(list(index), tupleize_cols=False)  # nullable and categorical types
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufM":
+        return np.asarray(index)
+    return np.array([str(label) for label in index], dtype=object)
+
+
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
         raise SemError(f"The data have no column {name!r}.{suggestion(name, known_names(frame))}")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_inla_sem.data.answers import is_answer
+from pymc_inla_sem.data.answers import split_answer
 from pymc_inla_sem.data.cells import is_number, missing_texts
 from pymc_inla_sem.data.request import Request
 from pymc_inla_sem.errors import SemError, listing
@@ -120,7 +120,7 @@ def _is_words(row: Row, numeric: set[int], data: list[Row], request: Request) ->
     missing = missing_texts(request).union(*request.codes.values(), *request.recodes.values())
     filled = {position: cell for position, cell in enumerate(row.cells) if cell not in missing}
     cells = [cell for position, cell in filled.items() if position in numeric]
-    if len(cells) <= len(numeric) / 2 or any(map(is_number, cells)) or all(map(is_answer, cells)):
+    if len(cells) <= len(numeric) / 2 or any(map(is_number, cells)) or all(map(split_answer, cells)):
         return False
     later = {pair for other in data[3:] if other.number > row.number for pair in enumerate(other.cells)}
     return len(later.intersection(filled.items())) <= len(filled) / 2

@@ -39,10 +39,8 @@ def reading_with(package: str, kind: str) -> Iterator[Any]:
     except ImportError as error:
         name = package.partition(".")[0]
         library = "odfpy" if name == "odf" else name
-        advice = (
-            f", from the extra pymc-inla-sem[{_EXTRAS[name]}]. Run: pip install {library}" if name in _EXTRAS else "."
-        )
-        raise SemError(f"Reading {kind} files needs {library}{advice}") from error
+        extra = f", from the extra pymc-inla-sem[{_EXTRAS.get(name)}]. Run: pip install {library}"
+        raise SemError(f"Reading {kind} files needs {library}{extra if name in _EXTRAS else '.'}") from error
     except (SemError, MemoryError):
         raise
     except Exception as error:  # Readers raise many types on a damaged file.

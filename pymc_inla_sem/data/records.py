@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import islice
 
 from pymc_inla_sem.data.cells import clean, is_number
@@ -151,11 +152,9 @@ def detect_separator(content: bytes) -> str:
 
 def _sample(content: bytes, separator: str) -> list[Row]:
     rows: list[Row] = []
-    try:
+    with suppress(SemError):  # Quotes need not pair up under the wrong separator; the right one reports them later.
         for row in islice(rows_of(content, separator), SAMPLE_ROWS // 4):
             rows.append(row)
-    except SemError:
-        pass  # Quotes need not pair up under the wrong separator; the right one reports them later.
     return rows
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
-from pymc_inla_sem.errors import SemError, listing, require_choice
+from pymc_inla_sem.errors import SemError, listing, require_choice, suggestion
 
 CODE_PAGE_ADVICE = (
     "Name the code page with encoding=, such as 'cp1252' (Western European), 'cp1250' (Central European), "
@@ -97,3 +97,9 @@ def recodes_by_column(recode: Any) -> dict[str | None, Mapping[Any, Any]]:
         f"recode cannot be {recode!r}. Give each answer's number, such as {{'Disagree': 1, 'Agree': 2}}, or such "
         "a dict for each column, as in {'q1': {'No': 0, 'Yes': 1}}."
     )
+
+
+def require_columns(option: str, names: Iterable[str | None], columns: Sequence[Any]) -> None:
+    for name in names:
+        if name is not None and name not in columns:
+            raise SemError(f"{option}= names {name!r}, which is not a column of the data.{suggestion(name, columns)}")

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.data.labels import plain_labels
+from pymc_inla_sem.data.frames import plain_labels
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.likelihood.products import Product, find_products
 from pymc_inla_sem.runtime.chunks import chunks

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_inla_sem.data.frames import as_frame, column, known_names, warn_of_missing_codes
+from pymc_inla_sem.data.request import require_columns
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import collected_warnings
 from pymc_inla_sem.sample.categories import find_categories, ordered_columns
@@ -22,7 +23,7 @@ from pymc_inla_sem.sample.summaries import SUMMARY_OPTIONS, Summary, read_summar
 from pymc_inla_sem.specification.auxiliary import with_auxiliary
 from pymc_inla_sem.specification.categories import with_named_categories
 from pymc_inla_sem.specification.description import Call, Sem, from_sample, from_summaries
-from pymc_inla_sem.specification.names import backtick_hint, check_names, check_ranges, require_columns, variable_names
+from pymc_inla_sem.specification.names import backtick_hint, check_names, check_ranges, variable_names
 from pymc_inla_sem.specification.notes import warn_of_remote_causes
 from pymc_inla_sem.specification.requests import Facts, settle, take_requests
 from pymc_inla_sem.syntax.parser import parse

@@ -23,11 +23,6 @@ def variable_names(statements: Statements) -> tuple[str, ...]:
     return tuple(dict.fromkeys(part for name in dict.fromkeys(names) for part in (name, *product_parts(name))))
 
 
-def require_columns(option: str, names: Iterable[str], columns: Sequence[Any]) -> None:
-    for name in (name for name in names if name not in columns):
-        raise SemError(f"{option}= names {name!r}, which is not a column of the data.{suggestion(name, columns)}")
-
-
 def check_names(outline: Outline, columns: Iterable[Any]) -> None:
     """Every name must be a factor or a column, and not both."""
     known, design = set(columns), {outline.options.group, outline.options.cluster}

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_inla_sem.compat.stacks import InferenceResult, make_result
-from pymc_inla_sem.data.labels import plain_labels
+from pymc_inla_sem.data.frames import plain_labels
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import as_records, collected_warnings, from_records
 from pymc_inla_sem.model.embedded import EmbeddedSem
