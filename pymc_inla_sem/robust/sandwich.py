@@ -58,7 +58,7 @@ def find_sandwich(joint: JointPosterior, part: EmbeddedSem, laplace: Laplace) ->
     if (information := _information(part.likelihood, point, slopes)) is None:
         return None
     scatter, informed = _score_scatter(part.likelihood, point)
-    allowance = min(1.0, _FEW_UNITS / max(design.units_in_a_group - 1, 1))
+    allowance = min(1.0, _FEW_UNITS / max(design.by_group.mean() - 1, 1))
     return Sandwich(slopes @ scatter @ slopes.T - (1 - allowance) * information, slopes, design, informed)
 
 

@@ -19,10 +19,6 @@ class Design:
     by_group: Array
     effective: Array
 
-    @property
-    def units_in_a_group(self) -> float:
-        return float(self.by_group.mean())
-
 
 def find_design(sample: Sample) -> Design:
     clusters = sample.clusters if sample.design_clusters is None else sample.design_clusters

@@ -74,15 +74,6 @@ class GroupData:
         vars(other).update(vars(self) | vars(other))
         return other
 
-    def covariate_values(self, block: Block) -> Array:
-        """The fixed covariates of a level, for each of its rows or clusters."""
-        return covariate_values(self.rows, block)
-
-
-def covariate_values(rows: GroupRows, block: Block) -> Array:
-    values = rows.values[:, rows.columns(block.fixed)]
-    return values if block.level == 1 else values[rows.first_rows]
-
 
 def case_rows(rows: GroupRows, units: slice | Array) -> GroupRows:
     """The rows of some of a group's units: rows, or clusters by their rising numbers."""

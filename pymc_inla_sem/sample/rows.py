@@ -51,6 +51,11 @@ class GroupRows:
     def columns(self, names: Sequence[str]) -> Array:
         return np.array([self.variables.index(name) for name in names], dtype=int)
 
+    def covariate_values(self, block: Block) -> Array:
+        """The fixed covariates of a level, for each of its rows or clusters."""
+        values = self.values[:, self.columns(block.fixed)]
+        return values if block.level == 1 else values[self.first_rows]
+
 
 def group_variables(blocks: Sequence[Block]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for block in blocks for name in block.observed))

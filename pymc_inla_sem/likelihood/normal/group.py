@@ -18,7 +18,7 @@ from pymc_inla_sem.likelihood.sections import LOG_2PI, Section
 from pymc_inla_sem.likelihood.structure import Moments, Structure
 from pymc_inla_sem.runtime.progress import over_draws
 from pymc_inla_sem.sample.cluster_statistics import ClusterKind, ClusterLayout, ClusterStatistics
-from pymc_inla_sem.sample.group_data import case_rows, covariate_values, row_chunks
+from pymc_inla_sem.sample.group_data import case_rows, row_chunks
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.sample.statistics import RowStatistics, matrix_root
 from pymc_inla_sem.table.rows import Block, Table, row_key
@@ -45,11 +45,10 @@ class GroupLikelihood:
 
     def residual_moments(self, points: Array) -> list[tuple[Moments, Moments]]:
         """At each level: the saturated model's moments, and the implied ones."""
-        levels, saturated = self.moments(points), self.data.saturated
+        levels = self.moments(points)
         if self.data.rows.clusters is not None:  # only the sum of a split variable's two means is in the data
             _move_split_means(self.data.blocks, levels)
-        found = zip(saturated.means, saturated.covariances, levels, strict=True)
-        return [(Moments(mean[None], covariance[None]), implied) for mean, covariance, implied in found]
+        return list(zip(self.data.saturated.levels, levels, strict=True))
 
     @property
     def moment_count(self) -> int:
@@ -82,7 +81,7 @@ class GroupLikelihood:
         """The log density of each case's fixed covariates."""
         levels = []
         for moments, block in zip(self.covariates, rows.blocks, strict=True):
-            x = covariate_values(rows, block)
+            x = rows.covariate_values(block)
             levels.append(log_densities(moments, x, Patterns(~np.isnan(x)))[0] if x.size else np.zeros(len(x)))
         return levels[0] if rows.clusters is None else np.bincount(rows.clusters, levels[0]) + levels[1]
 
@@ -143,7 +142,7 @@ class GroupLikelihood:
         density += (np.linalg.slogdet(moments.covariance)[1][:, None] / 2 + self._integration_constant) / count
         if leave_out:
             density *= count / (count - 1)
-            density += outcomes / 2 * _leave_out_constant(count)
+            density += outcomes / 2 * (np.log((count - 1) / count) + np.log(count) / (count - 1))
         return density
 
     def case_gradients(self, point: Array, changes: Changes, cases: slice) -> Array:
@@ -177,23 +176,17 @@ def _move_split_means(blocks: Sequence[Block], levels: Sequence[Moments]) -> Non
             levels[0].mean[:, below] = 0.0
 
 
-def _leave_out_constant(count: int) -> float:
-    return float(np.log((count - 1) / count) + np.log(count) / (count - 1))
-
-
 def perfect_fit_section(group: GroupLikelihood, point: Array) -> Section:
     """One row's or cluster's worth of data that `point` fits exactly, so that its curvature is the information."""
-    return _one_row(group, point) if len(group.structures) == 1 else _one_cluster(group, point)
+    within, *between = group.moments(point[None])
+    if between:
+        return _one_cluster(group, within, between[0])
+    return row_section(
+        group.structures[0], RowStatistics(1, within.mean[0], within.covariance[0]), group.has_means, 1.0
+    )
 
 
-def _one_row(group: GroupLikelihood, point: Array) -> Section:
-    (moments,) = group.moments(point[None])
-    statistics = RowStatistics(1, moments.mean[0], moments.covariance[0])
-    return row_section(group.structures[0], statistics, group.has_means, 1.0)
-
-
-def _one_cluster(group: GroupLikelihood, point: Array) -> Section:
-    within, between = group.moments(point[None])
+def _one_cluster(group: GroupLikelihood, within: Moments, between: Moments) -> Section:
     rows, size = group.data.rows, within.mean.shape[1]
     above, total = rows.columns(rows.blocks[1].observed), len(rows.variables)
     mean, of_means = np.zeros(total), np.zeros((total, total))

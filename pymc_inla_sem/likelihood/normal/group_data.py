@@ -30,13 +30,13 @@ class NormalData(GroupData):
         level, chosen = block.level - 1, slice(len(block.observed) - len(block.fixed), None)
         found = self.descriptives[level]
         mean, covariance, counts = found.mean, found.covariance, found.pair_counts
-        if np.isnan(self.covariate_values(block)).any():
+        if np.isnan(self.rows.covariate_values(block)).any():
             if np.isnan(self.saturated.value):
                 raise SemError(
                     "missing='ml.x' needs the covariates' moments, but the data do not determine them. "
                     "Pass fixed_x=False, or look for collinear columns and columns with very few values."
                 )
-            mean, covariance = self.saturated.means[level], self.saturated.covariances[level]
+            (mean,), (covariance,) = self.saturated.levels[level].mean, self.saturated.levels[level].covariance
         return Descriptives(mean[chosen], covariance[chosen, chosen], counts[chosen, chosen])
 
 

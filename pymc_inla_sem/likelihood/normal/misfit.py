@@ -34,10 +34,9 @@ class SaturatedScores:
     data: NormalData
     has_means: bool
 
-    @cached_property
+    @property
     def levels(self) -> list[Moments]:
-        found = self.data.saturated
-        return [Moments(m[None], c[None]) for m, c in zip(found.means, found.covariances, strict=True)]
+        return self.data.saturated.levels
 
     @cached_property
     def changes(self) -> Changes:

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.sections import LOG_2PI
 from pymc_inla_sem.likelihood.structure import Moments
+from pymc_inla_sem.runtime.chunks import chunks
 from pymc_inla_sem.sample.statistics import row_codes
 
 _TINY_MATRIX, _LONG_STACK, _ROWS_AT_ONCE = 8, 200, 2048
@@ -132,11 +133,10 @@ def _quadratic_forms(matrices: Array, rows: Array) -> Array:
     """Over matrix and row. For many matrices that is one large product, with each row's own cross products."""
     result, (first, second) = np.empty((len(matrices), len(rows))), np.triu_indices(rows.shape[1])
     triangles = matrices[:, first, second] * np.where(first == second, 1.0, 2.0)
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        part = np.ascontiguousarray(rows[start : start + _ROWS_AT_ONCE].T)
+    for some in chunks(len(rows), _ROWS_AT_ONCE):
+        part = np.ascontiguousarray(rows[some].T)
         if len(matrices) < len(part) / 2:
-            found = np.einsum("dir,ir->dr", matrices @ part, part)
+            result[:, some] = np.einsum("dir,ir->dr", matrices @ part, part)
         else:
-            found = triangles @ (part[first] * part[second])
-        result[:, start : start + _ROWS_AT_ONCE] = found
+            result[:, some] = triangles @ (part[first] * part[second])
     return result

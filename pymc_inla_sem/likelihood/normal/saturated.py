@@ -27,8 +27,7 @@ _SINGULAR = 1e-9
 class Saturated:
     """One group's moments at each level. `value` is the log-likelihood less its 2π terms; NaN if unbounded."""
 
-    means: list[Array]
-    covariances: list[Array]
+    levels: list[Moments]
     value: float
 
 
@@ -39,7 +38,8 @@ def fit_saturated(blocks: Sequence[Block], statistics: Statistics, rough: Sequen
     else:
         means, covariances, value = _maximize(moment_plan(blocks, statistics), blocks, rough)
     scaled = covariances[0] / np.outer(rough[0].sd, rough[0].sd)
-    return Saturated(means, covariances, value if np.linalg.eigvalsh(scaled)[0] > _SINGULAR else np.nan)
+    levels = [Moments(mean[None], covariance[None]) for mean, covariance in zip(means, covariances, strict=True)]
+    return Saturated(levels, value if np.linalg.eigvalsh(scaled)[0] > _SINGULAR else np.nan)
 
 
 def moment_points(levels: Sequence[Moments]) -> Array:
@@ -110,10 +110,8 @@ def _maximize(
         slopes = []
         for i, place in enumerate(places):
             part = gradient[place].reshape(-1, len(roots[i]))
-            slopes += [
-                steps[i].T @ (part[0] * has_mean[i]),
-                (2 * steps[i].T @ part[1:] @ factors[i] * lower[i]).ravel(),
-            ]
+            slopes.append(steps[i].T @ (part[0] * has_mean[i]))
+            slopes.append((2 * steps[i].T @ part[1:] @ factors[i] * lower[i]).ravel())
         return value, np.concatenate(slopes)
 
     found, value, gradient = maximum(objective, np.zeros(ends[-1]))

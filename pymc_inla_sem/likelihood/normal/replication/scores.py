@@ -11,7 +11,8 @@ from pymc_inla_sem.likelihood.normal.group import GroupLikelihood
 from pymc_inla_sem.likelihood.normal.replication.replicates import replicate_rows, replicate_scatters
 from pymc_inla_sem.likelihood.normal.rowwise import Patterns, Precisions, residuals_of
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.sample.group_data import GroupData, case_rows, covariate_values
+from pymc_inla_sem.runtime.chunks import chunks
+from pymc_inla_sem.sample.group_data import GroupData, case_rows
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.sample.statistics import RowStatistics, summed_by
 
@@ -43,7 +44,7 @@ def _enough_rows(group: GroupLikelihood, rng: np.random.Generator) -> GroupRows:
     units = len(whole.values if whole.clusters is None else whole.first_rows)
     rows = case_rows(whole, np.sort(rng.choice(units, int(share * units), replace=False)))
     for block, target in ((b, m) for b, m in zip(rows.blocks, group.covariates, strict=True) if b.fixed):
-        root, own = np.linalg.cholesky(target.covariance[0]), covariate_values(rows, block)
+        root, own = np.linalg.cholesky(target.covariance[0]), rows.covariate_values(block)
         standard = np.linalg.solve(root, (own - own.mean(axis=0)).T).T
         variances, axes = np.linalg.eigh(standard.T @ standard / len(own))
         if variances[0] < 0.25:  # a rare or constant covariate
@@ -76,8 +77,7 @@ def replicated_scores(group: GroupLikelihood, point: Array, count: int, rng: np.
 
 def _copies(levels: Sequence[Moments], rows: GroupRows, count: int) -> list[list[Moments]]:
     """The means repeated for `count` replicates, in parts that stay in the cache."""
-    step = max(1, _PART_ELEMENTS // rows.values.size)
-    sizes = [min(step, left) for left in range(count, 0, -step)]
+    sizes = [part.stop - part.start for part in chunks(count, _PART_ELEMENTS // rows.values.size)]
     return [[Moments(level.mean.repeat(size, axis=0), level.covariance) for level in levels] for size in sizes]
 
 
