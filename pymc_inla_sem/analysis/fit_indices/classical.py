@@ -12,7 +12,6 @@ from pymc_inla_sem.analysis.fit_indices.moment_models import independence_fit
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.findings import Finding, note
-from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.parts import Lacking, SaturatedModel
 from pymc_inla_sem.numerics.curvature import curvature
@@ -70,9 +69,8 @@ def figures_at(sem: Sem, point: Array | Lacking) -> ClassicalFit:
     robust_baseline = _corrected(baseline, least, np.eye(len(least)), baseline_chi_square, baseline_df)[1]
     figures |= {"chisq_scaled": chi_square / scale, "pvalue_scaled": _p_value(chi_square / scale, df)}
     figures |= {f"{name}_robust": index for name, index in indices(robust, robust_baseline).items()}
-    notes += [_undefined("The robust figures are", "the data are too few to give their correction")] * bool(
-        np.isnan(scale)
-    )
+    if np.isnan(scale):
+        notes.append(_undefined("The robust figures are", "the data are too few to give their correction"))
     return ClassicalFit(figures, tuple(notes), value, scale)
 
 
@@ -117,11 +115,11 @@ def _caveats(fitted: Fitted) -> list[Finding]:
 
 def find_maximum(sem: Sem, draws: Array) -> Array | Lacking:
     """Near some draws. As in lavaan a variance may turn negative; at level 2 only if there is then still a maximum."""
-    values, density = central_values(sem, draws), partial(run_plan, sem.likelihood.plan_for(draws))
+    values, plan = central_values(sem, draws), sem.likelihood.plan_for(draws)
     for keep_positive in (False, True)[: sem.table.levels]:
         freedom = model_freedom(sem, values, keep_positive)
         freedom = replace(freedom, pull=0 * freedom.pull).on_rows(sem.table.free_rows)
-        if (peak := climb(density, values[sem.table.free_rows], freedom, counting=True)).is_found:
+        if (peak := climb(plan, values[sem.table.free_rows], freedom, counting=True)).is_found:
             break
     else:
         return Lacking("the likelihood has no maximum: without the priors, some estimates grow without end")

@@ -6,23 +6,16 @@ fitted again, by its maximum, and the draws are those of a deviance around that.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, around_minimum, scaling_factor
 from pymc_inla_sem.analysis.fit_indices.maximum import Directions, central_values, climb, model_freedom
-from pymc_inla_sem.analysis.fit_indices.moment_models import (
-    moment_freedom,
-    moment_point,
-    moment_table,
-    moment_values,
-    rough_moments,
-)
+from pymc_inla_sem.analysis.fit_indices.moment_models import moment_freedom, moment_table, moment_values, rough_moments
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.findings import Finding, note
-from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.table.rows import Table
@@ -66,7 +59,7 @@ class Level:
     def independence(self, rng: np.random.Generator) -> Deviance:
         """Of the baseline in which this level's variables are independent."""
         baseline = self._likelihood.with_table(table := moment_table(self.fitted.table, saturated=False))
-        values = table.row_values(moment_point(table, rough_moments(baseline))[0])
+        values = table.row_values(moment_values(table, rough_moments(baseline))[0, table.free_rows])
         return self._refit(baseline, values, moment_freedom(baseline, values, list(table.free_rows)), rng)
 
     @property
@@ -90,7 +83,7 @@ class Level:
         freedom = replace(freedom, directions=np.pad(freedom.directions, ((0, 0), (0, len(other)))))
         means = [position for position in table.free_by_kind.get("intercept", []) if position >= len(own)]
         moving = (freedom + moment_freedom(mixed, start, means)).on_rows(table.free_rows)
-        peak = climb(partial(run_plan, mixed.plan), start[table.free_rows], moving)
+        peak = climb(mixed.plan, start[table.free_rows], moving)
         parameters = max(peak.parameters - len(means), 0.0)
         draws = around_minimum(-2 * mixed.lavaan_value(peak.point[None])[0], parameters, len(self.fitted.points), rng)
         steps = np.vstack([freedom.directions, np.eye(len(start))[len(own) :]])[:, table.free_rows]
@@ -124,9 +117,8 @@ class Level:
     @cached_property
     def _moment_count(self) -> int:
         """This level's free means and covariances, less those of pairs that are never seen together."""
-        blocks = [block for block in self._saturated.blocks if block.level == self.number]
-        unseen = sum(
-            np.count_nonzero(self._likelihood.observations.descriptives(block).pair_counts == 0) // 2
-            for block in blocks
-        )
+        found = [
+            self._likelihood.observations.descriptives(b) for b in self._saturated.blocks if b.level == self.number
+        ]
+        unseen = sum(np.count_nonzero(each.pair_counts == 0) // 2 for each in found)
         return sum(bool(row.free) for row in self._saturated.rows if row.level == self.number) - int(unseen)

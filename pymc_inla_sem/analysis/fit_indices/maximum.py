@@ -12,6 +12,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.inference.mode import find_laplace
 from pymc_inla_sem.inference.target import LogDensity
+from pymc_inla_sem.kernels.plan import Plan
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.specification.description import Sem
@@ -67,18 +68,18 @@ class Peak:
     is_found: bool
 
 
-def climb(density: LogDensity, start: Array, freedom: Directions, counting: bool = False) -> Peak:
+def climb(plan: Plan, start: Array, freedom: Directions, counting: bool = False) -> Peak:
     """The best point within reach of `start`; or `start` itself, if there is none.
 
     Where `start` is level already, the `parameters` are taken on trust, unless `counting` is asked for.
     """
     origin = np.zeros(len(freedom.directions))
-    (value,), (gradient,) = _along(density, start, freedom, 0.0)(origin[None])
+    (value,), (gradient,) = _along(plan, start, freedom, 0.0)(origin[None])
     is_level = bool(gradient @ gradient < _LEVEL_ENOUGH**2 and np.isfinite(value))
     best = Peak(start, origin, float(np.count_nonzero(freedom.pull == 0)), is_level)
     for tether in _TETHERS if np.isfinite(value) and (counting or not is_level) else ():
         try:
-            found = find_laplace(_along(density, start, freedom, tether), origin, [""] * len(origin))
+            found = find_laplace(_along(plan, start, freedom, tether), origin, [""] * len(origin))
         except SemError:
             break
         if tether < _TETHERS[0] and found.value < value + _LEVEL_ENOUGH:
@@ -91,10 +92,10 @@ def climb(density: LogDensity, start: Array, freedom: Directions, counting: bool
     return best
 
 
-def _along(density: LogDensity, start: Array, freedom: Directions, tether: float) -> LogDensity:
+def _along(plan: Plan, start: Array, freedom: Directions, tether: float) -> LogDensity:
     def value_and_gradient(free: Array) -> tuple[Array, Array]:
         steps, slopes = freedom.bent(free)
-        values, gradients = density(start + steps @ freedom.directions)
+        values, gradients = run_plan(plan, start + steps @ freedom.directions)
         gaps = steps - freedom.target
         values = values - (gaps**2 @ freedom.pull + tether * (free**2).sum(axis=1)) / 2
         return values, (gradients @ freedom.directions.T - freedom.pull * gaps) * slopes - tether * free

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import combinations, combinations_with_replacement
 from math import prod
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from pymc_inla_sem.analysis.fit_indices.maximum import Directions, climb
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.table.rows import Block, Row, Table
@@ -37,13 +35,8 @@ def _moment_rows(table: Table, block: Block, saturated: bool) -> list[Row]:
     return rows + [row for _, row in table.rows_of(block) if row.exo]
 
 
-def moment_point(table: Table, moments: Sequence[Moments]) -> Array:
-    """The points of a `moment_table` that have these moments in each block. Single draws are repeated."""
-    return moment_values(table, moments)[:, table.free_rows]
-
-
 def moment_values(table: Table, moments: Sequence[Moments]) -> Array:
-    """As `moment_point`, for every row."""
+    """The rows of a `moment_table` that has these moments in each block. Single draws are repeated."""
     values = np.empty((max(len(found.covariance) for found in moments), len(table.rows)))
     for block, found in zip(table.blocks, moments, strict=True):
         place, rows = {name: i for i, name in enumerate(block.observed)}, table.rows_of(block)
@@ -69,10 +62,8 @@ def moment_freedom(likelihood: Likelihood, values: Array, positions: Sequence[in
 
 def rough_moments(likelihood: Likelihood) -> list[Moments]:
     """For each block. On complete rows of one level they are the sample's own."""
-    is_plain, described = (
-        all(d.is_plain for d in likelihood.observations.groups),
-        map(likelihood.observations.descriptives, likelihood.table.blocks),
-    )
+    is_plain = all(data.is_plain for data in likelihood.observations.groups)
+    described = map(likelihood.observations.descriptives, likelihood.table.blocks)
     return [Moments(d.mean[None], (d.covariance if is_plain else d.definite(0.01))[None]) for d in described]
 
 
@@ -80,11 +71,11 @@ def independence_fit(likelihood: Likelihood) -> tuple[Likelihood, Array]:
     """lavaan's baseline for these data, and its maximum."""
     baseline = likelihood.with_table(moment_table(likelihood.table, saturated=False))
     table = baseline.table
-    (start,) = moment_point(table, rough_moments(likelihood))
+    start = moment_values(table, rough_moments(likelihood))[0, table.free_rows]
     if auxiliary := set(table.blocks[0].auxiliary):  # they covary freely, but the start must be positive definite
         rows = [table.rows[i] for i in table.free_rows]
         start[[row.kind == "covariance" and not auxiliary.isdisjoint((row.lhs, row.rhs)) for row in rows]] = 0.0
     elif all(data.is_plain for data in likelihood.observations.groups):
         return baseline, start
     freedom = moment_freedom(baseline, table.row_values(start), list(table.free_rows)).on_rows(table.free_rows)
-    return baseline, climb(partial(run_plan, baseline.plan), start, freedom).point
+    return baseline, climb(baseline.plan, start, freedom).point

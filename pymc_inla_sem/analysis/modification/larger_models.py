@@ -1,7 +1,7 @@
 """The log Bayes factor for freeing one candidate: from its score test and its prior, or from a refit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -24,16 +24,6 @@ _NODES = np.linspace(-7, 7, 57)
 _REFIT_DRAWS = 2000
 
 
-@dataclass(frozen=True)
-class Profile:
-    """The log-likelihood near `value` as a parabola. The prior describes the parameter divided by `size`."""
-
-    value: float
-    slope: float
-    curvature: float
-    size: float
-
-
 def candidate_priors(sem: Sem, candidates: Sequence[Row], values: Array) -> list[Prior | OwnPrior]:
     """The prior that each would get. A released row keeps the one that it has."""
     table, new = sem.table, [row for row in candidates if not row.free]
@@ -42,24 +32,17 @@ def candidate_priors(sem: Sem, candidates: Sequence[Row], values: Array) -> list
     found = {row.key: assigned[larger.rows[larger.positions[row.key]].free - 1] for row in candidates}
     priors = []
     for row, value in zip(candidates, values, strict=True):
+        prior, origin = found[row.key].prior, found[row.key].origin
         if own := _coordinate(sem, row):
             prior = own.prior
             if isinstance(prior, RelativePrior) and own.kind != "loading":  # it is centred near the value, wherever
                 prior = replace(prior, arguments=(value, prior.arguments[1]))
-            priors.append(prior)
-        elif found[row.key].origin == "default" and sem.call.options.scale_priors:
-            priors.append(_scaled(sem, row, found[row.key].prior, value))
-        else:
-            priors.append(found[row.key].prior)
+        elif origin == "default" and sem.call.options.scale_priors and isinstance(prior, Prior):
+            # In the units of the data, as the model's other parameters have theirs.
+            (unit,) = with_row_sizes(replace(table, rows=(row,)), sem.prior_units.variables).rows
+            prior = in_units(prior, row.kind, unit, 0.0 if row.op in ("=~", "~") else value)
+        priors.append(prior)
     return priors
-
-
-def _scaled(sem: Sem, row: Row, prior: Prior | OwnPrior, value: float) -> Prior | OwnPrior:
-    """A default prior in the units of the data, as the model's other parameters have theirs."""
-    if not isinstance(prior, Prior):
-        return prior
-    (unit,) = with_row_sizes(replace(sem.table, rows=(row,)), sem.prior_units.variables).rows
-    return in_units(prior, row.kind, unit, 0.0 if row.op in ("=~", "~") else value)
 
 
 def approximate_log_factors(
@@ -67,22 +50,23 @@ def approximate_log_factors(
 ) -> Array:
     """For each candidate, from its value and its score test. `scales` standardise the candidates."""
     sizes = [1 / scale if row.kind == "covariance" and scale else 1.0 for row, scale in zip(rows, scales, strict=True)]
-    parts = zip(rows, candidate_priors(sem, rows, values), map(Profile, values, slope, curvature, sizes), strict=True)
-    return np.array(
-        [_averaged_ratio(row.kind, prior, at) + added_cut_off(sem.coordinates, row, prior) for row, prior, at in parts]
-    )
+    priors, kinds = candidate_priors(sem, rows, values), [row.kind for row in rows]
+    ratios = np.fromiter(map(_averaged_ratio, kinds, priors, values, slope, curvature, sizes), float)
+    return ratios + [added_cut_off(sem.coordinates, row, prior) for row, prior in zip(rows, priors, strict=True)]
 
 
-def _averaged_ratio(kind: str, prior: Prior | OwnPrior, profile: Profile) -> float:
-    """The likelihood ratio averaged over the prior, on nodes that follow both. NaN for a prior from PyMC."""
-    if not isinstance(prior, Prior) or not profile.size > 0:
+def _averaged_ratio(kind: str, prior: Prior | OwnPrior, value: float, slope: float, bend: float, size: float) -> float:
+    """The likelihood ratio averaged over the prior, on nodes that follow both. NaN for a prior from PyMC.
+
+    The log-likelihood near `value` is taken as a parabola. The prior describes the parameter divided by `size`.
+    """
+    if not isinstance(prior, Prior) or not size > 0:
         return np.nan
-    error, change = profile.curvature**-0.5, profile.slope / profile.curvature
     lower, upper, mass, quantiles = _prior_nodes(prior, kind)
-    nodes = np.append((profile.value + change + error * _NODES) / profile.size, quantiles)
+    nodes = np.append((value + slope / bend + bend**-0.5 * _NODES) / size, quantiles)
     nodes = np.unique(nodes[(nodes > lower) & (nodes < upper)])
-    moves = nodes * profile.size - profile.value
-    terms = moves * (profile.slope - profile.curvature * moves / 2) + prior.log_density(nodes)
+    moves = nodes * size - value
+    terms = moves * (slope - bend * moves / 2) + prior.log_density(nodes)
     return float(terms.max() + np.log(np.trapezoid(np.exp(terms - terms.max()), nodes) / mass))
 
 
@@ -121,11 +105,7 @@ def _priors_for(sem: Sem, candidate: Row) -> dict[str, object]:
     if (own := _coordinate(sem, candidate)) and own.origin == "single":
         priors |= {row.name: prior.text for row in table.rows if row.free == candidate.free}
     in_vines = {index for vine in sem.vines for index in vine.members}
-    lone = {
-        table.rows[item.row].name: item.prior
-        for i, item in enumerate(items)
-        if item.origin == "class" and i not in in_vines
-    }
+    lone = {sem.coordinates.name(i): c.prior for i, c in enumerate(items) if c.origin == "class" and i not in in_vines}
     for name, stated in (lone if candidate.free else lone | {candidate.name: prior}).items():
         if isinstance(stated, Prior) and stated.family == "lkj":
             priors[name] = "beta({0!r},{0!r})".format(*stated.arguments)

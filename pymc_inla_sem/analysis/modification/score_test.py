@@ -1,15 +1,14 @@
 """Rao's score test of each candidate, with the parameters of the model projected out (Neyman's C(α) form)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pymc_inla_sem.analysis.fit_indices.maximum import Directions, central_values, climb, model_freedom, rough_errors
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.parts import Lacking, Sensitivity
 from pymc_inla_sem.sample.design import score_scatter
 from pymc_inla_sem.specification.description import Sem
@@ -35,15 +34,15 @@ def find_anchor(sem: Sem, points: Array, shared: Links) -> Anchor:
     """At the maximum of the likelihood, as lavaan's tests are; at the posterior's centre if that is dear or absent."""
     table, values = sem.table, central_values(sem, points)
     freedom = _merged(model_freedom(sem, values), shared)
+    freedom = replace(freedom, directions=freedom.directions[:, table.free_rows])
     steps = np.zeros(len(freedom.directions))
     if not sem.likelihood.approximation:
-        moving = Directions(freedom.directions[:, table.free_rows], freedom.room, freedom.pull, freedom.target)
-        peak = climb(partial(run_plan, sem.likelihood.lavaan_plan), values[table.free_rows], moving)
+        peak = climb(sem.likelihood.lavaan_plan, values[table.free_rows], freedom)
         reach = _RUNAWAY * np.maximum(points.std(axis=0), rough_errors(sem)[table.free_rows])
         if (np.abs(peak.point - values[table.free_rows]) < reach).all():
             values, steps = table.row_values(peak.point), peak.steps
     is_inside = np.abs(steps + freedom.room) > 1e-3  # a parameter at its bound is as good as fixed
-    parts = freedom.directions[:, table.free_rows], freedom.pull * (freedom.target - steps), freedom.pull
+    parts = freedom.directions, freedom.pull * (freedom.target - steps), freedom.pull
     return Anchor(values, *(part[is_inside] for part in parts))
 
 
@@ -145,15 +144,12 @@ class ScoreTests:
             crossed = group.information[0][len(group.weights) + np.searchsorted(group.places, chosen[is_own])]
             shifts[is_own] = crossed @ group.weights @ self._root @ self._root.T
         scores = np.empty((len(likelihood.observations.cases[1]), len(chosen)))
-        for group, units in zip(
-            self._groups([self._candidates[i] for i in chosen.tolist()]),
-            likelihood.observations.case_places,
-            strict=True,
-        ):
+        groups = self._groups([self._candidates[i] for i in chosen.tolist()])
+        for group, cases in zip(groups, likelihood.observations.case_places, strict=True):
             free, own = np.split(group.sensitivity.case_scores(), [len(group.weights)], axis=1)
             projected = -free @ (group.weights @ shifts.T)
             projected[:, group.places] += own
-            scores[units] = projected
+            scores[cases] = projected
         return score_scatter(likelihood.observations.sample, [(slice(None), scores)], diagonal=True)[0]
 
 

@@ -101,8 +101,13 @@ def _tested(fitted: Fitted, top: int | None, with_factors: bool) -> tuple[pd.Dat
     ties = find_ties(sem, shared)
     candidates = find_candidates(sem, ties)
     tests = PooledTests([ScoreTests(p.sem, find_anchor(p.sem, p.model_points, shared), candidates) for p in parts])
-    if not fitted.embedded.is_pure:
-        _warn_of_held_rows(tests.parts[0].held_rows(parts[0].model_points))
+    if not fitted.embedded.is_pure and (held := tests.parts[0].held_rows(parts[0].model_points)):
+        warn(
+            "modification_ignores_pymc",
+            f"Your own parts of the PyMC model hold {listing(row.name for row in held)} far more tightly than the data "
+            "do, and the indices treat these as free. To have that counted, state it in the syntax: with a value, a "
+            "label, an equality such as 'a == 2*b', or a prior string.",
+        )
     index = tests.slope**2 / (tests.curvature + tests.imputation_variance)
     for later, first in fixed_twins(table, candidates, tests.slope, index):
         ties.setdefault(table.positions[candidates[later].key], [table.positions[candidates[first].key]])
@@ -124,16 +129,6 @@ def _tested(fitted: Fitted, top: int | None, with_factors: bool) -> tuple[pd.Dat
         frame["mi_robust"] = slope**2 / tests.slope_variances(chosen)
     partners = (ties.get(table.positions.get(row.key, -1), ()) for row in rows)
     return frame.assign(tied_to=[", ".join(table.rows[i].name for i in others) for others in partners]), rows
-
-
-def _warn_of_held_rows(rows: Sequence[Row]) -> None:
-    if rows:
-        warn(
-            "modification_ignores_pymc",
-            f"Your own parts of the PyMC model hold {listing(row.name for row in rows)} far more tightly than the data "
-            "do, and the indices treat these as free. To have that counted, state it in the syntax: with a value, a "
-            "label, an equality such as 'a == 2*b', or a prior string.",
-        )
 
 
 def _prior_notes(fitted: Fitted, frame: pd.DataFrame, rows: Sequence[Row]) -> list[Finding]:

@@ -18,9 +18,8 @@ Ties: TypeAlias = dict[int, list[int]]  # for the position of a row, those of th
 def shared_coordinates(sem: Sem, points: Array) -> Links:
     """Coordinates that are the same PyMC variable as an earlier one. The draws tell, even without the model."""
     items, slots = sem.coordinates.items, sem.table.slots
-    return repeats(
-        [points[:, slots[item.row]].tobytes() if isinstance(item.prior, OwnPrior) else None for item in items]
-    )
+    draws = [points[:, slots[item.row]].tobytes() if isinstance(item.prior, OwnPrior) else None for item in items]
+    return repeats(draws)
 
 
 def find_ties(sem: Sem, shared: Links) -> Ties:

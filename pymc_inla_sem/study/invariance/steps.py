@@ -6,7 +6,7 @@ neighbour that was fitted, and its LOO follows from the scores of the cases. Any
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,6 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.findings import collected_warnings, raise_warnings
 from pymc_inla_sem.fit.fitting import fit_inla_sem
-from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.parts import Lacking
 from pymc_inla_sem.runtime.overheads import paused_collection
 from pymc_inla_sem.specification.description import Sem
@@ -103,8 +102,8 @@ class Step:
         if not self._is_plain or isinstance(neighbour.peak.point, Lacking):
             return
         sem, is_looser = self.sem, len(self.sem.coordinates.items) > len(neighbour.sem.coordinates.items)
-        values, density = self._start(neighbour, is_looser), partial(run_plan, sem.likelihood.lavaan_plan)
-        found = climb(density, values[sem.table.free_rows], model_freedom(sem, values).on_rows(sem.table.free_rows))
+        values, plan = self._start(neighbour, is_looser), sem.likelihood.lavaan_plan
+        found = climb(plan, values[sem.table.free_rows], model_freedom(sem, values).on_rows(sem.table.free_rows))
         gain = sem.likelihood.lavaan_value(found.point[None])[0] - neighbour.classical.log_likelihood
         if np.isfinite(gain) and (gain > -_LEVEL if is_looser else gain < _LEVEL) and self._is_proper(found.point):
             peak = self._peak_at(found.point)
