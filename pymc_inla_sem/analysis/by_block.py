@@ -26,10 +26,7 @@ def gathered(fitted: Fitted, parts: Sequence[Part], dim: str, name: str) -> xr.D
         places = np.array([names.index(label) for label in labels], dtype=int)
         cells: Any = (slice(None), *np.ix_(*[places] * axes))
         draws[:, block.group - 1, block.level - 1][cells] = values
-    coords: dict[str, list[Any]] = {
-        "group": list(fitted.sem.sample.group_labels or ["1"]),
-        "level": [1, 2][: table.levels],
-    }
+    coords: dict[str, Any] = {"group": list(fitted.sem.sample.group_labels or ["1"]), "level": [1, 2][: table.levels]}
     result = fitted.labelled(draws, {**coords, **dict.fromkeys([dim, f"{dim}_2"][:axes], names)}, name)
     return result.squeeze([axis for axis, labels in coords.items() if len(labels) == 1], drop=True)
 

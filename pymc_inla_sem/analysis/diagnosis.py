@@ -30,9 +30,8 @@ class Diagnostics:
         overall = self.overall.map(lambda value: f"{value:.6g}" if isinstance(value, float) else str(value))
         parts = {"Overall": overall, "Parameters": self.parameters.round(3), "Seconds": self.timing.round(3)}
         tables = [f"{title}\n{part.to_string(max_rows=60)}" for title, part in parts.items() if len(part)]
-        return "\n\n".join(
-            [*tables, *(f"Note: {note}" for note in self.notes), *(f"Warning: {message}" for message in self.warnings)]
-        )
+        said = [f"Note: {text}" for text in self.notes] + [f"Warning: {text}" for text in self.warnings]
+        return "\n\n".join(tables + said)
 
 
 def diagnostics(idata: InferenceResult, *, model: Any = None) -> Diagnostics:
@@ -93,12 +92,7 @@ def parameter_diagnostics(groups: Groups) -> pd.DataFrame:
     errors = checked["error"].to_pandas().T.add_suffix("_error").rename_axis(columns=None)
     errors = errors.assign(error_se=checked["error_se"].values.max(axis=0), flagged=checked["flagged"].values)
     shift = fit["vb_shift"].values / np.sqrt(np.diag(fit["covariance_matrix"].values))
-    columns = {
-        "nmad": marginals["nmad"].values,
-        "shape": marginals["shape"].values,
-        "vb_shift": shift,
-        "kld": shift**2 / 2,
-    }
+    columns = {name: marginals[name].values for name in ("nmad", "shape")} | {"vb_shift": shift, "kld": shift**2 / 2}
     table = errors.join(pd.DataFrame(columns, marginals["parameter"].values))
     if "moved" in checked:  # format 1 has none
         table = table.assign(**checked["moved"].to_pandas().T.add_suffix("_moved").to_dict("list"))

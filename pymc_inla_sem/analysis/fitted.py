@@ -13,7 +13,6 @@ from pymc_inla_sem.analysis.provenance import (
     check_observations,
     check_sampled,
     differs_only_by_default_scaling,
-    refuse_replaced_data,
     same_sem,
 )
 from pymc_inla_sem.arrays import Array
@@ -21,7 +20,7 @@ from pymc_inla_sem.compat.stacks import InferenceResult, result_groups
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import Finding
 from pymc_inla_sem.model.builder import add_to_model
-from pymc_inla_sem.model.embedded import EmbeddedSem, find_embedded, require_embedded
+from pymc_inla_sem.model.embedded import REPLACED_DATA, EmbeddedSem, find_embedded, require_embedded
 from pymc_inla_sem.posterior.alignment import Alignment, Form
 from pymc_inla_sem.posterior.joint import flat_draws
 from pymc_inla_sem.robust.robustness import spread_and_model_points
@@ -88,18 +87,16 @@ class Fitted:
     @cached_property
     def unaligned(self) -> tuple[Array, Array]:
         """The free rows with any sandwich spread, and without."""
-        posterior, vectors = self.groups["posterior"], []
-        for kind, rows in self.embedded.sem.table.free_by_kind.items():
-            name, labels = self.embedded.prefix + kind, [self.embedded.sem.table.rows[i].name for i in rows]
+        posterior, sem, prefix, vectors = self.groups["posterior"], self.embedded.sem, self.embedded.prefix, []
+        for kind, rows in sem.table.free_by_kind.items():
+            name, labels = prefix + kind, [sem.table.rows[i].name for i in rows]
             if name not in posterior or list(posterior.get_index(posterior.variables[name].dims[-1])) != labels:
                 raise SemError(
                     f"The draws lack this model's {name!r}, or have other parameters in it. "
                     "Pass the model that they came from as model=, and keep all variables when fitting."
                 )
             vectors.append(flat_draws(posterior.variables[name]))
-        return spread_and_model_points(
-            self.groups, self.embedded.sem, self.embedded.prefix, self.model, np.hstack(vectors)
-        )
+        return spread_and_model_points(self.groups, sem, prefix, self.model, np.hstack(vectors))
 
     def _aligned(self, points: Array, alignment: Alignment) -> Array:
         is_oriented = is_pooled(self.groups) or ("fit" in self.groups and self.direction is None)
@@ -108,11 +105,9 @@ class Fitted:
     @cached_property
     def values(self) -> Array:
         """Every row of the table, for each draw."""
-        return (
-            self.stacked(lambda part: part.values)
-            if self.imputations
-            else self._aligned(self.unaligned[0], self.alignment)
-        )
+        if self.imputations:
+            return self.stacked(lambda part: part.values)
+        return self._aligned(self.unaligned[0], self.alignment)
 
     @cached_property
     def points(self) -> Array:
@@ -126,12 +121,8 @@ class Fitted:
         spread, plain = self.unaligned
         if plain is spread:
             return self.points
-        alike = (
-            replace(self.alignment, direction=self.values.mean(axis=0))
-            if self.embedded.sem.unanchored
-            else self.alignment
-        )
-        return self._aligned(plain, alike)[:, self.table.free_rows]
+        direction = self.values.mean(axis=0) if self.embedded.sem.unanchored else self.direction
+        return self._aligned(plain, replace(self.alignment, direction=direction))[:, self.table.free_rows]
 
     def labelled(self, draws: Array, coords: dict[str, Any], name: str) -> xr.DataArray:
         """An array whose first axis is the draws, with `chain` and `draw` in its place."""
@@ -205,7 +196,8 @@ def find_fitted(idata: InferenceResult, model: Any | None, takes_pooled: bool = 
 def require_fitted(idata: InferenceResult, model: Any | None, takes_pooled: bool = False) -> Fitted:
     if (fitted := find_fitted(idata, model, takes_pooled)) is not None:
         return fitted
-    refuse_replaced_data(read_groups(idata))
+    if "replaced_data" in read_groups(idata)["posterior"].attrs:
+        raise SemError(REPLACED_DATA)
     if model is not None:
         require_embedded(model)
     raise SemError(

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from pymc_inla_sem.analysis.fitted import Fitted, read_groups, require_fitted
-from pymc_inla_sem.analysis.provenance import as_saved
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult, make_dataset
 from pymc_inla_sem.errors import SemError, listing
@@ -19,7 +18,7 @@ from pymc_inla_sem.posterior.joint import flat_draws
 from pymc_inla_sem.robust.notes import robust_advice
 from pymc_inla_sem.robust.robustness import with_model_points
 from pymc_inla_sem.storage.pooled import MARK, UNROTATED, imputation_name, is_pooled
-from pymc_inla_sem.storage.saved import finished, sem_group
+from pymc_inla_sem.storage.saved import as_saved, finished, sem_group
 from pymc_inla_sem.storage.stored_method import estimator_name, read_record, with_records
 from pymc_inla_sem.table.rows import Table
 from pymc_inla_sem.version import __version__
@@ -91,8 +90,7 @@ def pool(fits: Iterable[Any], *, model: Any = None) -> InferenceResult:
 
 
 def _read(fits: Any, model: Any) -> list[Fitted]:
-    given = list(fits.values() if type(fits) is dict else fits) if _is_series(fits) else []
-    if len(given) < 2:
+    if len(given := _listed(fits)) < 2:
         raise SemError("pool() takes a list of at least two fits, one for each imputed data set: pool([a, b, c]).")
     if failed := [place for place, fit in enumerate(given) if isinstance(fit, JobResult) and not fit.ok]:
         raise SemError(
@@ -102,19 +100,17 @@ def _read(fits: Any, model: Any) -> list[Fitted]:
     given = [fit.value if isinstance(fit, JobResult) else fit for fit in given]
     if any(is_pooled(read_groups(fit)) for fit in given):
         raise SemError("One of these fits is pooled already. Pool the fits of all the data sets in one call.")
-    models = [None] * len(given) if model is None else list(model.values() if type(model) is dict else _listed(model))
+    models = [None] * len(given) if model is None else _listed(model)
     if len(models) != len(given):
         raise SemError(f"model= must be a list of {len(given)} models, one for each fit and in their order.")
     return [require_fitted(fit, own) for fit, own in zip(given, models, strict=True)]
 
 
-def _is_series(fits: Any) -> bool:
-    """A single fit can be iterated too, over its groups."""
-    return type(fits) is dict or (isinstance(fits, Iterable) and not isinstance(fits, Mapping | str))
-
-
-def _listed(model: Any) -> Iterable[Any]:
-    return model if _is_series(model) else [model]
+def _listed(given: Any) -> list[Any]:
+    """The members of a series, or else the one thing given. A single fit can be iterated too, over its groups."""
+    if type(given) is dict:
+        return list(given.values())
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, Mapping | str) else [given]
 
 
 def _traits(part: Fitted) -> dict[str, tuple[Any, str]]:

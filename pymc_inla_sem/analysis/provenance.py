@@ -8,10 +8,11 @@ import xarray as xr
 
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import warn
-from pymc_inla_sem.model.embedded import REPLACED_DATA, EmbeddedSem
+from pymc_inla_sem.model.embedded import EmbeddedSem
 from pymc_inla_sem.posterior.joint import JointPosterior, flat_draws
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.storage.pooled import refuse_pooled
+from pymc_inla_sem.storage.saved import as_saved
 from pymc_inla_sem.table.rows import KINDS
 
 _REMEDY = "Pass the model that they came from as model=."
@@ -48,11 +49,6 @@ def differs_only_by_default_scaling(stored: EmbeddedSem, offered: EmbeddedSem) -
     return is_rescaled and same_priors and same_sem(stored, offered, priors=False)
 
 
-def as_saved(priors: Mapping[str, Any]) -> dict[str, str | None]:
-    """The stated priors, with None for one from PyMC."""
-    return {str(key): prior if isinstance(prior, str) else None for key, prior in priors.items()}
-
-
 def _data(sem: Sem) -> list[Any]:
     """The outcomes, and all else about the rows that the posterior depends on."""
     sample = sem.sample
@@ -60,11 +56,6 @@ def _data(sem: Sem) -> list[Any]:
         return [sem.observations.values, [data.count for data in sem.observations.groups]]
     by_row = (sample.values, sample.groups, sample.weights, sample.clusters, sample.design_clusters)
     return [sem.observations.values, *(None if values is None else values[sample.used] for values in by_row)]
-
-
-def refuse_replaced_data(groups: Mapping[str, xr.Dataset]) -> None:
-    if "replaced_data" in groups["posterior"].attrs:
-        raise SemError(REPLACED_DATA)
 
 
 def check_observations(groups: Mapping[str, xr.Dataset], embedded: EmbeddedSem, model: Any) -> None:

@@ -45,13 +45,12 @@ def check_identification(joint: JointPosterior, part: EmbeddedSem) -> Iterator[F
     if not (coordinates := unidentified(sem := part.sem)):
         return
     has_thresholds = any(sem.table.rows[sem.coordinates.items[index].row].op == "|" for index in coordinates)
+    advice = _ORDINAL_ADVICE * has_thresholds
     yield warning(
         "unidentified",
         f"The data do not identify {listing(map(sem.coordinates.name, coordinates), 12)}: other values of these "
         "fit exactly as well, so their posterior is the priors' doing. Give each factor a scale (a marker or "
-        "std_lv=True) and three indicators or a link to others; or fix, tie or tighten some of them."
-        + _ORDINAL_ADVICE
-        * has_thresholds,
+        "std_lv=True) and three indicators or a link to others; or fix, tie or tighten some of them." + advice,
     )
 
 

@@ -85,9 +85,8 @@ def _can_release(sem: Sem, index: int, stated_too: bool) -> bool:
         # The SD of a factor is the loading of its marker.
         markers = (r for r in sem.table.rows if r.op == "=~" and r.value and (r.group, r.lhs) == (row.group, row.lhs))
         is_held = any((marker.group, marker.rhs) in sem.table.thresholds for marker in markers)
-    is_itself = item.kind not in ("covariance", "difference") and sem.coordinates.forms[item.row] == Affine(
-        {index: 1.0}
-    )
+    form = sem.coordinates.forms[item.row]
+    is_itself = item.kind not in ("covariance", "difference") and form == Affine({index: 1.0})
     return isinstance(item.prior, Prior) and is_itself and not is_held and (stated_too or item.origin == "default")
 
 

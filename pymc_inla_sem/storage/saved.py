@@ -49,7 +49,7 @@ def sem_group(embedded: EmbeddedSem, siblings: int = 0) -> xr.Dataset:
         "function": call.function,
         "syntax": call.syntax,
         "options": asdict(call.options),
-        "priors": {str(key): prior if isinstance(prior, str) else None for key, prior in call.priors.items()},
+        "priors": as_saved(call.priors),
         "pymc_priors": {
             str(key): [asdict(outline) for outline in outlines(prior)]
             for key, prior in call.priors.items()
@@ -71,6 +71,11 @@ def sem_group(embedded: EmbeddedSem, siblings: int = 0) -> xr.Dataset:
     variables = _row_variables(sem.raw) if sem.has_rows else _summary_variables(sem)
     attrs = {"format_version": FORMAT_VERSION, "description": json.dumps(description)}
     return xr.Dataset(variables, {"input_variable": list(sem.raw.variables)}, attrs)
+
+
+def as_saved(priors: Mapping[str, Any]) -> dict[str, str | None]:
+    """The stated priors, with None for one from PyMC."""
+    return {str(key): prior if isinstance(prior, str) else None for key, prior in priors.items()}
 
 
 def _row_variables(sample: Sample) -> dict[str, Any]:
@@ -116,14 +121,10 @@ def _rebuild(saved: dict[str, Any], group: xr.Dataset) -> Sem:
     call = Call(saved["function"], saved["syntax"], options, priors, from_records(saved), saved["chose_scaling"])
     names = [str(name) for name in group["input_variable"].values]
     if "moments" in group:
-        summaries = {
-            label: Summary(
-                int(count),
-                pd.DataFrame(part[1:], names, names),
-                pd.Series(part[0], names) if saved["has_means"] else None,
-            )
-            for label, count, part in zip(labels or ["1"], group["rows"].values, group["moments"].values, strict=True)
-        }
+        summaries = {}
+        for label, count, part in zip(labels or ["1"], group["rows"].values, group["moments"].values, strict=True):
+            mean = pd.Series(part[0], names) if saved["has_means"] else None
+            summaries[label] = Summary(int(count), pd.DataFrame(part[1:], names, names), mean)
         return from_summaries(call, parse(call.syntax), summaries)
 
     levels = [pd.Index(group[f"index_{i}"].values, name=name) for i, name in enumerate(saved["index_names"])]

@@ -171,13 +171,10 @@ def invariance(
             written = {name: ladder.syntax(name) for name in ladder.steps}
             models = {template.text: base}
             for text in (text for text in written.values() if text not in models):
-                # Only thresholds have a say in how the rows are read.
-                is_ordinal = bool(base.sample.categories)
-                models[text] = (
-                    describe("cfa", text, frame, priors, options)
-                    if is_ordinal
-                    else revised(base, replace(base.call, syntax=text))
-                )
+                if base.sample.categories:  # only thresholds have a say in how the rows are read
+                    models[text] = describe("cfa", text, frame, priors, options)
+                else:
+                    models[text] = revised(base, replace(base.call, syntax=text))
         steps = _steps(ladder, written, models, keywords)
         _climb(steps, show)
         table, notes = step_table(ladder, list(steps.values()), float(difference_sd))
@@ -245,9 +242,8 @@ def _steps(
     rng, made = generator(keywords.get("random_seed")), dict[str, Step]()
     for name, text in written.items():
         if text not in made:
-            ties = [
-                tie for same in written if written[same] == text for tie in ladder.added(same) + ladder.watched(same)
-            ]
+            alike = [same for same in written if written[same] == text]
+            ties = [tie for same in alike for tie in ladder.added(same) + ladder.watched(same)]
             rows = list({row.key: row for tie in ties for row in tie.rows}.values())
             seed = int(rng.integers(2**31))
             made[text] = Step(name, models[text], rows, {**keywords, "random_seed": seed, "quiet": True})

@@ -54,9 +54,8 @@ class Ladder:
         block = base.table.blocks[0]
         self._loadings = [row for row in base.table.rows if row.op == "=~" and row.lhs != row.rhs and row.value != 0]
         self._items = [name for name in block.observed if any(row.rhs == name for row in self._loadings)]
-        self._scales = {
-            role: self._scale(role) for role in {template.role(n): 0 for n in self._items if n in block.ordinal}
-        }
+        ordinal = dict.fromkeys(template.role(name) for name in self._items if name in block.ordinal)
+        self._scales = {role: self._scale(role) for role in ordinal}
         self.ties = {tie.name: tie for tie in self._find_ties()}
         self._partial = {self._checked(name) for name in partial}
         self._origins, self._variances = list(self._find_origins()), list(self._find_variances())
@@ -189,11 +188,8 @@ class Ladder:
     def added(self, step: str) -> list[Tie]:
         """The ties that this step adds to the one before."""
         before = self.steps[max(self.steps.index(step) - 1, 0)]
-        return [
-            tie
-            for tie in self.ties.values()
-            if self.holds(tie, step) and not (self.holds(tie, before) or self._is_idle(tie))
-        ]
+        held = [tie for tie in self.ties.values() if self.holds(tie, step)]
+        return [tie for tie in held if not (self.holds(tie, before) or self._is_idle(tie))]
 
     def watched(self, step: str) -> list[Tie]:
         """Those whose strain is listed. An ordinal item's intercept is all its thresholds at once, so they join it."""
@@ -267,13 +263,12 @@ class Ladder:
         """The modifiers that differ from the user's, and the equalities between the user's own labels."""
         table, changes, equalities = self._table, dict[RowKey, Modifier](), list[str]()
         taken = {*table.labels, *(each.name for each in table.definitions), *table.blocks[0].variables}
-        fresh = {
-            kind: filter(lambda n: n not in taken, map(f"{stem}{{}}".format, count(1))) for kind, stem in _STEMS.items()
-        }
         freed = self._variances * _reached(step, "loading") + self._origins * _reached(step, "intercept")
         for tie in self.ties.values():
             if not tie.is_fixed and self.holds(tie, step):
-                labels = [row.label for row in tie.rows if row.label] or [next(fresh[tie.kind])]
+                fresh = (label for number in count(1) if (label := f"{_STEMS[tie.kind]}{number}") not in taken)
+                labels = [row.label for row in tie.rows if row.label] or [next(fresh)]
+                taken.add(labels[0])
                 changes |= {row.key: replace(row.modifier, label=row.label or labels[0]) for row in tie.rows}
                 equalities += [f"{labels[0]} == {label}" for label in labels[1:]]
             elif tie.is_fixed and not self.holds(tie, step) and (tie.kind != "loading" or _reached(step, "loading")):

@@ -120,12 +120,8 @@ def mean_table(ladder: Ladder, step: Step) -> pd.DataFrame:
     for block, moments in zip(sem.table.blocks, sem.likelihood.moments(step.fitted.points, latent=True), strict=True):
         count = sem.observations.groups[block.group - 1].count
         for place, name in enumerate(block.latent, start=len(block.observed)):
-            entry = (
-                _occasion(ladder, step, name, block.group),
-                count,
-                moments.mean[:, place],
-                moments.covariance[:, place, place],
-            )
+            mean, variance = moments.mean[:, place], moments.covariance[:, place, place]
+            entry = _occasion(ladder, step, name, block.group), count, mean, variance
             draws.setdefault(ladder.template.role(name), []).append(entry)
     lines = []
     for factor in ladder.compared_factors:

@@ -37,9 +37,8 @@ def conclusions(table: pd.DataFrame, strains: pd.DataFrame, partial: list[str]) 
     failed = next((place for place, name in enumerate(names) if lines[name]["verdict"] == "fails"), len(names))
     kept, unclear = ([name for name in names[:failed] if lines[name]["verdict"] == v] for v in ("holds", "unclear"))
     highest = kept[-1] if kept else "configural"
-    whole = (
-        f"{'Partial invariance' if partial else 'Invariance'} is kept up to the {highest} step, so {_ALLOWS[highest]}."
-    )
+    kind = "Partial invariance" if partial else "Invariance"
+    whole = f"{kind} is kept up to the {highest} step, so {_ALLOWS[highest]}."
     whole += f" The data leave the {' and the '.join(unclear)} step in doubt." * bool(unclear)
     ties = strains.to_dict("records")
     if worst := [tie for tie in ties if [tie["step"]] == names[failed : failed + 1]]:
