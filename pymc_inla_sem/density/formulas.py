@@ -36,12 +36,12 @@ def _switch(condition: Any, chosen: Any, other: Any) -> Any:
     return _masked(condition, chosen) + _masked(_equal(condition, 0.0), other)
 
 
-def _maximum(a: Any, b: Any) -> Any:
+def maximum(a: Any, b: Any) -> Any:
     """NaN if either is."""
     return _masked(1 - _less(a, b), a) + _masked(1 - _at_most(b, a), b)
 
 
-def _minimum(a: Any, b: Any) -> Any:
+def minimum(a: Any, b: Any) -> Any:
     return _masked(1 - _less(b, a), a) + _masked(1 - _at_most(a, b), b)
 
 
@@ -55,7 +55,7 @@ def _softplus(x: Any) -> Any:
 
 
 def log_add_exp(a: Any, b: Any) -> Any:
-    largest = _maximum(a, b)
+    largest = maximum(a, b)
     return largest + _log(_exp(a - largest) + _exp(b - largest))
 
 
@@ -82,8 +82,8 @@ _EXACT: dict[type, Callable[..., Any]] = {
     ps.Switch: _switch,
     ps.Second: lambda like, value: value,
     ps.Identity: lambda x: x,
-    type(ps.maximum): _maximum,
-    type(ps.minimum): _minimum,
+    type(ps.maximum): maximum,
+    type(ps.minimum): minimum,
 }
 _LOGICAL: dict[type, Callable[..., Any]] = {ps.AND: mul, ps.OR: lambda a, b: a + b - a * b, ps.Invert: lambda x: 1 - x}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {

@@ -9,11 +9,11 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.instructions import Instructions
@@ -28,29 +28,49 @@ _log = logging.getLogger("pymc.inla_sem")
 _MOST_STEPS = 150_000  # beyond this a tape is no quicker than PyTensor's loops over arrays
 
 
+class Symbolic:
+    """Reads variables as graphs, where a `Tracer` reads them as cells."""
+
+    math = pt
+
+    def __init__(self) -> None:
+        self._bound: dict[Any, Any] = {}
+
+    def bind(self, variable: Any, value: Any) -> None:
+        self._bound[variable] = value
+
+    def read(self, graphs: Sequence[Any]) -> list[Any]:
+        replaced = graph_replace(list(graphs), dict(self._bound), strict=False) if self._bound and graphs else graphs
+        return [self._bound.get(old, new) for old, new in zip(graphs, replaced, strict=True)]
+
+
+Reader: TypeAlias = Symbolic | Tracer
+Program: TypeAlias = Callable[[Reader], Sequence[Any]]
+
+
 @dataclass(frozen=True, eq=False)
 class Graphs:
-    """Functions of a point in `space`. Graphs that are all our own come with `givens` for their random variables."""
+    """Functions of a point in `space`. A `program` that is all our own takes either kind of reader."""
 
     model: Any
     space: Space
-    outputs: Sequence[Any]
-    givens: Mapping[Any, Any] | None = None
+    program: Program
+    is_own: bool
 
-    def closed(self) -> list[Any]:
-        givens: dict[Any, Any] = {}
-        for rv, graph in (self.givens or {}).items():  # each may depend on those before it
-            givens[rv] = graph_replace(graph, dict(givens), strict=False) if givens else graph
-        replaced = graph_replace(list(self.outputs), dict(givens), strict=False) if givens else self.outputs
-        return [givens.get(old, new) for old, new in zip(self.outputs, replaced, strict=True)]
+    @classmethod
+    def given(cls, model: Any, space: Space, outputs: Sequence[Any]) -> "Graphs":
+        """From graphs of the variables in `space`, whoever made them."""
+        return cls(model, space, lambda reader: outputs, is_own=False)
+
+    def closed(self) -> Sequence[Any]:
+        return self.program(Symbolic())
 
     def traced(self) -> tuple[Tape, list[tuple[int, ...]]]:
         shapes = dict(zip(self.space.variables, self.space.shapes, strict=True))
-        if self.givens is None:
-            with untraced():
-                return Tracer(shapes, {}, _MOST_STEPS).tape(stabilized(self.model, self.outputs))
-        used = set(ancestors(self.outputs))
-        return Tracer(shapes, {rv: graph for rv, graph in self.givens.items() if rv in used}, np.inf).tape(self.outputs)
+        if self.is_own:
+            return Tracer(shapes, np.inf).tape(self.program)
+        with untraced():
+            return Tracer(shapes, _MOST_STEPS).tape(lambda tracer: tracer.read(stabilized(self.model, self.closed())))
 
 
 def _attempt(fast_path: Callable[[], Any]) -> Any:
@@ -77,7 +97,7 @@ class Density:
             keywords,
         )
         self._instructions = None if keywords else _attempt(lambda: Instructions(graphs.traced()[0]))
-        self._has_verdict, self.is_own = has_verdict, graphs.givens is not None
+        self._has_verdict, self.is_own = has_verdict, graphs.is_own
         self.plan = self._plan({})
 
     def _plan(self, stand_ins: Mapping[Plan, Plan]) -> Plan | None:
@@ -118,14 +138,14 @@ def _finite_or_nothing(outputs: Sequence[Array]) -> tuple[Array, Array]:
 
 
 class Evaluator:
-    """Gives each output with the points along a new first axis."""
+    """Gives each output with the points along a new first axis. `like` are variables of the outputs' types."""
 
-    def __init__(self, graphs: Graphs, keywords: Mapping[str, Any], subject: str) -> None:
+    def __init__(self, graphs: Graphs, like: Sequence[Any], keywords: Mapping[str, Any], subject: str) -> None:
         self._reference = Reference(graphs.model, graphs.space, graphs.closed, subject, keywords)
         tape, shapes = _attempt(graphs.traced) or (None, [])
         calls_kernel = tape is not None and any(isinstance(function, Plan) for function, _ in tape.steps)
         self._tape: Tape | None = None if calls_kernel else tape
-        self._results, self._is_own = Space(graphs.outputs, shapes), graphs.givens is not None
+        self._results, self._is_own = Space(like, shapes), graphs.is_own
 
     def __call__(self, points: Array) -> list[Array]:
         if self._tape is None:

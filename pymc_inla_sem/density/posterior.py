@@ -1,13 +1,12 @@
 """The log posterior of a PyMC model and its gradient, on the unconstrained scale, for batches of points."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
@@ -15,7 +14,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.pymc_internals import make_initial_point_fn
 from pymc_inla_sem.compat.stacks import observed_variables
-from pymc_inla_sem.density.functions import Density, Evaluator, Graphs
+from pymc_inla_sem.density.functions import Density, Evaluator, Graphs, Reader, Symbolic
 from pymc_inla_sem.density.instructions import leapfrog_steps
 from pymc_inla_sem.density.reference import Space, side_by_side
 from pymc_inla_sem.errors import SemError, listing
@@ -26,9 +25,9 @@ from pymc_inla_sem.runtime.overheads import untraced
 class Posterior:
     """A *point* is the model's value variables, flattened and end to end.
 
-    A variable whose Op has `summed_logp`, and whose transform has `backward_with_jacobian`, is *direct*: its
-    density needs none of the rewriting that takes most of PyMC's time to build a log density. The direct terms
-    and the others are evaluated apart, so that an SEM keeps its speed beside terms that PyTensor must compile.
+    A variable whose Op has a `law` with `summed_log_density`, and whose transform has `backward_with_jacobian`, is
+    *direct*: its density goes on a tape with no graph being built. The direct terms and the others are evaluated
+    apart, so that an SEM keeps its speed beside terms that PyTensor must compile.
     """
 
     def __init__(self, model: Any, compile_kwargs: Mapping[str, Any] | None = None) -> None:
@@ -42,6 +41,7 @@ class Posterior:
         self.model, self._keywords, self._space = model, compile_kwargs or {}, _value_space(model)
         self._random = model.free_RVs + observed_variables(model)
         self._direct = [rv for rv in self._random if _is_direct(model, rv)]
+        self._direct_free = [rv for rv in model.free_RVs if rv in self._direct]
         self._indirect = [rv for rv in self._random if rv not in self._direct]
         self._forward: dict[tuple[Any, ...], Evaluator] = {}  # by the shapes of the free variables
 
@@ -78,34 +78,49 @@ class Posterior:
         names = [a if a is not None and len(a) == n else range(n) for a, n in zip(axes, shape, strict=True)]
         return [f"{name}[{', '.join(map(str, cell))}]" if shape else name for cell in product(*names)]
 
-    @cached_property
-    def _backward(self) -> dict[Any, tuple[Any, Any]]:
-        """The direct free variables from their value variables, with the log Jacobians."""
-        model = self.model
-        free = [rv for rv in self._direct if rv in model.free_RVs]
-        return {
-            rv: model.rvs_to_transforms[rv].backward_with_jacobian(model.rvs_to_values[rv], *rv.owner.inputs)
-            for rv in free
-        }
-
     def _are_direct(self, graphs: Sequence[Any]) -> bool:
         """Whether these depend on direct free variables alone."""
-        others = set(self._random) - self._backward.keys()
-        return others.isdisjoint(ancestors(graphs))
+        return set(self._random).difference(self._direct_free).isdisjoint(ancestors(graphs))
+
+    def _bound(self, reader: Reader, variables: Container[Any]) -> Iterator[tuple[Any, Any, list[Any], Any]]:
+        """Work out some direct free variables from their value variables, each for those after it to read.
+
+        Gives each with its value, its parameters and its log Jacobian.
+        """
+        for rv in (rv for rv in self._direct_free if rv in variables):
+            line, *parameters = reader.read([self.model.rvs_to_values[rv], *rv.owner.inputs[1:]])
+            transform = self.model.rvs_to_transforms[rv]
+            value, jacobian = transform.backward_with_jacobian(line, *parameters, math=reader.math)
+            reader.bind(rv, value)
+            yield rv, value, parameters, jacobian
 
     def _graphs(self, outputs: Sequence[Any], are_ours: bool) -> Graphs:
         """From functions of the random variables. `are_ours` says that the builder made them."""
-        if are_ours and self._are_direct(outputs):
-            return Graphs(self.model, self._space, outputs, {rv: value for rv, (value, _) in self._backward.items()})
-        return Graphs(self.model, self._space, self.model.replace_rvs_by_values(outputs))
+        if not (are_ours and self._are_direct(outputs)):
+            return Graphs.given(self.model, self._space, self.model.replace_rvs_by_values(outputs))
+
+        def program(reader: Reader) -> list[Any]:
+            list(self._bound(reader, set(ancestors(outputs))))
+            return reader.read(outputs)
+
+        return Graphs(self.model, self._space, program, is_own=True)
+
+    def _direct_total(self, reader: Reader) -> list[Any]:
+        terms, math = [], reader.math
+        for rv, value, parameters, jacobian in self._bound(reader, self._direct_free):
+            terms += [rv.owner.op.law.summed_log_density(value, *parameters, math=math), math.sum(jacobian)]
+        for rv in (rv for rv in self._direct if rv not in self._direct_free):
+            data, parameters = self.model.rvs_to_values[rv], reader.read(rv.owner.inputs[1:])
+            terms.append(rv.owner.op.law.summed_log_density(data, *parameters, math=math))
+        return [sum(terms[1:], terms[0])]
 
     def _direct_density(self) -> Density:
-        terms = []
-        for rv in self._direct:
-            value, jacobian = self._backward.get(rv, (self.model.rvs_to_values[rv], None))
-            terms += [rv.owner.op.summed_logp(value, *rv.owner.inputs), *([] if jacobian is None else [jacobian.sum()])]
-        total = pt.add(*terms) if len(terms) > 1 else terms[0]
-        return Density(_unless_random(self._graphs([total], are_ours=True)), {}, has_verdict=True)
+        if self._are_direct(parameters := [graph for rv in self._direct for graph in rv.owner.inputs[1:]]):
+            _refuse_random(parameters, self._direct_free)
+            return Density(Graphs(self.model, self._space, self._direct_total, is_own=True), {}, has_verdict=True)
+        graphs = self._graphs(self._direct_total(Symbolic()), are_ours=False)
+        _refuse_random(graphs.closed())
+        return Density(graphs, {}, has_verdict=True)
 
     @cached_property
     def _densities(self) -> list[Density]:
@@ -113,8 +128,8 @@ class Posterior:
         with untraced():
             densities = [self._direct_density()] if self._direct and not self._keywords else []
             if others := (self._indirect if densities else self._random) + list(model.potentials):
-                graphs = Graphs(model, self._space, [model.logp(vars=others)])
-                densities.append(Density(_unless_random(graphs), self._keywords))
+                _refuse_random(total := [model.logp(vars=others)])
+                densities.append(Density(Graphs.given(model, self._space, total), self._keywords))
         return densities
 
     @property
@@ -159,10 +174,10 @@ class Posterior:
     def evaluator(self, variables: Sequence[Any]) -> Callable[[Array], dict[str, Array]]:
         """A function from points to the values of these model variables."""
         reported = {name for rv in self._direct for name in getattr(rv.owner.op.law, "reported", ())}
-        ours = [v for v in variables if (v in self._backward or v.name in reported) and self._are_direct([v])]
+        ours = [v for v in variables if (v in self._direct_free or v.name in reported) and self._are_direct([v])]
         others = [variable for variable in variables if variable not in ours]
         parts = [
-            (group, Evaluator(self._graphs(group, group is ours), self._keywords, "the model's variables"))
+            (group, Evaluator(self._graphs(group, group is ours), group, self._keywords, "the model's variables"))
             for group in (ours, others)
             if group
         ]
@@ -176,13 +191,13 @@ class Posterior:
     def terms(self, variables: Sequence[Any], points: Array) -> dict[str, Array]:
         """The elementwise log densities of some random variables, on their own scale."""
         with untraced():
-            if all(rv in self._backward for rv in variables):
-                graphs = self._graphs(
-                    [rv.owner.op.law.log_density(rv, *rv.owner.inputs[1:]) for rv in variables], are_ours=True
-                )
+            if all(rv in self._direct_free for rv in variables):
+                terms = [rv.owner.op.law.log_density(rv, *rv.owner.inputs[1:]) for rv in variables]
+                graphs = self._graphs(terms, are_ours=True)
             else:
-                graphs = Graphs(self.model, self._space, self.model.logp(list(variables), jacobian=False, sum=False))
-            function = Evaluator(graphs, self._keywords, "the pointwise log densities")
+                terms = self.model.logp(list(variables), jacobian=False, sum=False)
+                graphs = Graphs.given(self.model, self._space, terms)
+            function = Evaluator(graphs, terms, self._keywords, "the pointwise log densities")
         return {variable.name: value for variable, value in zip(variables, function(points), strict=True)}
 
     def unconstrain(self, draws: Mapping[str, Array]) -> Array:
@@ -195,23 +210,32 @@ class Posterior:
     @untraced()
     def _forward_evaluator(self, shapes: Sequence[tuple[int, ...]]) -> Evaluator:
         model, free = self.model, self.model.free_RVs
-        inputs = {rv: rv.type() for rv in free}
-        pairs = zip(inputs.items(), (model.rvs_to_transforms[rv] for rv in free), strict=True)
-        lines = [value + 0 if t is None else t.forward(value, *rv.owner.inputs) for (rv, value), t in pairs]
-        space, is_own = Space(list(inputs.values()), shapes), len(self._backward) == len(free)
-        graphs = Graphs(model, space, lines, inputs) if is_own else Graphs(model, space, clone_replace(lines, inputs))
-        return Evaluator(graphs, self._keywords, "the model's transforms")
+        inputs, transforms = {rv: rv.type() for rv in free}, model.rvs_to_transforms
+        space = Space(list(inputs.values()), shapes)
+
+        def program(reader: Reader) -> list[Any]:
+            for rv, value in zip(free, reader.read(space.variables), strict=True):
+                reader.bind(rv, value)
+            return [transforms[rv].forward(*reader.read([rv, *rv.owner.inputs[1:]]), math=reader.math) for rv in free]
+
+        if len(self._direct_free) == len(free):
+            graphs, lines = Graphs(model, space, program, is_own=True), list(self._space.variables)
+        else:
+            lines = [
+                x + 0 if (t := transforms[rv]) is None else t.forward(x, *rv.owner.inputs) for rv, x in inputs.items()
+            ]
+            graphs = Graphs.given(model, space, clone_replace(lines, inputs))
+        return Evaluator(graphs, lines, self._keywords, "the model's transforms")
 
 
 def _is_direct(model: Any, rv: Any) -> bool:
     has_transform = rv in model.observed_RVs or hasattr(model.rvs_to_transforms[rv], "backward_with_jacobian")
-    return has_transform and hasattr(rv.owner.op, "summed_logp")
+    return has_transform and hasattr(getattr(rv.owner.op, "law", None), "summed_log_density")
 
 
-def _unless_random(graphs: Graphs) -> Graphs:
-    if any(isinstance(root.type, RandomType) for root in graph_inputs(graphs.outputs, blockers=graphs.givens)):
+def _refuse_random(graphs: Sequence[Any], known: Sequence[Any] = ()) -> None:
+    if any(isinstance(root.type, RandomType) for root in graph_inputs(graphs, blockers=known)):
         raise SemError("The log posterior is random, as with pm.Minibatch. Give the model all of its data.")
-    return graphs
 
 
 def _value_space(model: Any) -> Space:

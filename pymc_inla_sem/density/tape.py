@@ -40,6 +40,15 @@ class Cell:
     def __rsub__(self, other: Any) -> Any:
         return -1.0 * self + other
 
+    def __neg__(self) -> Any:
+        return -1.0 * self
+
+    def __truediv__(self, other: Any) -> Any:
+        return Cell(np.divide, (self, other)) if type(other) is Cell else self * float(np.reciprocal(float(other)))
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return Cell(np.divide, (other, self))
+
     __radd__, __rmul__ = __add__, __mul__
 
 

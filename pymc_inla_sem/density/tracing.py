@@ -15,8 +15,9 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.density.formulas import formula, log_add_exp
+from pymc_inla_sem.density.formulas import formula, log_add_exp, maximum, minimum, sigmoid
 from pymc_inla_sem.density.tape import Cell, Tape, apply, record
+from pymc_inla_sem.kernels.plan import Plan
 
 
 class Unproven(Exception):
@@ -28,7 +29,8 @@ def _varies(value: Any) -> bool:
 
 
 def _cells(value: Any) -> Array:
-    return value if _varies(value) else np.asarray(value, dtype=float).astype(object)
+    value = np.asarray(value)
+    return value if _varies(value) else value.astype(float).astype(object)
 
 
 def _perform(node: Any, *values: Any) -> list[Any]:
@@ -68,7 +70,7 @@ def _log_shares(node: Any, value: Array) -> Array:
 
 
 def _shares(node: Any, value: Any) -> Any:
-    return np.frompyfunc(partial(apply, np.exp), 1, 1)(_log_shares(node, value))
+    return CellMath.exp(_log_shares(node, value))
 
 
 def _shuffled(node: Any, value: Array) -> Array:
@@ -102,8 +104,29 @@ def _joined(node: Any, *values: Any) -> Array:
     return np.concatenate([_cells(part) for part in parts], axis)
 
 
-def _likelihood(node: Any, *vectors: Any) -> Cell:
-    return Cell(node.op.plan, np.concatenate([_cells(vector) for vector in vectors]).tolist())
+class CellMath:
+    """The functions of `pytensor.tensor` that our own laws and transforms use, for arrays of cells.
+
+    With these they go on a tape directly. To make their graph and trace that would take ten times as long.
+    """
+
+    exp, log, log1p, sqrt, sigmoid = (
+        np.frompyfunc(partial(apply, function), 1, 1) for function in (np.exp, np.log, np.log1p, np.sqrt, sigmoid)
+    )
+    maximum, minimum = np.frompyfunc(maximum, 2, 1), np.frompyfunc(minimum, 2, 1)
+    square, stack, sum, as_tensor = map(staticmethod, (np.square, np.stack, np.sum, _cells))
+
+    @staticmethod
+    def zeros_like(value: Any) -> Array:
+        return _cells(np.zeros(np.shape(value)))
+
+    @staticmethod
+    def dot(vector: Array, matrix: Array) -> Array:
+        return np.asarray(_product(None, vector[None], matrix)[0])
+
+    @staticmethod
+    def kernel_value(plan: Plan, vectors: Sequence[Any]) -> Cell:
+        return Cell(plan, np.concatenate([_cells(vector) for vector in vectors]).tolist())
 
 
 # By name, since the set of Ops and their modules differ between releases; a subclass may mean something else.
@@ -117,7 +140,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "LogSumExp": _log_total,
     "LogSoftmax": _log_shares,
     "Softmax": _shares,
-    "TotalLogLikelihood": _likelihood,
+    "TotalLogLikelihood": lambda node, *vectors: CellMath.kernel_value(node.op.plan, vectors),
     **dict.fromkeys(("Sum", "Max", "Min", "All", "Any"), _reduced),
     **dict.fromkeys(("SpecifyShape", "ViewOp"), _unchanged),
     **dict.fromkeys(
@@ -136,27 +159,30 @@ def _work(node: Any, values: Sequence[Any]) -> int:
 
 
 class Tracer:
-    """Gives variables as arrays of cells. `givens` are graphs that stand for some variables."""
+    """Reads variables as arrays of cells. The keys of `shapes` are the inputs."""
 
-    def __init__(self, shapes: Mapping[Any, tuple[int, ...]], givens: Mapping[Any, Any], most_steps: float) -> None:
+    math = CellMath
+
+    def __init__(self, shapes: Mapping[Any, tuple[int, ...]], most_steps: float) -> None:
         self._known = {
             v: np.array([Cell() for _ in range(prod(s))], dtype=object).reshape(s) for v, s in shapes.items()
         }
         self._inputs = [cell for cells in self._known.values() for cell in cells.flat]
         self._steps_left = most_steps
-        for variable, graph in givens.items():
-            self._known[variable] = self._trace([graph])[0]
 
-    def tape(self, outputs: Sequence[Any]) -> tuple[Tape, list[tuple[int, ...]]]:
-        """Of the outputs, flattened and end to end; and their shapes."""
-        values = [_cells(value) for value in self._trace(outputs)]
-        return record(self._inputs, [cell for value in values for cell in value.flat]), [v.shape for v in values]
+    def bind(self, variable: Any, value: Any) -> None:
+        self._known[variable] = _cells(value)
 
-    def _trace(self, outputs: Sequence[Any]) -> list[Any]:
+    def read(self, graphs: Sequence[Any]) -> list[Any]:
+        for node in toposort(graphs, blockers=self._known):
+            self._known.update(zip(node.outputs, self._results(node), strict=False))
+        return [self._value(variable) for variable in graphs]
+
+    def tape(self, program: Callable[["Tracer"], Sequence[Any]]) -> tuple[Tape, list[tuple[int, ...]]]:
+        """Of a program's outputs, flattened and end to end; and their shapes."""
         with np.errstate(all="ignore"):
-            for node in toposort(outputs, blockers=self._known):
-                self._known.update(zip(node.outputs, self._results(node), strict=False))
-        return [self._value(variable) for variable in outputs]
+            values = [_cells(value) for value in program(self)]
+        return record(self._inputs, [cell for value in values for cell in value.flat]), [v.shape for v in values]
 
     def _value(self, variable: Any) -> Any:
         if variable in self._known:

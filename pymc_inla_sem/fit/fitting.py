@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.checks.convergence import check_search
 from pymc_inla_sem.checks.schedule import AT_THE_MODE, OF_THE_DRAWS, OF_THE_MODEL, Checks
 from pymc_inla_sem.compat.stacks import InferenceResult, compile_keywords
@@ -17,10 +18,10 @@ from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import as_records
 from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.figures import mode_figures, versions
-from pymc_inla_sem.fit.outcome import find_outcome
+from pymc_inla_sem.fit.outcome import find_outcome, finish_draws
 from pymc_inla_sem.fit.stages import STAGES, staged
-from pymc_inla_sem.inference.approximation import Method, approximate
-from pymc_inla_sem.inference.sampling import Treatment, sample
+from pymc_inla_sem.inference.approximation import Approximation, Method, approximate
+from pymc_inla_sem.inference.sampling import Sampled, Treatment, sample
 from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.runtime.overheads import paused_collection
 from pymc_inla_sem.runtime.progress import Stages, quietly
@@ -163,24 +164,55 @@ def model_in_use(model: Any) -> Any:
     return model
 
 
-def _fit(joint: JointPosterior, request: _Request, random_seed: Any, stage: Stages) -> dict[str, xr.Dataset]:
-    rng, seed = seeded_generator(random_seed)
-    checks = Checks(joint, request.check)
+def fit_rows(model: Any, random_seed: Any, draws: int = 1000) -> Array:
+    """Oriented draws of every row of the table of a model's one SEM, for studies that fit it very many times.
+
+    The search, the correction and the warnings are those of the default fit. The evidence, the diagnostics and the
+    labelled groups are left out, and fewer draws take fewer chains.
+    """
+    joint, rng = JointPosterior(model), keywords.generator(random_seed)
+    assert joint.single is not None
+    checks = Checks(joint, are_wanted=True)
+    with quietly(True), staged(0, progressbar=False) as stage, paused_collection():
+        found, sampled = _sample(joint, checks, draws, "brief", Method(vb_correction=False), {}, rng, stage)
+        final = finish_draws(joint, found.laplace, sampled, True, rng, wants_figures=False)
+        checks.add(final.findings)
+        return joint.row_values(joint.single, final.robust.draws.points)
+
+
+def _sample(
+    joint: JointPosterior,
+    checks: Checks,
+    count: int,
+    treatment: Treatment,
+    method: Method,
+    initvals: Mapping[str, Any],
+    rng: np.random.Generator,
+    stage: Stages,
+) -> tuple[Approximation, Sampled]:
     with stage("compile"), paused_collection():
-        if request.output.log_likelihood and joint.single:
-            joint.single.sem.require_rows("The pointwise log-likelihood")
         joint.density.prepare()
         checks.run(OF_THE_MODEL)
     with stage("mode"):
-        laplace = joint.find_laplace(request.initvals, int(rng.integers(2**31)))
-        checks.add(() if request.treatment in ("auto", "thorough") else check_search(joint, laplace))
+        laplace = joint.find_laplace(initvals, int(rng.integers(2**31)))
+        checks.add(check_search(joint, laplace) if treatment in ("check", "plain") else ())
         checks.run(AT_THE_MODE, laplace)
     problem = joint.problem(laplace)
-    found = approximate(problem.density, laplace, request.method, stage, problem.flops)
-    count = request.draws * request.chains
-    sampled = sample(problem, found.copula, count, request.treatment, rng, stage)
-    with stage("result"), paused_collection():
+    found = approximate(problem.density, laplace, method, stage, problem.flops)
+    sampled = sample(problem, found.copula, count, treatment, rng, stage)
+    with stage("result"):
         checks.run(OF_THE_DRAWS, laplace, sampled.draws.points)
+    return found, sampled
+
+
+def _fit(joint: JointPosterior, request: _Request, random_seed: Any, stage: Stages) -> dict[str, xr.Dataset]:
+    rng, seed = seeded_generator(random_seed)
+    if request.output.log_likelihood and joint.single:
+        joint.single.sem.require_rows("The pointwise log-likelihood")
+    checks, count = Checks(joint, request.check), request.draws * request.chains
+    found, sampled = _sample(joint, checks, count, request.treatment, request.method, request.initvals, rng, stage)
+    laplace = found.laplace
+    with stage("result"), paused_collection():
         outcome = find_outcome(joint, laplace, sampled, request.chains, request.output, request.check, rng)
         checks.add(outcome.findings)
         groups = outcome.groups | approximation_groups(found, joint.names)

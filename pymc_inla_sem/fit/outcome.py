@@ -15,7 +15,8 @@ from pymc_inla_sem.fit.figures import draw_figures
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.sampling import Sampled
 from pymc_inla_sem.posterior.joint import JointPosterior
-from pymc_inla_sem.robust.robustness import find_robustness
+from pymc_inla_sem.posterior.stand_in import Audit
+from pymc_inla_sem.robust.robustness import Robustness, find_robustness
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,32 @@ class Outcome:
     findings: list[Finding]
 
 
+@dataclass(frozen=True, eq=False)
+class FinalDraws:
+    """Draws that were held to the accurate likelihood, and then given any sandwich spread."""
+
+    audit: Audit
+    robust: Robustness
+    names: list[str]
+    findings: list[Finding]
+
+
+def finish_draws(
+    joint: JointPosterior,
+    laplace: Laplace,
+    sampled: Sampled,
+    check: bool,
+    rng: np.random.Generator,
+    wants_figures: bool,
+) -> FinalDraws:
+    """With `wants_figures`, an ordinary fit also finds out whether robust intervals would be wider."""
+    audit, names = joint.stand_ins.audit(sampled, laplace, rng), joint.report_names(laplace.mode)
+    robust = find_robustness(joint, laplace, audit.sampled.draws, wants_figures)
+    findings = [*audit.findings, *check_arrival(joint, audit.sampled, names), *robust.findings]
+    findings += check_stretch(joint, laplace, audit.sampled.draws.points, robust.draws.points) if check else ()
+    return FinalDraws(audit, robust, names, findings)
+
+
 def find_outcome(
     joint: JointPosterior,
     laplace: Laplace,
@@ -39,11 +66,8 @@ def find_outcome(
     check: bool,
     rng: np.random.Generator,
 ) -> Outcome:
-    """With `check`, an ordinary fit also finds out whether robust intervals would be wider."""
-    audit, names = joint.stand_ins.audit(sampled, laplace, rng), joint.report_names(laplace.mode)
-    robust = find_robustness(joint, laplace, audit.sampled.draws, check)
+    final = finish_draws(joint, laplace, sampled, check, rng, wants_figures=check)
+    audit, robust = final.audit, final.robust
     groups = robust.recorded(draw_groups(joint, robust.draws, chains, output))
     figures = draw_figures(joint, audit.sampled, robust.draws.points) | audit.figures
-    findings = [*audit.findings, *check_arrival(joint, audit.sampled, names), *robust.findings]
-    findings += check_stretch(joint, laplace, audit.sampled.draws.points, robust.draws.points) if check else ()
-    return Outcome(audit.sampled, names, groups, figures, robust.figures, findings)
+    return Outcome(audit.sampled, final.names, groups, figures, robust.figures, final.findings)

@@ -8,14 +8,15 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws, Stage, draw_feasible
 from pymc_inla_sem.inference.copula import Copula
-from pymc_inla_sem.inference.correction.refinement import AUTO, CHECK, THOROUGH, poor_quantities, refine
+from pymc_inla_sem.inference.correction.refinement import AUTO, BRIEF, CHECK, THOROUGH, poor_quantities, refine
 from pymc_inla_sem.inference.correction.walk import Problem
 from pymc_inla_sem.inference.discrepancy import Discrepancy
 from pymc_inla_sem.inference.evidence import Evidence, bridge_evidence, importance_evidence, pareto_smoothed
 
-# The first two correct the draws. The others give the copula's own, with or without an estimate of their error.
-Treatment: TypeAlias = Literal["auto", "thorough", "check", "plain"]
-_EFFORTS = {"auto": AUTO, "thorough": THOROUGH}
+# The first three correct the draws; "brief" on fewer chains, and with no bridge for the evidence. The others give the
+# copula's own draws, with or without an estimate of their error.
+Treatment: TypeAlias = Literal["auto", "thorough", "brief", "check", "plain"]
+_EFFORTS = {"auto": AUTO, "thorough": THOROUGH, "brief": BRIEF}
 _STARTS = 1000
 _LEAST_DRAWS = 4000  # for importance sampling, however few draws the user wants
 
@@ -44,7 +45,9 @@ def sample(
     """The check has its own random numbers, so it changes no draw."""
     draw_rng, move_rng = rng.spawn(2)
     with stage("draws"):
-        wanted = _STARTS if treatment in _EFFORTS else max(count, _LEAST_DRAWS)
+        wanted = (
+            min(2 * _EFFORTS[treatment].chains(count), _STARTS) if treatment in _EFFORTS else max(count, _LEAST_DRAWS)
+        )
         draws, log_ratios = draw_feasible(problem.density, copula, wanted, draw_rng)
         draws = problem.oriented(draws)
         log_weights, pareto_k = pareto_smoothed(log_ratios)
@@ -58,7 +61,8 @@ def sample(
             return replace(plain, errors=errors, suspects=poor_quantities(errors))
     with stage("refine"):
         found = refine(problem, copula, draws, count, _EFFORTS[treatment], move_rng)
-        evidence = bridge_evidence(problem.density, found.draws, problem.laplace, move_rng, found.warp, found.root)
+        if treatment != "brief":
+            evidence = bridge_evidence(problem.density, found.draws, problem.laplace, move_rng, found.warp, found.root)
         return replace(
             plain,
             draws=_spread_over_chains(found.draws, count),

@@ -1,9 +1,9 @@
 """Prior strings as the laws of PyMC variables: on the parameter's own scale, and truncated to its range."""
 
-import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import lgamma
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ _KERNELS: dict[str, Callable[..., Any]] = {
     "student_t": lambda m, x, df, centre, scale: [m.log1p(m.square((x - centre) / scale) / df) * (-(df + 1) / 2)],
     "cauchy": lambda m, x, centre, scale: [-m.log1p(m.square((x - centre) / scale))],
     "gamma": lambda m, x, shape, rate: [x * -rate, *_weighted(shape - 1, m.log, x)],
-    "inv_gamma": lambda m, x, shape, scale: [m.log(x) * (-shape - 1), x**-1.0 * -scale],
+    "inv_gamma": lambda m, x, shape, scale: [m.log(x) * (-shape - 1), -scale / x],
     "lognormal": lambda m, x, mean, sd: [m.square((m.log(x) - mean) / sd) * -0.5, -m.log(x)],
     "exponential": lambda m, x, rate: [x * -rate],
     "half_normal": lambda m, x, sd: [m.square(x / sd) * -0.5],
@@ -41,7 +41,7 @@ _PARTICLES = 4096
 
 
 def kernel(prior: Prior, value: Any, math: Any) -> Any:
-    """`math` is NumPy or `pytensor.tensor`."""
+    """`math` is NumPy, `pytensor.tensor` or the like."""
     scale, described = prior.scale, value
     if scale.power != 1:
         described = math.sqrt(value) if scale.power == 0.5 else 1 / value if scale.power < 0 else math.square(value)
@@ -89,9 +89,8 @@ class IndependentPriors:
             return density
         return pt.switch((value > self.lower) & (value < self.upper), density, -np.inf)
 
-    def summed_log_density(self, value: Any) -> Any:
-        """For a value that the transform has kept in range."""
-        return kernel(self.prior, value, pt).sum() + self.constant.sum()
+    def summed_log_density(self, value: Any, math: Any = pt) -> Any:
+        return kernel(self.prior, value, math).sum() + self.constant.sum()
 
     def draw(self, rng: np.random.Generator) -> Array:
         return np.asarray(self.prior.quantile(rng.uniform(size=len(self.start)), self.lower, self.upper))
@@ -153,8 +152,8 @@ class RestrictedPriors:
     def constant(self) -> float:
         return float(sum(map(kernel_constant, self.priors, self.start)) - self.log_mass)
 
-    def summed_log_density(self, value: Any) -> Any:
-        return sum((kernel(prior, value[..., i], pt) for i, prior in enumerate(self.priors)), self.constant)
+    def summed_log_density(self, value: Any, math: Any = pt) -> Any:
+        return sum((kernel(prior, value[..., i], math) for i, prior in enumerate(self.priors)), self.constant)
 
     def log_density(self, value: Any) -> Any:
         known = {member: value[..., i] for i, member in enumerate(self.region.members)}
@@ -220,12 +219,12 @@ class OrderedPriors:
         chains, others = self._parts
         masses = self._prior.mass(*self._ends)
         require_mass(masses, self.names)
-        orders = sum(math.lgamma(len(chain.places) + 1) for chain in chains)
+        orders = sum(lgamma(len(chain.places) + 1) for chain in chains)
         restricted = np.log(masses).sum() + sum(part.log_mass for _, part in others)
         return float(kernel_constant(self._prior, self.start).sum() + orders - restricted)
 
-    def summed_log_density(self, value: Any) -> Any:
-        return kernel(self._prior, value, pt).sum(axis=-1) + self.constant
+    def summed_log_density(self, value: Any, math: Any = pt) -> Any:
+        return kernel(self._prior, value, math).sum(axis=-1) + self.constant
 
     def log_density(self, value: Any) -> Any:
         cone = self.cone

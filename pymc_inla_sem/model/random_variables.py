@@ -24,14 +24,11 @@ from pymc_inla_sem.specification.description import Sem
 class SemVariable(SymbolicRandomVariable):
     """A variable of fixed shape. Its `law` rides on the Op, the one place that survives copying a model.
 
-    A law has `start`, `log_density(value, *parameters)` and `draw(rng, *parameters)`.
+    A law has `start`, `log_density(value, *parameters)` and `draw(rng, *parameters)`. Its `summed_log_density` is the
+    total for a value in range, and takes as `math` the functions to use: PyTensor's, or those that write on a tape.
     """
 
     law: Any
-
-    def summed_logp(self, value: Any, *inputs: Any) -> Any:
-        """The total log density, ready to differentiate without PyMC's or PyTensor's rewrites."""
-        return self.law.summed_log_density(value, *inputs[1:])
 
 
 def _seeded(draw: Callable[..., Array], seed: Array, *parameters: Array) -> Array:
@@ -108,8 +105,9 @@ class SemLaw:
     def log_density(self, value: Any, *vectors: Any) -> Any:
         return CaseLogLikelihood(self.likelihood(value))(*vectors)
 
-    def summed_log_density(self, value: Any, *vectors: Any) -> Any:
-        return total_log_likelihood(self.likelihood(value), vectors)
+    def summed_log_density(self, value: Any, *vectors: Any, math: Any = pt) -> Any:
+        likelihood = self.likelihood(value)
+        return total_log_likelihood(likelihood, vectors) if math is pt else math.kernel_value(likelihood.plan, vectors)
 
     def draw(self, rng: np.random.Generator, *vectors: Array) -> Array:
         return self.sem.likelihood.simulate(np.concatenate(vectors), rng)

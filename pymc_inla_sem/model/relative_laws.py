@@ -35,8 +35,8 @@ class RelativeLaw:
         density = self.base.log_density((value - centre) / scale)
         return density - (pt.log(scale) if density.ndim == value.ndim else pt.log(scale).sum(axis=-1))
 
-    def summed_log_density(self, value: Any, centre: Any, scale: Any) -> Any:
-        return self.base.summed_log_density((value - centre) / scale) - pt.log(scale).sum()
+    def summed_log_density(self, value: Any, centre: Any, scale: Any, math: Any = pt) -> Any:
+        return self.base.summed_log_density((value - centre) / scale, math=math) - math.log(scale).sum()
 
     def draw(self, rng: np.random.Generator, centre: Array, scale: Array) -> Array:
         return np.asarray(centre + scale * self.base.draw(rng))
@@ -48,8 +48,8 @@ class Relative(Transform):
     def __init__(self, base: Any) -> None:
         self.base, self.name, self.ndim_supp = base, base.name, base.ndim_supp
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return self.base.forward((value - inputs[-2]) / inputs[-1])
+    def forward(self, value: Any, *inputs: Any, math: Any = pt) -> Any:
+        return self.base.forward((value - inputs[-2]) / inputs[-1], math=math)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         return inputs[-2] + inputs[-1] * self.base.backward(value)
@@ -57,9 +57,9 @@ class Relative(Transform):
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return self.backward_with_jacobian(value, *inputs)[1]
 
-    def backward_with_jacobian(self, value: Any, *inputs: Any) -> tuple[Any, Any]:
-        (centre, scale), (z, slope) = inputs[-2:], self.base.backward_with_jacobian(value)
-        return centre + scale * z, slope + (pt.log(scale).sum(axis=-1) if self.ndim_supp else pt.log(scale))
+    def backward_with_jacobian(self, value: Any, *inputs: Any, math: Any = pt) -> tuple[Any, Any]:
+        (centre, scale), (z, slope) = inputs[-2:], self.base.backward_with_jacobian(value, math=math)
+        return centre + scale * z, slope + (math.log(scale).sum(axis=-1) if self.ndim_supp else math.log(scale))
 
 
 def stage(sem: Sem, members: Sequence[int]) -> int:

@@ -20,24 +20,27 @@ from pymc_inla_sem.table.coordinates.constraints import Cone, Region
 _BEND = 5.0  # how many steps from an end `Standardized` turns from a line into a logarithm
 
 
-def _from_line(line: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+def _from_line(line: Any, lower: Any, upper: Any, math: Any) -> tuple[Any, Any]:
     """The value and its log derivative. A missing bound is None."""
     if lower is None:
-        return (line, pt.zeros_like(line)) if upper is None else (upper - pt.exp(-line), -line)
+        return (line, math.zeros_like(line)) if upper is None else (upper - math.exp(-line), -line)
     if upper is None:
-        return lower + pt.exp(line), line
-    share = pt.sigmoid(line)
-    return lower + (upper - lower) * share, pt.log((upper - lower) * share * pt.sigmoid(-line))
+        return lower + math.exp(line), line
+    share = math.sigmoid(line)
+    return lower + (upper - lower) * share, math.log((upper - lower) * share * math.sigmoid(-line))
 
 
-def _to_line(value: Any, lower: Any, upper: Any) -> Any:
+def _to_line(value: Any, lower: Any, upper: Any, math: Any) -> Any:
     if lower is None:
-        return value if upper is None else -pt.log(upper - value)
-    return pt.log(value - lower) if upper is None else pt.log((value - lower) / (upper - value))
+        return value if upper is None else -math.log(upper - value)
+    return math.log(value - lower) if upper is None else math.log((value - lower) / (upper - value))
 
 
 class _Joined(Transform):
-    """A transform whose value and log Jacobian come from one `backward_with_jacobian`."""
+    """A transform whose value and log Jacobian come from one `backward_with_jacobian`.
+
+    That and `forward` take as `math` the functions to use: PyTensor's, or those that write on a tape.
+    """
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         return self.backward_with_jacobian(value)[0]
@@ -55,11 +58,11 @@ class Bounded(_Joined):
         self.lower, self.upper, self.step = lower, upper, step
         self.name = ("scaled", "log", "interval")[(lower is not None) + (upper is not None)]
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return _to_line(pt.as_tensor(value), self.lower, self.upper) / self.step
+    def forward(self, value: Any, *inputs: Any, math: Any = pt) -> Any:
+        return _to_line(math.as_tensor(value), self.lower, self.upper, math) / self.step
 
-    def backward_with_jacobian(self, value: Any, *inputs: Any) -> tuple[Any, Any]:
-        result, slope = _from_line(pt.as_tensor(value) * self.step, self.lower, self.upper)
+    def backward_with_jacobian(self, value: Any, *inputs: Any, math: Any = pt) -> tuple[Any, Any]:
+        result, slope = _from_line(math.as_tensor(value) * self.step, self.lower, self.upper, math)
         return result, slope + np.log(self.step)
 
 
@@ -80,20 +83,20 @@ class Nested(_Joined):
     def __init__(self, region: Region, steps: Sequence[float]) -> None:
         self.region, self.steps = region, steps
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        known = {member: pt.as_tensor(value)[..., i] for i, member in enumerate(self.region.members)}
-        bounds = [region_bounds(self.region, i, known, pt.maximum, pt.minimum) for i in range(len(known))]
-        lines = [_to_line(x, *ends) / step for x, ends, step in zip(known.values(), bounds, self.steps, strict=True)]
-        return pt.stack(lines, axis=-1)
+    def forward(self, value: Any, *inputs: Any, math: Any = pt) -> Any:
+        known = {member: math.as_tensor(value)[..., i] for i, member in enumerate(self.region.members)}
+        bounds = [region_bounds(self.region, i, known, math.maximum, math.minimum) for i in range(len(known))]
+        lines = [_to_line(x, low, high, math) for x, (low, high) in zip(known.values(), bounds, strict=True)]
+        return math.stack(lines, axis=-1) / np.array(self.steps)
 
-    def backward_with_jacobian(self, value: Any, *inputs: Any) -> tuple[Any, Any]:
+    def backward_with_jacobian(self, value: Any, *inputs: Any, math: Any = pt) -> tuple[Any, Any]:
         known: dict[int, Any] = {}
         total = 0.0
         for i, (member, step) in enumerate(zip(self.region.members, self.steps, strict=True)):
-            bounds = region_bounds(self.region, i, known, pt.maximum, pt.minimum)
-            known[member], slope = _from_line(pt.as_tensor(value)[..., i] * step, *bounds)
-            total += slope + pt.log(step)
-        return pt.stack(list(known.values()), axis=-1), total
+            lower, upper = region_bounds(self.region, i, known, math.maximum, math.minimum)
+            known[member], slope = _from_line(math.as_tensor(value)[..., i] * step, lower, upper, math)
+            total += slope + np.log(step)
+        return math.stack(list(known.values()), axis=-1), total
 
 
 class Ordered(_Joined):
@@ -107,15 +110,15 @@ class Ordered(_Joined):
         self.gaps, self.inverse = cone.is_gap.astype(float), np.linalg.inv(cone.matrix)
         self.log_slope = float(np.log(step).sum() - np.linalg.slogdet(cone.matrix)[1])
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        parts, anchors = pt.dot(pt.as_tensor(value), self.cone.matrix.T) + self.cone.offsets, 1 - self.gaps
-        return (parts * anchors + pt.log(parts * self.gaps + anchors)) / self.step
+    def forward(self, value: Any, *inputs: Any, math: Any = pt) -> Any:
+        parts, anchors = math.dot(math.as_tensor(value), self.cone.matrix.T) + self.cone.offsets, 1 - self.gaps
+        return (parts * anchors + math.log(parts * self.gaps + anchors)) / self.step
 
-    def backward_with_jacobian(self, value: Any, *inputs: Any) -> tuple[Any, Any]:
-        line, anchors = pt.as_tensor(value), 1 - self.gaps
+    def backward_with_jacobian(self, value: Any, *inputs: Any, math: Any = pt) -> tuple[Any, Any]:
+        line, anchors = math.as_tensor(value), 1 - self.gaps
         log_gaps = line * (self.step * self.gaps)  # 0 at an anchor, whose exp(0) is taken off again
-        parts = pt.exp(log_gaps) + line * (self.step * anchors) - (anchors + self.cone.offsets)
-        return pt.dot(parts, self.inverse.T), log_gaps.sum(axis=-1) + self.log_slope
+        parts = math.exp(log_gaps) + line * (self.step * anchors) - (anchors + self.cone.offsets)
+        return math.dot(parts, self.inverse.T), log_gaps.sum(axis=-1) + self.log_slope
 
 
 class Range(NamedTuple):

@@ -185,7 +185,7 @@ def rotated(sem: Sem, values: Array, direction: Array | None) -> Array:
     for sets, search in searches(sem, values):
         one = sets[0]
         like = firsts.get((one.factors, one.items)) if direction is None else direction[one.loadings]
-        _turn(values, sets, search.transforms(like))
+        turn(values, sets, search.transforms(like))
         firsts.setdefault((one.factors, one.items), values[:, one.loadings].mean(axis=0))
     table = sem.rotated.table
     return table.row_values(values[:, table.free_rows])
@@ -196,11 +196,11 @@ def steadied(sem: Sem, values: Array) -> Array:
     values, starts = np.array(values, order="F"), sem.coordinates.start_values
     for sets in factor_sets(sem.rotated.table):
         rows = sets[0].loadings
-        _turn(values, sets, procrustes(values[:, rows] / sem.units.rows[rows], starts[rows] / sem.units.rows[rows]))
+        turn(values, sets, procrustes(values[:, rows] / sem.units.rows[rows], starts[rows] / sem.units.rows[rows]))
     return values
 
 
-def _turn(values: Array, sets: Sequence[FactorSet], transforms: Array) -> None:
+def turn(values: Array, sets: Sequence[FactorSet], transforms: Array) -> None:
     mixes = np.linalg.inv(transforms)
     for one in sets:
         arrows = np.vstack([one.loadings, one.outgoing])

@@ -6,7 +6,7 @@ gap widens until successive states have forgotten each other and the summaries h
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -19,7 +19,7 @@ from pymc_inla_sem.inference.correction.walk import Problem, State, walk
 from pymc_inla_sem.inference.discrepancy import Discrepancy, Estimates, discrepancy, memory, summarize
 
 _WARM_UP, _JUDGED = 2, 4  # states of each chain
-_LEAST_CHAINS, _MOST_CHAINS = 500, 1000
+_MOST_CHAINS = 1000
 _GAPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _TIMES = {gap: range(gap, (_WARM_UP + _JUDGED) * gap + 1, gap) for gap in _GAPS}
 _HOPELESS = 0.25  # with this share of moves rejected, successive states are too alike to be worth judging
@@ -40,6 +40,10 @@ class Effort:
     patience: float
     memory: float
     most_flops: float
+    least_chains: int = 500
+
+    def chains(self, count: int) -> int:
+        return int(np.clip(count // _JUDGED, self.least_chains, _MOST_CHAINS))
 
     @property
     def gaps(self) -> list[int]:
@@ -48,6 +52,7 @@ class Effort:
 
 CHECK = Effort(least_gap=1, most_gap=4, patience=15, memory=0.3, most_flops=5e8)
 AUTO = Effort(least_gap=1, most_gap=64, patience=15, memory=0.25, most_flops=5e8)
+BRIEF = replace(AUTO, least_chains=200)
 THOROUGH = Effort(least_gap=8, most_gap=128, patience=30, memory=0.12, most_flops=5e9)
 
 
@@ -90,8 +95,8 @@ class _Verdict:
 def refine(
     problem: Problem, copula: Copula, starts: Draws, count: int, effort: Effort, rng: np.random.Generator
 ) -> Refinement:
-    """At least `count` draws from the posterior, chain by chain. `starts` are 1,000 or more from the copula."""
-    chains = int(np.clip(count // _JUDGED, _LEAST_CHAINS, _MOST_CHAINS))
+    """At least `count` draws from the posterior, chain by chain. `starts` are the copula's, more than the chains."""
+    chains = effort.chains(count)
     first = summarize(np.ascontiguousarray(problem.report(starts.points).T), len(starts.points))
     states = walk(problem, copula, starts[:chains], rng)
     for gap, spaced in _ever_wider(states, effort.gaps):
