@@ -1,6 +1,7 @@
 """Recognising imputed data sets that were stacked into one, and so pass for several times as many people."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,11 @@ from pymc_inla_sem.table.options import Options
 _OCCASION = re.compile(
     r"wave|welle|time|occasion|visit|session|trial|period|year|month|week|day|date|^[tw]$", re.IGNORECASE
 )
-_FEWEST_PEOPLE = 10
+_FEWEST_PEOPLE, _PEOPLE_TO_CHECK, _MOST_COPIES = 10, 100, 200
 
 
 def warn_of_stacked_imputations(sample: Sample, frame: pd.DataFrame, options: Options) -> None:
-    """By the column that numbers them, or else by the complete rows, which each imputation repeats."""
+    """By the column that numbers them, or else by the rows or the values that each imputation repeats."""
     remedy = (
         "Stacked imputations are fitted as so many more people, which makes every interval far too narrow. Fit each "
         "imputation by itself and pass the list of fits to pool(); or fit the original rows with missing='ml'."
@@ -30,13 +31,18 @@ def warn_of_stacked_imputations(sample: Sample, frame: pd.DataFrame, options: Op
             warn("stacked_imputations", f"The column {name!r} shows that the data hold several imputations. {remedy}")
             return
     # In long format too a person's rows can agree, if the model's variables seldom change.
-    is_long = options.cluster is not None or any(_is_occasion(name, frame) for name in known_names(frame))
-    if not is_long and (copies := _copies(sample.values[sample.used])):
-        warn(
-            "stacked_imputations",
-            f"Many rows occur exactly {copies} times, as in stacked imputations. {remedy} If they are repeated "
-            "measures, pass the column that identifies the person as cluster=.",
-        )
+    occasions = [name for name in known_names(frame) if _is_occasion(name, frame)]
+    if not occasions and options.cluster is None and (copies := _copies(sample.values[sample.used])):
+        sign = f"Many rows occur exactly {copies} times"
+    elif (places := _aligned_copies(sample.values)) is not None and not _are_waves(places, occasions, frame, options):
+        sign = f"Most values stand {len(places)} times in a regular order"
+    else:
+        return
+    warn(
+        "stacked_imputations",
+        f"{sign}, as in stacked imputations. {remedy} If they are repeated measures, pass the column that identifies "
+        "the person as cluster=.",
+    )
 
 
 def _numbers_imputations(name: str, codes: Array, sample: Sample) -> bool:
@@ -74,3 +80,38 @@ def _copies(values: Array) -> int:
     else:
         stands_out = rows[copies] >= max(_FEWEST_PEOPLE, 3 * (rows[copies - 1] + rows[copies + 1]))
     return copies if stands_out and (times % copies).any() else 0
+
+
+def _aligned_copies(values: Array) -> Array | None:
+    """Over copy and some people: their rows, if three or more copies stand set by set or person by person.
+
+    This needs no complete row. Most values of each column must be in all the copies, and some must differ.
+    """
+    if values.shape[1] < 3:  # sorted groups of one size could then pass for copies
+        return None
+    for count in range(min(len(values) // (3 * _FEWEST_PEOPLE), _MOST_COPIES), 2, -1):
+        people, left = divmod(len(values), count)
+        for copy_step, person_step in () if left else ((people, 1), (1, count)):
+            firsts = slice(0, min(people, _PEOPLE_TO_CHECK) * person_step, person_step)
+            if np.count_nonzero((own := values[firsts]) == values[copy_step:][firsts]) < own.size / 2:
+                continue
+            places = np.arange(count)[:, None] * copy_step + np.arange(len(own)) * person_step
+            is_kept = (values[places] == own).all(axis=0)
+            # In sorted or lopsided data, the next person has the same values too.
+            both = is_kept[1:] & is_kept[:-1]
+            by_chance = np.sum(both & (own[1:] == own[:-1])) / max(both.sum(), 1)
+            shares = is_kept.mean(axis=0)
+            if shares.min() >= 0.5 and by_chance < 0.65 and 0.6 + by_chance / 2 < shares.mean() < 1:
+                return places
+    return None
+
+
+def _are_waves(places: Array, occasions: list[Any], frame: pd.DataFrame, options: Options) -> bool:
+    """Whether the copies may be repeated measures: an occasion tells them apart, or each person is a cluster."""
+
+    def codes(name: Any) -> Array:
+        return np.asarray(pd.factorize(frame[[name]].iloc[:, 0])[0])
+
+    if options.cluster is not None and codes(options.cluster).max() > len(frame) / len(places) / 2:
+        return True
+    return any(name not in frame or np.ptp(codes(name)[places], axis=0).astype(bool).mean() > 0.5 for name in occasions)

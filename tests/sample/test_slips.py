@@ -40,6 +40,26 @@ def test_imputations_without_a_number_in_any_order(count):
     assert f"{count} times" in build(pd.concat(imputations(count)).sample(frac=1, random_state=0), STACKED)[STACKED]
 
 
+@pytest.mark.parametrize("by_person", [False, True])
+@pytest.mark.parametrize("count", [3, 10])
+def test_imputations_in_their_order_need_no_complete_row(count, by_person):
+    def stacked(sets):
+        stack = pd.concat(sets)
+        return stack.sort_index(kind="stable") if by_person else stack
+
+    likert = stacked(imputations(count, is_likert=True))
+    assert f"{count} times" in build(likert, STACKED)[STACKED]
+    build(likert.assign(birth_year=1980 + likert.index % 5), STACKED)
+    build(likert.assign(school=likert.index // 5), STACKED, cluster="school")
+    build(likert.assign(id=likert.index), cluster="id")
+    build(likert.sort_values(list("xyz")))
+    rng = np.random.default_rng(0)
+    whole, holes = pd.DataFrame(rng.normal(size=(90, 3)), columns=list("xyz")), np.tile(np.eye(3, dtype=bool), (30, 1))
+    sets = [whole.mask(holes, rng.normal(size=holes.shape)) for _ in range(count)]
+    build(stacked(sets), STACKED)
+    build(stacked([each.assign(wave=wave) for wave, each in enumerate(sets)]))
+
+
 def test_the_remedy_for_a_stack_gives_rubins_standard_error():
     sets = imputations(20)
     lines = [np.polyfit(each.x, each.y, 1, cov=True) for each in sets]
