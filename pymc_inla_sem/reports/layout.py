@@ -30,17 +30,49 @@ def _width(text: str) -> int:
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
 
-def _html_row(cells: Sequence[str], is_words: Sequence[bool], tag: str = "td") -> str:
-    """A short row is filled up, since a word processor leaves a gap where a cell is missing."""
-    filled = [*cells, *[""] * (len(is_words) - len(cells))]
-    parts = (f"<{tag}{_LEFT * left}>{escape(cell)}</{tag}>" for cell, left in zip(filled, is_words, strict=True))
-    return f"<tr>{''.join(parts)}</tr>"
+class Italic(str):
+    """A cell that holds a statistical symbol."""
 
 
-def _html_table(title: str, head: Sequence[str], rows: Sequence[Sequence[str]], is_words: Sequence[bool]) -> str:
-    heading = f"<h4>{escape(title)}</h4>" if title else ""
-    top = f"<thead>{_html_row(head, is_words, 'th')}</thead>" if head else ""
-    return f"{heading}<table>{top}<tbody>{''.join(_html_row(row, is_words) for row in rows)}</tbody></table>"
+class Bold(str):
+    """A cell that should stand out."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table as any page shows it. A row of one cell is a heading. Only tables for a manuscript have a `number`."""
+
+    title: str
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    is_words: Sequence[bool]
+    note: str = ""
+    number: int = 0
+
+    def html(self) -> str:
+        top = f"<thead>{self._html_row(self.head, 'th')}</thead>" if self.head else ""
+        table = f"<table>{top}<tbody>{''.join(self._html_row(row, 'td') for row in self.rows)}</tbody></table>"
+        return html_caption(f"Table {self.number}" * bool(self.number), self.title) + table + html_note(self.note)
+
+    def _html_row(self, cells: Sequence[str], tag: str) -> str:
+        """A short row is filled up, since a word processor leaves a gap where a cell is missing."""
+        filled = [Bold(cells[0]), *[""] * (len(self.is_words) - 1)] if len(cells) == 1 else cells
+        parts = (
+            f"<{tag}{_FACES.get(type(cell), '')}{_LEFT * left}>{escape(cell)}</{tag}>"
+            for cell, left in zip(filled, self.is_words, strict=True)
+        )
+        return f"<tr>{''.join(parts)}</tr>"
+
+
+_FACES: dict[type, str] = {Italic: ' class="italic"', Bold: ' class="bold"'}
+
+
+def html_caption(name: str, title: str) -> str:
+    return f"<h4>{f'<strong>{name}</strong>' * bool(name)}{escape(title)}</h4>" if title else ""
+
+
+def html_note(text: str) -> str:
+    return f'<p class="note"><i>Note.</i> {escape(text)}</p>' if text else ""
 
 
 @dataclass(frozen=True)
@@ -87,9 +119,12 @@ class Facts:
         return "\n".join([self.title, "", *lines])
 
     def html(self) -> str:
+        return self.grid().html()
+
+    def grid(self) -> Grid:
         count = 2 + any(fact.verdict for fact in self.facts)
         rows = [[fact.name.strip(), as_text(fact.value), fact.verdict][:count] for fact in self.facts]
-        return _html_table(self.title.removesuffix(":"), (), rows, (True, False, True)[:count])
+        return Grid(self.title.removesuffix(":"), (), rows, (True, False, True)[:count])
 
 
 @dataclass(frozen=True)
@@ -122,9 +157,13 @@ class Listing:
         return "\n".join([f"{self.title}:", *(aligned(*row) for row in rows)])
 
     def html(self) -> str:
-        rows = [[line.full_name or line.name.strip(), *line.cells] for line in self.lines if line.cells]
+        return self.grid().html()
+
+    def grid(self) -> Grid:
+        blanks = [""] * len(self.columns)
+        rows = [[k.full_name or k.name.strip(), *k.cells, *blanks[len(k.cells) :]] for k in self.lines if k.cells]
         is_words = [True, *[False] * (len(self.columns) - self.word_columns), *[True] * self.word_columns]
-        return _html_table(self.title, ["", *self.columns], rows, is_words)
+        return Grid(self.title, ["", *self.columns], rows, is_words)
 
 
 Section: TypeAlias = Heading | Paragraph | Facts | Listing

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from pymc_inla_sem.analysis.estimates.table import find_solution
+import numpy as np
+
+from pymc_inla_sem.analysis.estimates.table import find_solution, summarize
+from pymc_inla_sem.analysis.estimates.validity import Measurement
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.reports.layout import Heading, Line, Listing, Paragraph, Section, as_text, interval_titles
 from pymc_inla_sem.reports.loadings import loading_sections
@@ -68,7 +71,9 @@ def prior_column(fitted: Fitted) -> Columns:
     return Columns(["Prior"], [[text] for text in texts], are_words=True)
 
 
-def estimate_sections(overview: Overview, columns: Sequence[Columns]) -> list[Section]:
+def estimate_sections(
+    overview: Overview, columns: Sequence[Columns], measurements: Sequence[Measurement] = ()
+) -> list[Section]:
     fitted, table = overview.fitted, overview.fitted.table
     titles, words = [t for some in columns for t in some.titles], sum(some.are_words for some in columns)
     cells = [[cell for part in parts for cell in part] for parts in zip(*(some.cells for some in columns), strict=True)]
@@ -87,12 +92,20 @@ def estimate_sections(overview: Overview, columns: Sequence[Columns]) -> list[Se
                 sections.append(Listing(heading, titles, lines, words))
         if lines := explained.get((block.group, block.level), []):
             sections.append(Listing("R-Square", ("Estimate", *interval_titles(overview.ci_prob)), lines, 0))
+        sections += [_reliability(one, overview.ci_prob) for one in measurements if one.block == block]
     if table.definitions:
         defined = zip(table.definitions, cells[len(table.rows) :], strict=True)
         lines = [Line(f"    {d.name}", own, f"{d.name} := {d.text}") for d, own in defined]
         sections.append(Listing("Defined Parameters", titles, lines, words))
         sections += map(Paragraph, dict.fromkeys(text for some in columns for text in some.notes))
     return sections
+
+
+def _reliability(measurement: Measurement, ci_prob: float) -> Listing:
+    figures = np.vstack([summarize(measurement.draws(kind), ci_prob)[[0, 2, 3]] for kind in ("omega", "ave")])
+    cells = ([*map(as_text, own)] for own in figures.T.tolist())
+    lines = [Line(f"    {factor}", own) for factor, own in zip(measurement.factors, cells, strict=True)]
+    return Listing("Reliability", ("Omega", *interval_titles(ci_prob), "AVE", *interval_titles(ci_prob)), lines, 0)
 
 
 def _lines(rows: Sequence[tuple[int, Row]], kind: str, cells: Sequence[Sequence[str]]) -> list[Line]:

@@ -21,29 +21,29 @@ _REFERENCES = {
     "Abril-Pla et al., 2023": (
         "Abril-Pla, O., Andreani, V., Carroll, C., Dong, L., Fonnesbeck, C. J., Kochurov, M., Kumar, R., Lao, J., "
         "Luhmann, C. C., Martin, O. A., Osthege, M., Vieira, R., Wiecki, T., & Zinkov, R. (2023). PyMC: A modern, and "
-        "comprehensive probabilistic programming framework in Python. PeerJ Computer Science, 9, e1516. "
+        "comprehensive probabilistic programming framework in Python. *PeerJ Computer Science, 9*, e1516. "
         "https://doi.org/10.7717/peerj-cs.1516"
     ),
     "Garnier-Villarreal & Jorgensen, 2020": (
         "Garnier-Villarreal, M., & Jorgensen, T. D. (2020). Adapting fit indices for Bayesian structural equation "
-        "modeling: Comparison to maximum likelihood. Psychological Methods, 25(1), 46–70. "
+        "modeling: Comparison to maximum likelihood. *Psychological Methods, 25*(1), 46–70. "
         "https://doi.org/10.1037/met0000224"
     ),
     "Jamil & Rue, 2026": (
-        "Jamil, H., & Rue, H. (2026). Implementation and workflows for INLA-based approximate Bayesian structural "
-        "equation modelling. arXiv:2604.00671."
+        "Jamil, H., & Rue, H. (2026). *Implementation and workflows for INLA-based approximate Bayesian structural "
+        "equation modelling*. arXiv:2604.00671."
     ),
     "Müller, 2013": (
         "Müller, U. K. (2013). Risk of Bayesian inference in misspecified models, and the sandwich covariance matrix. "
-        "Econometrica, 81(5), 1805–1849. https://doi.org/10.3982/ECTA9097"
+        "*Econometrica, 81*(5), 1805–1849. https://doi.org/10.3982/ECTA9097"
     ),
     "Rosseel, 2012": (
-        "Rosseel, Y. (2012). lavaan: An R package for structural equation modeling. Journal of Statistical Software, "
-        "48(2), 1–36. https://doi.org/10.18637/jss.v048.i02"
+        "Rosseel, Y. (2012). lavaan: An R package for structural equation modeling. *Journal of Statistical Software, "
+        "48*(2), 1–36. https://doi.org/10.18637/jss.v048.i02"
     ),
     "Williams & Savitsky, 2021": (
         "Williams, M. R., & Savitsky, T. D. (2021). Uncertainty estimation for pseudo-Bayesian inference under complex "
-        "sampling. International Statistical Review, 89(1), 72–107. https://doi.org/10.1111/insr.12376"
+        "sampling. *International Statistical Review, 89*(1), 72–107. https://doi.org/10.1111/insr.12376"
     ),
 }
 
@@ -66,7 +66,7 @@ def methods_paragraph(overview: Overview, version: str) -> str:
 
 
 def references(paragraph: str) -> list[str]:
-    """Those that the paragraph cites, in alphabetical order."""
+    """Those that the paragraph cites, in alphabetical order. Stars enclose the part that is set in italics."""
     return [full for citation, full in _REFERENCES.items() if citation in paragraph]
 
 

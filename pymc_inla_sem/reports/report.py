@@ -3,9 +3,10 @@
 from typing import Any
 
 from pymc_inla_sem.analysis.estimates.table import standardization
+from pymc_inla_sem.analysis.estimates.validity import QUICK, find_measurements
 from pymc_inla_sem.analysis.fitted import require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.findings import collected_warnings
+from pymc_inla_sem.findings import collected_warnings, texts
 from pymc_inla_sem.reports.layout import LEGEND, Facts, Paragraph, Report, Section
 from pymc_inla_sem.reports.listings import estimate_columns, estimate_sections, nmad_column, prior_column
 from pymc_inla_sem.reports.methods import method_sentences
@@ -21,7 +22,7 @@ def summary(
     classical: bool = False,
     model: Any = None,
 ) -> Report:
-    """Write the report of a fit, laid out like lavaan's: the sample, fit indices, estimates and R².
+    """Write the report of a fit, laid out like lavaan's: the sample, fit indices, estimates, R² and reliability.
 
     Parameters
     ----------
@@ -49,6 +50,8 @@ def summary(
         if kind and not in_place:
             columns.append(estimate_columns(fitted, kind, ci_prob).only(0))
     overview = find_overview(fitted, ci_prob, classical)
+    measurements = find_measurements(fitted, QUICK)
+    reversals = texts(finding for one in measurements for finding in one.findings())
     has_nmad = bool(overview.overall) and not kind
     columns += [nmad_column(fitted), prior_column(fitted)] if has_nmad else [prior_column(fitted)]
     sections: list[Section] = [
@@ -57,9 +60,9 @@ def summary(
         *overview.approximation(),
         *([Paragraph(" ".join(method_sentences(overview.overall)))] if overview.overall else []),
         Paragraph(_legend(overview, has_nmad)),
-        *estimate_sections(overview, columns),
+        *estimate_sections(overview, columns, measurements),
         *(Paragraph(f"Warning: {text}") for text in overview.warnings(cautions)),
-        *(Paragraph(f"Note: {text}") for text in overview.notes(cautions)),
+        *(Paragraph(f"Note: {text}") for text in overview.notes(cautions) + reversals),
     ]
     return Report(sections)
 

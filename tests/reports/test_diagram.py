@@ -186,3 +186,13 @@ def test_too_many_covariances_can_be_left_out(tmp_path):
 def test_one_axes_cannot_hold_two_groups():
     with pytest.raises(isem.SemError, match="Choose one with group="):
         drawn("two_groups", ax=plt.subplots()[1])
+
+
+def test_stars_mark_the_free_paths_whose_interval_excludes_zero():
+    (axes,) = drawn("political_democracy", standardized=True, stars=True, ci_prob=0.8).axes
+    table = isem.parameter_estimates(**fit_of("political_democracy"), standardized=True, ci_prob=0.8)
+    paths = table[(table.free > 0) & (table.lhs != table.rhs)]
+    clear = paths[(paths.lower > 0) | (paths.upper < 0)]
+    starred = [text.get_text().replace("−", "-") for text in numbers(axes) if "*" in text.get_text()]
+    assert sorted(starred) == sorted(f"{mean:.2f}*" for mean in clear["mean"])
+    assert 0 < len(clear) < len(paths)

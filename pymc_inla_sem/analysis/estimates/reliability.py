@@ -59,7 +59,7 @@ def reliability(idata: InferenceResult, *, kind: str = "omega", model: Any = Non
 
 def _parts(fitted: Fitted, kind: str, notes: dict[str, None]) -> list[Part]:
     """The draws of each block. What is said of reversed items is added to `notes`."""
-    blocks = [_scales(fitted, block, found.covariance, kind) for block, found in block_moments(fitted, latent=True)]
+    blocks = [find_scales(fitted, block, found.covariance, kind) for block, found in block_moments(fitted, True)]
     if not any(blocks) and kind == "omega_h":
         raise SemError(
             "kind='omega_h' needs a general factor: a second-order one, or one on which the items of the others load "
@@ -73,10 +73,14 @@ def _parts(fitted: Fitted, kind: str, notes: dict[str, None]) -> list[Part]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Scale:
-    """A factor with its `items`. `loadings` is over draw and item; `covariance` is that of the block's variables."""
+class Scale:
+    """A factor with its `items`, at some `points`.
+
+    `loadings` is over point and item, and `covariance` is that of the block's variables.
+    """
 
     fitted: Fitted
+    points: Array
     block: Block
     factor: str
     items: Array
@@ -100,14 +104,14 @@ class _Scale:
     def _of_scores(self, covariance: Array, draws: slice = slice(None)) -> Array:
         if not (ordinal := self.fitted.sem.likelihood.items):
             return covariance
-        return ordinal.score_covariance(self.block, self.fitted.points[draws], self.items, covariance)
+        return ordinal.score_covariance(self.block, self.points[draws], self.items, covariance)
 
     def _alpha(self) -> Array:
         """Alpha assumes no model, so the draws are moved to where the sample's own covariances put it."""
         if len(self.items) < 2:
             return np.full(len(self.covariance), np.nan)
         some, likelihood = slice(None, None, -(-len(self.covariance) // 200)), self.fitted.sem.likelihood
-        both = likelihood.residual_moments(self.fitted.points[some])[self.fitted.table.blocks.index(self.block)]
+        both = likelihood.residual_moments(self.points[some])[self.fitted.table.blocks.index(self.block)]
         sample, implied = (moments.select(self.items) for moments in both)
         # The sample's moments of an ordinal item are standardised, so carry them over to the model's own scale.
         ratios = np.sqrt(share_of(*(np.diagonal(c, axis1=1, axis2=2) for c in (self._total[some], implied.covariance))))
@@ -118,6 +122,8 @@ class _Scale:
 
     def reversal_note(self) -> str | None:
         """An item looks reversed if it goes against the first principal component, turned the way of most items."""
+        if (self._total.mean(axis=0) > 0).all():
+            return None
         matrices = correlations(self._total)
         axis = np.linalg.eigh(matrices.mean(axis=0))[1][:, -1]
         axis *= np.sign(np.sign(axis).sum()) or np.sign(axis[0])
@@ -139,17 +145,19 @@ def _cronbach(covariance: Array) -> Array:
     return count / (count - 1) * share_of(total - np.trace(covariance, axis1=1, axis2=2), total)
 
 
-def _scales(fitted: Fitted, block: Block, covariance: Array, kind: str) -> list[_Scale]:
+def find_scales(fitted: Fitted, block: Block, covariance: Array, kind: str, draws: slice = slice(None)) -> list[Scale]:
+    """`covariance` is that of the block's variables in these `draws`."""
     direct: dict[str, dict[str, Array]] = {}
     minor = minor_loadings(fitted)
     for position, row in fitted.table.rows_of(block):
         if row.op == "=~" and row.is_path and position not in minor:
-            direct.setdefault(row.lhs, {})[row.rhs] = fitted.values[:, position]
+            direct.setdefault(row.lhs, {})[row.rhs] = fitted.values[draws, position]
     items = {factor: {n: v for n, v in own.items() if n in block.observed} for factor, own in direct.items()}
     if kind == "omega_h":
         items = {factor: _items_below(direct, factor, block) for factor in direct if _is_general(direct, factor)}
     places = {factor: np.array([*map(block.observed.index, own)]) for factor, own in items.items() if own}
-    return [_Scale(fitted, block, f, places[f], np.array([*items[f].values()]).T, covariance) for f in places]
+    points = fitted.points[draws]
+    return [Scale(fitted, points, block, f, places[f], np.array([*items[f].values()]).T, covariance) for f in places]
 
 
 def _is_general(direct: dict[str, dict[str, Array]], factor: str) -> bool:

@@ -22,6 +22,7 @@ from pymc_inla_sem.reports.diagram.routing import Line
 from pymc_inla_sem.reports.diagram.scene import Scene
 
 INCH = 72
+_DPI, _MOST_PIXELS = 300, 4000
 _TITLE_SIZE, _TITLE_ROOM, _GUTTER, _HEAD = 10.0, 20.0, 14.0, 5.5
 _WEIGHTS = {"regression": 1.0, "loading": 0.7, "covariance": 0.6, "residual": 0.6}
 
@@ -66,14 +67,17 @@ def draw_panels(figure: Figure, panels: Sequence[tuple[str, Scene]], columns: in
         draw_scene(figure.add_axes(box), title, scene, width)
 
 
-def inline_svg(panel: tuple[str, Scene], width: Width) -> str:
-    """An `<svg>` element for a web page, in which names and numbers are text."""
-    figure, picture = Figure(), io.StringIO()
+def picture(panel: tuple[str, Scene], width: Width, kind: str) -> tuple[bytes, complex]:
+    """One panel as an "svg", "pdf" or "png" file, with its size in points. Names stay text where the format allows."""
+    figure, file = Figure(facecolor="white"), io.BytesIO()
     figure.set_layout_engine("none")
     draw_panels(figure, [panel], 1, width)
-    with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "diagram"}):
-        figure.savefig(picture, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
-    return "<svg" + picture.getvalue().partition("<svg")[2]
+    size = complex(*figure.get_size_inches())
+    unstamped = {"svg": ["Creator", "Date", "Format", "Type"], "pdf": ["CreationDate"], "png": []}[kind]
+    with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "diagram", "pdf.fonttype": 42, "savefig.bbox": None}):
+        dpi = min(_DPI, _MOST_PIXELS / max(size.real, size.imag))
+        figure.savefig(file, format=kind, dpi=dpi, metadata=dict.fromkeys(unstamped))
+    return file.getvalue(), size * INCH
 
 
 def _frame(title: str, scene: Scene, width: Width) -> tuple[complex, complex]:

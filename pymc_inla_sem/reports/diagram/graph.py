@@ -8,12 +8,14 @@ from typing import TypeAlias
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.reports.names import printable
 from pymc_inla_sem.table.rows import Block, Row, Table
 
 NAME_SIZE, NUMBER_SIZE, DETAIL_SIZE, LEADING = 9.0, 7.5, 6.5, 1.2
 STUB = 11.0  # the length of a residual's arrow
 # For factors, indicators and other variables: the growth and margin around the text, and the least half size.
 _FAMILIES = ((1.3, 4 + 3j, 26 + 17j), (1.04, 4 + 3j, 12 + 9j), (1.04, 7 + 5j, 18 + 12j))
+_MARKED = ("loading", "regression", "covariance")
 Width: TypeAlias = Callable[[str], float]  # of one line of text, at a font size of 1
 
 
@@ -59,15 +61,17 @@ class Numbers:
     figures: Array
     strengths: Array
     has_intervals: bool
+    has_stars: bool
     hidden: Container[int] = ()  # the rows that are left out
 
-    def text(self, position: int) -> str:
+    def text(self, position: int, row: Row) -> str:
         mean, sd, lower, upper = self.figures[:, position]
         if sd <= 1e-9 * abs(mean):
             return f"{round(mean):d}".replace("-", "−") if abs(mean - round(mean)) < 1e-9 else _number(mean, abs(mean))
         scale = max(abs(lower), abs(upper))
         interval = f"\n[{_number(lower, scale)}, {_number(upper, scale)}]" if self.has_intervals else ""
-        return _number(mean, scale) + interval
+        is_clear = self.has_stars and bool(row.free) and row.kind in _MARKED and lower * upper > 0
+        return _number(mean, scale) + "*" * bool(is_clear) + interval
 
 
 def _number(value: float, scale: float) -> str:
@@ -84,7 +88,7 @@ def block_graph(table: Table, block: Block, numbers: Numbers, titles: Mapping[st
     details: dict[str, list[str]] = {name: [] for name in block.variables}
     links = []
     for position, row in rows:
-        text, is_fixed = numbers.text(position), not row.free
+        text, is_fixed = numbers.text(position, row), not row.free
         if row.op in ("=~", "~"):
             links.append(Link(row.kind, row.cause, row.effect, text, is_fixed, abs(numbers.strengths[position])))
         elif row.kind == "covariance":
@@ -97,7 +101,9 @@ def block_graph(table: Table, block: Block, numbers: Numbers, titles: Mapping[st
             else:
                 details[row.lhs].append(f"variance {text}")
     order = dict.fromkeys([*(name for _, row in rows for name in (row.lhs, row.rhs) if name in details), *details])
-    nodes = (Node(name, titles.get(name, name), name in block.latent, tuple(details[name])) for name in order)
+    nodes = (
+        Node(name, printable(titles[name]).expandtabs(1), name in block.latent, tuple(details[name])) for name in order
+    )
     return Graph(tuple(nodes), tuple(links))
 
 

@@ -12,10 +12,11 @@ from pymc_inla_sem.analysis.estimates.standardization import standardize
 from pymc_inla_sem.analysis.estimates.table import find_solution, standardization
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
-from pymc_inla_sem.errors import SemError, require_choice, suggestion
+from pymc_inla_sem.errors import SemError, require_choice
 from pymc_inla_sem.reports.diagram.geometry import bounds
 from pymc_inla_sem.reports.diagram.graph import Graph, Numbers, Width, block_graph, structural_part
 from pymc_inla_sem.reports.diagram.scene import Scene, lay_out
+from pymc_inla_sem.reports.names import block_name, by_variable, printable, variable_titles
 from pymc_inla_sem.table.rows import Block
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Style:
     structural: bool = False
     variances: bool = True
     covariances: bool = True
+    stars: bool = False
     labels: Mapping[str, str] = field(default_factory=dict)
     positions: Mapping[str, complex] = field(default_factory=dict)
 
@@ -44,6 +46,7 @@ def plot_diagram(
     *,
     standardized: bool | str | None = None,
     intervals: bool = False,
+    stars: bool = False,
     ci_prob: float = 0.95,
     group: Any = None,
     level: int | str | None = None,
@@ -70,6 +73,8 @@ def plot_diagram(
         Show the standardised solution, as in `parameter_estimates`. True means "all".
     intervals : bool, default False
         Write the credible interval under each estimate.
+    stars : bool, default False
+        Put a star on each free path and covariance whose credible interval excludes 0.
     ci_prob : float, default 0.95
         The probability of those intervals.
     group : str or int, optional
@@ -98,38 +103,39 @@ def plot_diagram(
     """
     import matplotlib.pyplot as plt  # slow to import
 
-    from pymc_inla_sem.reports.diagram import drawing
+    from pymc_inla_sem.reports.diagram import drawing, fonts
 
     fitted = require_fitted(idata, model, takes_pooled=True)
-    flags = {"intervals": intervals, "structural": structural, "variances": variances, "covariances": covariances}
+    flags: dict[str, Any] = {"intervals": intervals, "stars": stars, "structural": structural}
+    flags |= {"variances": variances, "covariances": covariances}
     for name, flag in flags.items():
         require_choice(name, flag, (True, False))
-    titles = {name: str(text) for name, text in _by_variable(fitted, "labels", labels).items()}
-    places = {
-        name: _point(name, at) * drawing.INCH for name, at in _by_variable(fitted, "positions", positions).items()
-    }
-    style = Style(standardization(standardized), intervals, ci_prob, structural, variances, covariances, titles, places)
+    titles = variable_titles(fitted, labels)
+    places = {name: _point(name, at) * drawing.INCH for name, at in by_variable(fitted, "positions", positions).items()}
+    style = Style(standardization(standardized), ci_prob=ci_prob, labels=titles, positions=places, **flags)
     blocks = _chosen_blocks(fitted, group, level)
     if ax is not None and not isinstance(ax, plt.Axes):
         raise SemError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
     if len(blocks) > (MOST_PANELS if ax is None else 1):
         room = f"a figure holds {MOST_PANELS}" if ax is None else "ax= holds one"
         raise SemError(f"This diagram has {len(blocks)} panels, and {room}. Choose one with group= or level=.")
-    width = drawing.text_width()
-    panels = find_panels(fitted, blocks, style, width)
-    if ax is not None:
-        drawing.draw_scene(ax, *panels[0], width)
-        return ax.figure.figure
-    figure = plt.figure(layout="none", facecolor="white")
-    drawing.draw_panels(figure, panels, _columns(panels, blocks), width)
-    return figure
+    with fonts.able_to_write([*titles.values(), *fitted.sem.sample.group_titles]):
+        width = drawing.text_width()
+        panels = find_panels(fitted, blocks, style, width)
+        if ax is not None:
+            drawing.draw_scene(ax, *panels[0], width)
+            return ax.figure.figure
+        figure = plt.figure(layout="none", facecolor="white")
+        drawing.draw_panels(figure, panels, _columns(panels, blocks), width)
+        return figure
 
 
 def find_panels(fitted: Fitted, blocks: Sequence[Block], style: Style, width: Width) -> list[tuple[str, Scene]]:
     """A titled scene for each block, with the between level first, as it is usually drawn above the within level."""
     figures = find_solution(fitted, style.standardized).figures(style.ci_prob)[:4]
     strengths = standardize(fitted.sem.likelihood, fitted.values.mean(axis=0, keepdims=True), "all")[0]
-    numbers, panels = Numbers(figures, strengths, style.intervals, minor_loadings(fitted, _SMALL_LOADING)), []
+    hidden = minor_loadings(fitted, _SMALL_LOADING)
+    numbers, panels = Numbers(figures, strengths, style.intervals, style.stars, hidden), []
     for level in sorted({block.level for block in blocks}, reverse=True):
         own = [block for block in blocks if block.level == level]
         scenes = lay_out([_graph(fitted, block, numbers, style) for block in own], style.positions, width)
@@ -151,9 +157,7 @@ def _graph(fitted: Fitted, block: Block, numbers: Numbers, style: Style) -> Grap
 
 
 def _title(fitted: Fitted, block: Block) -> str:
-    parts = [fitted.sem.sample.group_titles[block.group - 1]] if fitted.table.groups > 1 else []
-    if fitted.table.levels > 1:
-        parts.append("Within" if block.level == 1 else "Between")
+    parts = [name] if (name := printable(block_name(fitted, block))) else []
     left_out = [f"Cross-loadings under {_SMALL_LOADING} (standardised) are left out"]
     return ": ".join(parts + left_out * any(len(factors) > 1 for factors in block.exploratory))
 
@@ -172,16 +176,6 @@ def _chosen_blocks(fitted: Fitted, group: Any, level: Any) -> list[Block]:
     require_choice("level", level, levels)
     number = None if group is None else group_number(fitted, group)
     return [b for b in fitted.table.blocks if number in (None, b.group) and levels[level] in (None, b.level)]
-
-
-def _by_variable(fitted: Fitted, option: str, given: Any) -> Mapping[str, Any]:
-    if not isinstance(given, Mapping | None):
-        raise SemError(f"{option} must be a dict with the names of variables as its keys.")
-    known = {name for block in fitted.table.blocks for name in block.variables}
-    for name in given or ():
-        if name not in known:
-            raise SemError(f"{option} names {name!r}, which is not a variable of the model.{suggestion(name, known)}")
-    return given or {}
 
 
 def _point(name: str, place: Any) -> complex:

@@ -1,0 +1,1 @@
+"""Tables for a manuscript, in the style of the American Psychological Association."""
