@@ -50,17 +50,11 @@ def _plain(value: Any) -> Any:
     return str(value)
 
 
-def occurring(name: str, codes: Array, used: Array, categories: Sequence[Any]) -> tuple[Array, tuple[Any, ...]]:
-    """The codes and the categories without those that no used row has, which become holes in the other rows."""
-    kept = tuple(categories[place] for place in np.unique(codes[used & ~np.isnan(codes)]).astype(int))
+def occurring(name: str, codes: Array, categories: Sequence[Any]) -> tuple[Any, ...]:
+    """The categories that these codes have, checked."""
+    kept = tuple(categories[place] for place in np.unique(codes[~np.isnan(codes)]).astype(int))
     _check_categories(name, kept)
-    return recoded(codes, categories, kept), kept
-
-
-def recoded(codes: Array, old: Sequence[Any], new: Sequence[Any]) -> Array:
-    """Places among the `old` categories as places among the `new`, with NaN for one that is not there."""
-    places = [new.index(category) if category in new else np.nan for category in old]
-    return np.array([*places, np.nan])[np.nan_to_num(codes, nan=-1).astype(int)]
+    return kept
 
 
 def _check_categories(name: str, categories: Sequence[Any]) -> None:

@@ -35,7 +35,14 @@ def check_data(table: Table, sample: Sample, groups: Sequence[GroupData]) -> Non
                 f"The covariate {listing(constant)} is constant{where}, so the data say nothing of its effect. "
                 "Drop it.",
             )
-        _warn_of_unseen([row for row in unseen if (row.group, row.level) == (block.group, block.level)], where)
+        if rows := [row for row in unseen if (row.group, row.level) == (block.group, block.level)]:
+            lhs, rhs = rows[0].lhs, rows[0].rhs
+            fault = f"{lhs!r} is never observed" if lhs == rhs else f"{lhs!r} and {rhs!r} are never observed together"
+            warn(
+                "never_observed_together",
+                f"{fault}{where}, so the data do not identify {listing(row.name for row in rows)}. Fix it, tie it to "
+                "another parameter, or give it an informative prior.",
+            )
         if block.level == 1:
             _check_collinearity(table, block, data, where, flat[block.group, 1])
 
@@ -82,17 +89,6 @@ def _unseen_rows(table: Table, groups: Sequence[GroupData]) -> list[Row]:
             else:
                 informed.add(row.free)
     return [row for row in unseen if row.free not in informed]
-
-
-def _warn_of_unseen(rows: Sequence[Row], where: str) -> None:
-    if rows:
-        lhs, rhs = rows[0].lhs, rows[0].rhs
-        fault = f"{lhs!r} is never observed" if lhs == rhs else f"{lhs!r} and {rhs!r} are never observed together"
-        warn(
-            "never_observed_together",
-            f"{fault}{where}, so the data do not identify {listing(row.name for row in rows)}. Fix it, tie it to "
-            "another parameter, or give it an informative prior.",
-        )
 
 
 def _check_collinearity(table: Table, block: Block, data: GroupData, where: str, flat: list[str]) -> None:

@@ -99,11 +99,20 @@ class Sample:
 
     def as_given(self) -> Array:
         """`values`, with each category that is a number in place of its code."""
+        own = self.categories.items()
+        return self._recoded({name: found for name, found in own if not any(isinstance(c, str) for c in found)})
+
+    def with_categories(self, categories: Mapping[str, tuple[Any, ...]]) -> "Sample":
+        """With other categories for all the ordinal variables. An answer that is not among them becomes missing."""
+        own = self.categories
+        places = {name: [new.index(c) if c in new else np.nan for c in own[name]] for name, new in categories.items()}
+        return replace(self, values=self._recoded(places), categories=categories)
+
+    def _recoded(self, numbers: Mapping[str, Sequence[float]]) -> Array:
         values = self.values.copy(order="F") if self.categories else self.values
-        for name, categories in self.categories.items():
-            if not any(isinstance(category, str) for category in categories):
-                cells = values[:, self.variables.index(name)]
-                cells[:] = np.array([*categories, np.nan])[np.nan_to_num(cells, nan=-1).astype(int)]
+        for name, own in numbers.items():
+            cells = values[:, self.variables.index(name)]
+            cells[:] = np.array([*own, np.nan])[np.nan_to_num(cells, nan=-1).astype(int)]
         return values
 
     def rows(self, table: Table, group: int, chosen: Array | None = None) -> GroupRows:

@@ -47,7 +47,8 @@ def select_rows(sample: Sample, frame: pd.DataFrame, table: Table, options: Opti
         )
     sample = replace(sample, used=used, weights=weights)
     warn_of_stacked_imputations(sample, frame, options)
-    return _with_occurring_categories(sample)
+    codes = {name: sample.values[used, sample.variables.index(name)] for name in sample.categories}
+    return sample.with_categories({name: occurring(name, codes[name], sample.categories[name]) for name in codes})
 
 
 def _warn_of_rounded_labels(name: str, cells: pd.Series) -> None:
@@ -138,13 +139,3 @@ def _report_losses(sample: Sample, has_data: Array, is_complete: Array, used: Ar
         detail = "were dropped: " + ", ".join(f"{count} {fault}" for count, fault, _ in found)
     remedies = (remedy for _, _, remedy in found if remedy)
     warn("rows_dropped", " ".join([f"{np.count_nonzero(~used)} of {len(used)} rows {detail}.", *remedies]))
-
-
-def _with_occurring_categories(sample: Sample) -> Sample:
-    if not sample.categories:
-        return sample
-    values, categories = sample.values.copy(order="F"), {}
-    for name, listed in sample.categories.items():
-        place = sample.variables.index(name)
-        values[:, place], categories[name] = occurring(name, values[:, place], sample.used, listed)
-    return replace(sample, values=values, categories=categories)

@@ -54,10 +54,8 @@ def without_auxiliary(table: Table) -> Table:
 
 def own_columns(sample: Sample, names: Sequence[str]) -> Sample:
     """Without the auxiliary variables of these names."""
-    is_own = ~np.isin(sample.variables, names)
-    return replace(
-        sample, variables=tuple(n for n in sample.variables if n not in names), values=sample.values[:, is_own]
-    )
+    own = tuple(name for name in sample.variables if name not in names)
+    return replace(sample, variables=own, values=sample.values[:, np.isin(sample.variables, own)])
 
 
 def with_auxiliary_priors(coordinates: Coordinates, likelihood: Likelihood) -> Coordinates:

@@ -8,8 +8,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
 from pymc_inla_sem.data.frames import as_frame, column, known_names, warn_of_missing_codes
 from pymc_inla_sem.data.request import require_columns
 from pymc_inla_sem.errors import SemError, listing
@@ -109,7 +107,8 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
         require_columns("ordered", [name for name in options.ordered if name not in names], columns)
     require_columns("aux", options.aux, columns)
     ordinal = find_ordinal(statements, options, ordered_columns(frame, names))
-    facts = Facts(statements, len(labels), has_rows=True, has_holes="mimic" in asked and _has_holes(frame, names))
+    has_holes = "mimic" in asked and any(column(frame, name).isna().any() for name in names if name in frame.columns)
+    facts = Facts(statements, len(labels), has_rows=True, has_holes=has_holes)
     is_standardized = bool(ordinal) and options.scale_priors is not False
     call = _settled(call, replace(options, ordered=ordinal, standardized_priors=is_standardized), asked, facts)
     options, outline = call.options, outline_model(statements, call.options, labels)
@@ -132,10 +131,6 @@ def _from_data(call: Call, statements: Statements, asked: Mapping[str, Any], dat
         raise SemError(f"{error}{small_groups_hint(options.group, sample.groups)}") from None
     warn_of_remote_causes(sem.coordinates, sem.relations, sample)
     return sem
-
-
-def _has_holes(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:
-    return any(column(frame, name).isna().any() for name in names if name in frame.columns)
 
 
 def _from_moments(call: Call, statements: Statements, asked: Mapping[str, Any], summaries: dict[str, Summary]) -> Sem:

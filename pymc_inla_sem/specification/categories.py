@@ -6,7 +6,6 @@ a variable whose thresholds the syntax names, if its column declares it or a var
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from itertools import combinations
 from typing import Any, TypeAlias
 
@@ -15,7 +14,7 @@ import pandas as pd
 from pymc_inla_sem.errors import listing
 from pymc_inla_sem.findings import Finding, note, warn
 from pymc_inla_sem.runtime import limits
-from pymc_inla_sem.sample.categories import find_categories, ordered_columns, recoded
+from pymc_inla_sem.sample.categories import find_categories, ordered_columns
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.table.build import Outline, complete_table
 from pymc_inla_sem.table.rows import Row, Table
@@ -40,11 +39,7 @@ def with_named_categories(sample: Sample, frame: pd.DataFrame, outline: Outline)
         for members in connected_sets(len(names), ((names.index(a.lhs), names.index(b.lhs)) for a, b in ties)):
             if any((own := {names[i]: highest[names[i]] for i in members}).values()):
                 scales |= _best_scales(own, [tie for tie in ties if tie[0].lhs in own], declared, occurring)
-        values = sample.values.copy(order="F")
-        for name, scale in scales.items():
-            place = sample.variables.index(name)
-            values[:, place] = recoded(values[:, place], occurring[name], scale)
-        sample = replace(sample, values=values, categories=scales)
+        sample = sample.with_categories(scales)
     return sample, list(_notes(scales, declared, occurring))
 
 

@@ -71,10 +71,8 @@ def _item_moments(likelihood: Likelihood, sets: Sequence[FactorSet]) -> Descript
     """Pooled within the groups."""
     covariances, counts = [], []
     for one in sets:
-        found, places = (
-            likelihood.observations.descriptives(one.block),
-            list(map(one.block.observed.index, sets[0].items)),
-        )
+        found = likelihood.observations.descriptives(one.block)
+        places = [one.block.observed.index(item) for item in sets[0].items]
         covariances.append(found.covariance[np.ix_(places, places)])
         counts.append(found.pair_counts[np.ix_(places, places)])
     total = np.sum(counts, axis=0)

@@ -56,15 +56,8 @@ def _indirect_causes(table: Table, block: Block, located: list[Row]) -> set[str]
     """The variables from which two or more free paths in a row lead to one of these thresholds or intercepts."""
     paths = [row for _, row in table.rows_of(block) if row.is_path]
     reached = {(row.lhs, 0) for row in located if (row.group, row.level) == (block.group, block.level)}
-    while (
-        new := {
-            (row.cause, min(free + bool(row.free), 2))
-            for row in paths
-            for free in range(3)
-            if (row.effect, free) in reached
-        }
-        - reached
-    ):
+    steps = [((row.effect, free), (row.cause, min(free + bool(row.free), 2))) for row in paths for free in range(3)]
+    while new := {cause for effect, cause in steps if effect in reached} - reached:
         reached |= new
     return {name for name, free in reached if free == 2}
 

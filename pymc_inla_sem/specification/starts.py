@@ -27,9 +27,8 @@ def with_starts(coordinates: Coordinates, likelihood: Likelihood, units: Units) 
     for block in table.blocks:
         found = likelihood.observations.descriptives(block)
         if block.ordinal:
-            found = in_response_units(
-                table, block, found, likelihood.observations.groups[block.group - 1].rows, units, hints
-            )
+            rows = likelihood.observations.groups[block.group - 1].rows
+            found = in_response_units(table, block, found, rows, units, hints)
         rough = rough_solution(table, block, found, units, hints)
         values[list(rough)] = list(rough.values())
     starts = settled(coordinates, likelihood, _with_stated_starts(coordinates, values), units)

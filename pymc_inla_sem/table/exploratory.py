@@ -110,7 +110,7 @@ def check_invariance(table: Table, rotations: Sequence[Sequence[FactorSet]], wit
     `with_priors` are the keys of `priors=`.
     """
     uses, close = Counter(row.free for row in table.rows), {row for pair in table.wiggles for row in pair}
-    constrained = {name.value for c in table.constraints for side in (c.left, c.right) for name in side.names()}
+    constrained = {label for constraint in table.constraints for label in constraint.labels}
     constrained |= {name for d in table.definitions if d.name in constrained for name in _labels_of(table, d.name)}
     for sets in rotations:
         own = Counter(table.rows[i].free for one in sets for i in set(one.rows.flat))
@@ -142,9 +142,7 @@ def _check_lines(table: Table, one: FactorSet, first: FactorSet) -> None:
         if not is_zero and (len({r.free for r in rows}) < len(rows) or len({r.free in elsewhere for r in rows}) > 1):
             raise _refusal(next(row for row in rows if row.free), "stands among parameters of which only some are tied")
     rows = [table.rows[i] for i in cells]
-    if stated := [
-        row for row in rows if row.modifier.value is not None and row.modifier.value != float(row.lhs == row.rhs)
-    ]:
+    if stated := [row for row in rows if row.modifier.value not in (None, float(row.lhs == row.rhs))]:
         raise _refusal(stated[0], "is set in the syntax")
     if one is not first and len({not row.free or row.free in elsewhere for row in rows}) > 1:
         raise _refusal(rows[0], "needs 'lv.variances' and 'lv.covariances' to be equal both, or neither")

@@ -25,6 +25,7 @@ _ONLY_FOR = {
     "target": ("target",),
 }
 _OF_THE_SEARCH = ("algorithm", "gpa_tol", "tol", "max_iter", "warn", "verbose", "jac_init_rot", "keep_rep")
+_RANGES = {"geomin_epsilon": (1e-8, 1), "promax_kappa": (1, 10), "rstarts": (0, 1000), "cf_gamma": (0, 1)}
 _CHOICES: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(("orthogonal", "std_ov"), (False, True)),
     "row_weights": ("default", "none", "kaiser"),
@@ -60,10 +61,8 @@ def read_rotation(method: str, arguments: str) -> Rotation:
     """From the two options as they are stored: `arguments` is the JSON that `rotation_arguments` gave."""
     given = json.loads(arguments)
     found = Rotation(method, **{**given, "target": tuple(map(tuple, given.get("target", ())))})
-    weights = "kaiser" if method in ("varimax", "promax") else "none"
-    return replace(
-        found, orthogonal=found.orthogonal or method in _ORTHOGONAL, row_weights=given.get("row_weights", weights)
-    )
+    weights = given.get("row_weights", "kaiser" if method in ("varimax", "promax") else "none")
+    return replace(found, orthogonal=found.orthogonal or method in _ORTHOGONAL, row_weights=weights)
 
 
 def rotation_method(written: Any) -> str:
@@ -100,12 +99,7 @@ def _check_argument(method: str, name: str, value: Any) -> None:
     if name in _CHOICES:
         require_choice(f"{name} in rotation_args", value, _CHOICES[name])
     elif name != "target":
-        low, high = {
-            "geomin_epsilon": (1e-8, 1),
-            "promax_kappa": (1, 10),
-            "rstarts": (0, 1000),
-            "cf_gamma": (0, 1),
-        }.get(name, (-10, 10))
+        low, high = _RANGES.get(name, (-10, 10))
         if not (isinstance(value, Real) and low <= float(value) <= high):
             raise SemError(f"{name} in rotation_args must be a number from {low:g} to {high:g}, not {value!r}.")
 

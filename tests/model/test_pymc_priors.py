@@ -190,10 +190,10 @@ def test_a_saved_fit_keeps_what_is_known_of_its_priors():
 
     def facts(part):
         items = part.sem.coordinates.items
-        return [(i.prior.text, i.lower, i.upper, i.start, i.own_variable, i.own_symmetric, i.own_spread) for i in items]
+        return [(i.prior.text, i.lower, i.upper, i.start, i.own_symmetric, i.own_spread) for i in items]
 
     assert facts(after) == facts(before) and after.unnormalised == ("tie",)
-    assert [fact[4:6] for fact in facts(after)[:3]] == [("tie", False), ("tie", False), ("", True)]
+    assert [fact[4] for fact in facts(after)[:3]] == [False, False, True]
     assert facts(after)[2][6] == pytest.approx((0, stats.laplace.ppf(0.84)), abs=0.3)
 
 

@@ -37,9 +37,7 @@ def explained_variances(fitted: Fitted, one: FactorSet, standardized: Array) -> 
 
     Correlated factors share what they explain together, so each item's shares add up to its communality.
     """
-    places, loadings = (
-        [one.block.variables.index(f) for f in one.factors],
-        thinned(standardized, _ENOUGH_DRAWS)[:, one.loadings],
-    )
+    places = [one.block.variables.index(factor) for factor in one.factors]
+    loadings = thinned(standardized, _ENOUGH_DRAWS)[:, one.loadings]
     moments = fitted.sem.likelihood.implied(one.block).moments(thinned(fitted.points, _ENOUGH_DRAWS), latent=True)
     return np.asarray((loadings @ correlations(moments.select(np.array(places)).covariance) * loadings).mean(axis=0))

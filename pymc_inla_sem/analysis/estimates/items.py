@@ -7,7 +7,6 @@ import numpy as np
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.runtime.chunks import thinned
-from pymc_inla_sem.table.rows import Block
 
 GRID = np.linspace(-4, 4, 81)  # in SDs of the factor
 _ENOUGH_DRAWS = 400
@@ -38,16 +37,13 @@ def item_curves(fitted: Fitted, factor: str, groups: list[int]) -> list[ItemCurv
     """The factor is standardised in each draw as it is in the first group that has it, so that groups share an axis."""
     items, points = fitted.sem.likelihood.items, thinned(fitted.points, _ENOUGH_DRAWS)
     blocks = [block for block in fitted.table.blocks if factor in block.latent]
-    mean, sd = _factor_moments(fitted, blocks[0], factor, points)
-    grid = mean + sd * GRID
+    first = fitted.sem.likelihood.implied(blocks[0]).moments(points, latent=True)
+    own = first.select(np.array([blocks[0].variables.index(factor)]))
+    sd = np.sqrt(own.covariance[:, 0].clip(0))
+    grid = own.mean + sd * GRID
     return [
         ItemCurves(factor, item, block.group, probabilities, information * sd**2)
         for block in blocks
         if items and block.group in groups
         for item, (probabilities, information) in items.item_curves(block, points, factor, grid).items()
     ]
-
-
-def _factor_moments(fitted: Fitted, block: Block, factor: str, points: Array) -> tuple[Array, Array]:
-    moments, place = fitted.sem.likelihood.implied(block).moments(points, latent=True), block.variables.index(factor)
-    return moments.mean[:, place, None], np.sqrt(moments.covariance[:, place, place, None].clip(0))

@@ -18,7 +18,7 @@ from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, listing, require_choice
 from pymc_inla_sem.findings import Finding, note, raise_warnings, texts, warn
 from pymc_inla_sem.model.inspection import table_frame
-from pymc_inla_sem.runtime.chunks import thinned
+from pymc_inla_sem.runtime.chunks import chunks, thinned
 from pymc_inla_sem.runtime.threads import map_in_threads
 from pymc_inla_sem.table.rows import Table
 
@@ -144,8 +144,7 @@ def summary_figures(draws: Array, ci_prob: float) -> Array:
     """The `SUMMARY` of each column."""
     if not (isinstance(ci_prob, Real) and 0 < ci_prob < 1):
         raise SemError(f"ci_prob must lie between 0 and 1, such as 0.95, not {ci_prob!r}.")
-    step = max(1, _PART_ELEMENTS // len(draws))
-    parts = [draws.T[first : first + step] for first in range(0, draws.shape[1], step)]
+    parts = [draws.T[part] for part in chunks(draws.shape[1], _PART_ELEMENTS // len(draws))]
     return np.hstack([np.empty((len(SUMMARY), 0)), *map_in_threads(partial(_summarize_rows, ci_prob=ci_prob), parts)])
 
 

@@ -89,7 +89,7 @@ def find_indices(
     draws = _formulas(fitted, level, moments, misfit, reference) | draws
     if np.isnan(misfit.scale + reference.scale):
         return _explained(draws, _NO_CORRECTION)
-    return _explained(draws, _saturation_message(level, "model" if misfit.is_saturated else "baseline"))
+    return _explained(draws, _saturation_message(level, misfit))
 
 
 def _of_responses(fitted: Fitted, rng: np.random.Generator, baseline: Fitted | None, srmr: Array | None) -> Indices:
@@ -109,17 +109,13 @@ def _of_responses(fitted: Fitted, rng: np.random.Generator, baseline: Fitted | N
     draws = _formulas(fitted, None, found.moments, own, misfit(least, df, found.moments))
     draws["bsrmr"] = srmr * found.srmr / max(srmr.mean(), 1e-300)
     hidden = np.sqrt(fitted.table.groups * found.resolution / (own.divisor * fitted.sem.observations.row_count))
-    notes = [_OF_RESPONSES]
-    if hidden > _POOR_RMSEA >= draws["brmsea"].mean():
-        notes.append(
-            note(
-                "indices_insensitive",
-                f"These data say so little about the complete responses that a model with an RMSEA of up to about "
-                f"{hidden:.2f} could look good. So the fit indices show no misfit, but are weak evidence of good fit.",
-            )
-        )
-    explained = _explained(draws, _saturation_message(None, "model" if own.is_saturated else "baseline"))
-    return replace(explained, notes=tuple(notes))
+    insensitive = note(
+        "indices_insensitive",
+        f"These data say so little about the complete responses that a model with an RMSEA of up to about "
+        f"{hidden:.2f} could look good. So the fit indices show no misfit, but are weak evidence of good fit.",
+    )
+    notes = (_OF_RESPONSES, insensitive) if hidden > _POOR_RMSEA >= draws["brmsea"].mean() else (_OF_RESPONSES,)
+    return replace(_explained(draws, _saturation_message(None, own)), notes=notes)
 
 
 def _only_srmr(fitted: Fitted, draws: dict[str, Array], reason: str) -> Indices:
@@ -184,7 +180,8 @@ def _formulas(fitted: Fitted, level: int | None, moments: int, own: _Misfit, bas
     }
 
 
-def _saturation_message(level: int | None, which: str) -> str:
+def _saturation_message(level: int | None, own: _Misfit) -> str:
+    which = "model" if own.is_saturated else "baseline"
     return (
         f"The {which}{f' for level {level}' if level else ''} is saturated: it has a parameter for every variance, "
         "covariance and mean, so no degrees of freedom are left with which to judge its fit."

@@ -44,10 +44,8 @@ def correlations(covariance: Array) -> Array:
 
 def mean_square(likelihood: Likelihood, block: Block, sample: Moments, implied: Moments) -> Array:
     """As lavaan has it: in sample SDs and with any means for one level, and of correlations for two."""
-    variances, counted = (
-        np.diag(sample.covariance[0]),
-        np.tril(likelihood.observations.descriptives(block).pair_counts > 0),
-    )
+    variances = np.diag(sample.covariance[0])
+    counted = np.tril(likelihood.observations.descriptives(block).pair_counts > 0)
     if likelihood.table.levels > 1:
         varies = variances > _NEGLIGIBLE * _total_variances(likelihood, block)
         gap = correlations(sample.covariance) - correlations(implied.covariance).clip(-1, 1)

@@ -43,9 +43,8 @@ def stated_conditions(table: Table, forms: Sequence[Affine]) -> tuple[list[Condi
                 f"The constraint {constraint.text} is not linear in the parameters, so it cannot be imposed. "
                 "Restate it with sums and constant multiples, or use a tight prior."
             )
-        condition = Condition(
-            right - left if "<" in constraint.op else left - right, constraint.text, "=" not in constraint.op
-        )
+        form = right - left if "<" in constraint.op else left - right
+        condition = Condition(form, constraint.text, is_strict="=" not in constraint.op)
         (equalities if constraint.op == "==" else inequalities).append(condition)
     return equalities, inequalities
 

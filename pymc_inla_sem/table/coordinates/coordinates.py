@@ -36,9 +36,8 @@ class Coordinate:
 
     A covariance is held as its correlation: the prior, the bounds and the start describe that.
 
-    `own` is a prior from PyMC; if a string could state it, `prior` is that string's. `own_variable` names the PyMC
-    variable that is this parameter, so coordinates that share one are tied. `own_symmetric` says that the
-    distribution is the same under a change of sign, and `own_spread` is its median with a width like an SD.
+    `own` is a prior from PyMC; if a string could state it, `prior` is that string's. `own_symmetric` says that
+    the distribution is the same under a change of sign, and `own_spread` is its median with a width like an SD.
     """
 
     row: int
@@ -49,7 +48,6 @@ class Coordinate:
     upper: float
     start: float = 0.0
     own: OwnPrior | None = None
-    own_variable: str = ""
     own_symmetric: bool = False
     own_spread: tuple[float, float] | None = None
 
@@ -181,7 +179,6 @@ def _with_own_priors(table: Table, items: list[Coordinate]) -> list[Coordinate]:
                 prior=Prior(outline.family, tuple(outline.arguments), scale, prior.text) if outline.family else prior,
                 lower=lower,
                 upper=upper,
-                own_variable=outline.variable,
                 own_symmetric=outline.is_symmetric,
                 own_spread=outline.spread(scale),
             )
