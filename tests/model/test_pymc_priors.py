@@ -194,7 +194,7 @@ def test_a_saved_fit_keeps_what_is_known_of_its_priors():
 
     assert facts(after) == facts(before) and after.unnormalised == ("tie",)
     assert [fact[4] for fact in facts(after)[:3]] == [False, False, True]
-    assert facts(after)[2][6] == pytest.approx((0, stats.laplace.ppf(0.84)), abs=0.3)
+    assert facts(after)[2][5] == pytest.approx((0, stats.laplace.ppf(0.84)), abs=0.3)
 
 
 @pytest.mark.slow
