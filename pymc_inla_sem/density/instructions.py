@@ -1,7 +1,7 @@
 """A tape as a plan for the machine, and leapfrog trajectories that run on such a plan with no lock held."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,8 +10,8 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.formulas import masked, sigmoid
 from pymc_inla_sem.density.kernels import codes
-from pymc_inla_sem.density.tape import Tape
-from pymc_inla_sem.density.tracing import Unproven
+from pymc_inla_sem.density.tape import Cell, Tape, record
+from pymc_inla_sem.density.tracing import CellMath, Unproven
 from pymc_inla_sem.kernels.plan import Plan, integers, joined, reals
 from pymc_inla_sem.kernels.runner import kernel_address, run_plan
 
@@ -97,6 +97,26 @@ class Instructions:
         scratch = 4 * len(self._steps) + max((plan.scratch + 2 * size + 2 for plan, size in calls), default=0)
         flops = _FLOPS_EACH * len(self._steps) + sum(plan.flops for plan, _ in calls)
         return _CallingPlan(_MACHINE, buffer, scratch, flops, called=tuple(plan for plan, _ in calls))
+
+
+@dataclass(frozen=True, eq=False)
+class ChangedDensity:
+    """A compiled log density in other coordinates."""
+
+    plan: Plan
+
+    @classmethod
+    def of(cls, density: Plan, size: int, change: Callable[..., tuple[list[Any], Any]]) -> "ChangedDensity":
+        """`change` gives the density's own point and the log of the Jacobian, from a new point and `math`."""
+        cells = [Cell() for _ in range(size)]
+        point, jacobian = change(cells, CellMath)
+        return cls(Instructions(record(cells, [Cell(density, point) + jacobian])).plan(-np.inf, {}))
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        return run_plan(self.plan, points)
+
+    def leapfrog_steps(self, *arguments: Any) -> tuple[Array, Array]:
+        return leapfrog_steps(self.plan, *arguments)
 
 
 def leapfrog_steps(

@@ -15,7 +15,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.pymc_internals import make_initial_point_fn
 from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.density.functions import Density, Evaluator, Graphs, Reader, Symbolic
-from pymc_inla_sem.density.instructions import leapfrog_steps
+from pymc_inla_sem.density.instructions import ChangedDensity, leapfrog_steps
 from pymc_inla_sem.density.reference import Space, side_by_side
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.kernels.plan import Plan
@@ -142,6 +142,10 @@ class Posterior:
     def leapfrog_steps(self) -> Callable[..., tuple[Array, Array]] | None:
         """Compiled leapfrog trajectories, if there is a `plan`."""
         return None if self.plan is None else partial(leapfrog_steps, self.plan)
+
+    def changed(self, change: Callable[..., tuple[list[Any], Any]]) -> ChangedDensity | None:
+        """The density in other coordinates, if there is a `plan`."""
+        return None if self.plan is None else ChangedDensity.of(self.plan, self.size, change)
 
     def standing_in(self, stand_ins: Mapping[Plan, Plan]) -> "Posterior":
         """The same posterior, with each likelihood whose plan is a key evaluated by the plan that is its value.

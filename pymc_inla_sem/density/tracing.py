@@ -114,7 +114,7 @@ class CellMath:
         np.frompyfunc(partial(apply, function), 1, 1) for function in (np.exp, np.log, np.log1p, np.sqrt, sigmoid)
     )
     maximum, minimum = np.frompyfunc(maximum, 2, 1), np.frompyfunc(minimum, 2, 1)
-    square, stack, sum, as_tensor = map(staticmethod, (np.square, np.stack, np.sum, _cells))
+    square, stack, sum, as_tensor = np.square, np.stack, np.sum, _cells  # the class itself is the namespace
 
     @staticmethod
     def zeros_like(value: Any) -> Array:

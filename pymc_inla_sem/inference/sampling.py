@@ -1,6 +1,6 @@
 """Draws from the approximation, corrected or checked, with the evidence that goes with them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -8,7 +8,16 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws, Stage, draw_feasible
 from pymc_inla_sem.inference.copula import Copula
-from pymc_inla_sem.inference.correction.refinement import AUTO, BRIEF, CHECK, THOROUGH, poor_quantities, refine
+from pymc_inla_sem.inference.correction.coordinates import better_coordinates
+from pymc_inla_sem.inference.correction.refinement import (
+    AUTO,
+    BRIEF,
+    CHECK,
+    THOROUGH,
+    Refinement,
+    poor_quantities,
+    refine,
+)
 from pymc_inla_sem.inference.correction.walk import Problem
 from pymc_inla_sem.inference.discrepancy import Discrepancy
 from pymc_inla_sem.inference.evidence import Evidence, bridge_evidence, importance_evidence, pareto_smoothed
@@ -18,6 +27,7 @@ from pymc_inla_sem.inference.evidence import Evidence, bridge_evidence, importan
 Treatment: TypeAlias = Literal["auto", "thorough", "brief", "check", "plain"]
 _EFFORTS = {"auto": AUTO, "thorough": THOROUGH, "brief": BRIEF}
 _STARTS = 1000
+_WITHOUT_FUNNEL = 0.8  # of the patience: the same tail fills sooner where no neck leads to it
 _LEAST_DRAWS = 4000  # for importance sampling, however few draws the user wants
 
 
@@ -37,12 +47,19 @@ class Sampled:
     errors: Discrepancy | None = None
     moved: Discrepancy | None = None
     refine_gradients: int = 0
+    figures: dict[str, float] = field(default_factory=dict)  # further diagnostics
 
 
 def sample(
-    problem: Problem, copula: Copula, count: int, treatment: Treatment, rng: np.random.Generator, stage: Stage
+    problem: Problem,
+    copula: Copula,
+    count: int,
+    treatment: Treatment,
+    rng: np.random.Generator,
+    stage: Stage,
+    starts: Draws | None = None,
 ) -> Sampled:
-    """The check has its own random numbers, so it changes no draw."""
+    """The check has its own random numbers, so it changes no draw. `starts` replace the copula's in a correction."""
     draw_rng, move_rng = rng.spawn(2)
     with stage("draws"):
         wanted = (
@@ -60,18 +77,30 @@ def sample(
             errors = refine(problem, copula, draws, 1, CHECK, move_rng).moved
             return replace(plain, errors=errors, suspects=poor_quantities(errors))
     with stage("refine"):
-        found = refine(problem, copula, draws, count, _EFFORTS[treatment], move_rng)
-        if treatment != "brief":
-            evidence = bridge_evidence(problem.density, found.draws, problem.laplace, move_rng, found.warp, found.root)
+        found, bridged = _corrected(problem, copula, starts or draws, count, treatment, move_rng)
         return replace(
             plain,
             draws=_spread_over_chains(found.draws, count),
-            evidence=evidence,
+            evidence=bridged or evidence,
             suspects=found.unsettled,
             errors=found.drift,
             moved=found.moved,
             refine_gradients=found.gradients,
         )
+
+
+def _corrected(
+    problem: Problem, copula: Copula, starts: Draws, count: int, treatment: Treatment, rng: np.random.Generator
+) -> tuple[Refinement, Evidence | None]:
+    effort, evidence = _EFFORTS[treatment], None
+    if better := better_coordinates(problem):
+        problem, effort = better.problem, replace(effort, patience=_WITHOUT_FUNNEL * effort.patience)
+        found = refine(problem, None, better.starts(starts), count, effort, rng)
+    else:
+        found = refine(problem, copula, starts, count, effort, rng)
+    if treatment != "brief":
+        evidence = bridge_evidence(problem.density, found.draws, problem.laplace, rng, found.warp, found.root)
+    return better.restored(found, starts) if better else found, evidence
 
 
 def _spread_over_chains(draws: Draws, count: int) -> Draws:

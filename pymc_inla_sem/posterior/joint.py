@@ -1,6 +1,6 @@
 """What the stages need to know of a model beyond its density: names, starts, reported quantities, mirrors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,9 +13,11 @@ from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.correction.walk import Problem
 from pymc_inla_sem.inference.mode import Laplace
+from pymc_inla_sem.inference.target import Change
 from pymc_inla_sem.model.embedded import EmbeddedSem, embedded_sems
 from pymc_inla_sem.model.transforms import Bounded
 from pymc_inla_sem.posterior.alignment import Alignment
+from pymc_inla_sem.posterior.funnels import Element, as_change, funnel_steps
 from pymc_inla_sem.posterior.peaks import Search
 from pymc_inla_sem.posterior.stand_in import StandIns
 
@@ -107,13 +109,14 @@ class JointPosterior:
 
     def separate_elements(self, part: EmbeddedSem) -> dict[int, int]:
         """For an SEM's coordinates that each follow from one element of a point, where that stands."""
-        places, transforms = self.accurate.places, self.model.rvs_to_transforms
-        return {
-            int(index): places[rv.name].start + position
-            for rv in self.model.free_RVs
-            if rv.name in part.layout and isinstance(transforms[rv], Bounded)
-            for position, index in enumerate(part.layout[rv.name][0])
-        }
+        return {index: element.place for index, element in self._bounded_elements(part)}
+
+    def _bounded_elements(self, part: EmbeddedSem) -> Iterator[tuple[int, Element]]:
+        for rv in self.model.free_RVs:
+            if rv.name in part.layout and isinstance(transform := self.model.rvs_to_transforms[rv], Bounded):
+                pairs = zip(part.layout[rv.name][0].tolist(), transform.step.tolist(), strict=True)
+                for place, (index, step) in enumerate(pairs, start=self.accurate.places[rv.name].start):
+                    yield index, Element(place, step)
 
     def find_laplace(self, initvals: Mapping[str, Any], seed: int = 0) -> Laplace:
         """The Laplace approximation at the main peak, in the conventional orientation. It sets `peaks`."""
@@ -151,9 +154,23 @@ class JointPosterior:
                 signs[:, elements] *= flip
         return signs
 
+    def _without_funnels(self, laplace: Laplace) -> Change | None:
+        steps = [step for part in self.sems for step in funnel_steps(part.sem, self._plain_elements(part), laplace)]
+        return as_change(steps)
+
+    def _plain_elements(self, part: EmbeddedSem) -> dict[int, Element]:
+        """The coordinates that are a multiple of one element, or variances whose log is; and that no mirror turns."""
+        mirrored = {index for mirror in Alignment(part).mirrors for index in mirror.coordinates.tolist()}
+        items, found = part.sem.coordinates.items, {}
+        for index, element in self._bounded_elements(part):
+            bounds = (0.0 if items[index].kind == "variance" else -np.inf, np.inf)
+            if (items[index].lower, items[index].upper) == bounds and index not in mirrored:
+                found[index] = element
+        return found
+
     def problem(self, laplace: Laplace) -> Problem:
         flops = self.single.sem.likelihood.quick_plan.flops if self.single else 0.0
-        problem = Problem(self.density, laplace, self.report, flops=flops)
+        problem = Problem(self.density, laplace, self.report, flops=flops, change=self._without_funnels)
         ways = [Alignment(part, self.row_values(part, laplace.mode[None])[0]) for part in self._mirror_elements]
 
         def orient(points: Array) -> Array | None:

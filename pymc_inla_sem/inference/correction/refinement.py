@@ -65,6 +65,7 @@ class Refinement:
     """
 
     draws: Draws
+    estimates: Estimates
     moved: Discrepancy
     drift: Discrepancy
     unsettled: Array
@@ -80,6 +81,7 @@ class _Verdict:
     A long way is covered slowly, and at a pace that the noise of one comparison can hide.
     """
 
+    estimates: Estimates
     moved: Discrepancy
     drift: Discrepancy
     memory: Array
@@ -93,11 +95,11 @@ class _Verdict:
 
 
 def refine(
-    problem: Problem, copula: Copula, starts: Draws, count: int, effort: Effort, rng: np.random.Generator
+    problem: Problem, copula: Copula | None, starts: Draws, count: int, effort: Effort, rng: np.random.Generator
 ) -> Refinement:
     """At least `count` draws from the posterior, chain by chain. `starts` are the copula's, more than the chains."""
     chains = effort.chains(count)
-    first = summarize(np.ascontiguousarray(problem.report(starts.points).T), len(starts.points))
+    first = start_estimates(problem, starts)
     states = walk(problem, copula, starts[:chains], rng)
     for gap, spaced in _ever_wider(states, effort.gaps):
         acceptance = np.mean([state.chains.acceptance for state in spaced[_WARM_UP + 1 :]])
@@ -115,7 +117,13 @@ def refine(
     draws, unsettled = problem.oriented(_chain_by_chain(kept)), _worst_first(excess, _FAR_FROM_ARRIVED)
     last = spaced[-1].geometry
     root = last.root if last is spaced[0].geometry else None
-    return Refinement(draws, verdict.moved, verdict.drift, unsettled, round(gradients), last.warp, root)
+    return Refinement(
+        draws, verdict.estimates, verdict.moved, verdict.drift, unsettled, round(gradients), last.warp, root
+    )
+
+
+def start_estimates(problem: Problem, starts: Draws) -> Estimates:
+    return summarize(np.ascontiguousarray(problem.report(starts.points).T), len(starts.points))
 
 
 def poor_quantities(errors: Discrepancy) -> Array:
@@ -143,7 +151,7 @@ def _judge(first: Estimates, spaced: Sequence[State]) -> _Verdict:
     early, late = (_pooled(part) for part in (reported[:, :_WARM_UP], reported[:, _WARM_UP:]))
     moved = discrepancy(first, late)
     slowness = np.clip(moved.of_shape.beyond_noise(2.5), 0, 1.5) ** 1.25 * np.clip(late.excess_kurtosis / 6, 0.45, 1)
-    return _Verdict(moved, discrepancy(early, late), memory(reported[:, _WARM_UP:], late), slowness)
+    return _Verdict(late, moved, discrepancy(early, late), memory(reported[:, _WARM_UP:], late), slowness)
 
 
 def _reported(states: Sequence[State]) -> Array:

@@ -14,7 +14,7 @@ from pymc_inla_sem.inference.copula import Copula
 from pymc_inla_sem.inference.correction.geometry import SCORES, Geometry, fit_warp, straightening, whitening
 from pymc_inla_sem.inference.correction.hmc import Chains, Tuning, advance
 from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.inference.target import LogDensity
+from pymc_inla_sem.inference.target import Change, LogDensity
 
 # A run that goes on is on a hard posterior, whose tails need more care.
 _BRISK, _CAREFUL, _BRISK_TRAJECTORIES = Tuning(1.6, retraces=False), Tuning(2.1, retraces=True), 12
@@ -33,6 +33,7 @@ class Problem:
     report: Callable[[Array], Array]
     orient: Callable[[Array], Array | None] | None = None
     flops: float = 0.0  # of one gradient, if that is known
+    change: Callable[[Laplace], Change | None] | None = None  # from coordinates that suit the chains better, if any
 
     @property
     def step_flops(self) -> float:
@@ -66,9 +67,13 @@ class State:
         return self.geometry.warp.undo(self.chains.draws)
 
 
-def walk(problem: Problem, copula: Copula, starts: Draws, rng: np.random.Generator) -> Iterator[State]:
-    """The state after each trajectory. The geometry is fitted afresh at ever longer intervals."""
-    warp = straightening(copula.table(np.tile(SCORES, (len(copula.correlation), 1)))[0])
+def walk(problem: Problem, copula: Copula | None, starts: Draws, rng: np.random.Generator) -> Iterator[State]:
+    """The state after each trajectory. The geometry is fitted afresh at ever longer intervals.
+
+    The `copula`, if the starts are its draws, gives their quantiles with no noise.
+    """
+    scores = np.tile(SCORES, (starts.points.shape[1], 1))
+    warp = fit_warp(starts.points) if copula is None else straightening(copula.table(scores)[0])
     chains = Chains(warp.apply(starts), _FIRST_STEP)
     geometry = Geometry(warp, whitening(chains.draws, problem.laplace))
     recent: deque[State] = deque(maxlen=4)
