@@ -34,6 +34,7 @@ MODELS = {
     ),
     "three_factors": (THREE, {}),
     "five_by_five": (factors(5, 5), {}),
+    "eight_factors": (factors(8, 3), {}),
     "mediation": ("m ~ x\ny ~ m + x", {}),
     "growth": (GROWTH + "i + s ~ x1 + x2\n" + waves("t{t} ~ c{t}"), {"function": "growth"}),
     "second_order": (THREE + "g =~ visual + textual + speed", {}),

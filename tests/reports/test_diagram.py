@@ -57,11 +57,13 @@ def faults(figure):
         shapes = {name: outline(patch) for name, patch in nodes(axes).items()}
         boxes = [(text.get_text(), Text.get_window_extent(text)) for text in numbers(axes)]
         names = [(text.get_text(), text.get_window_extent()) for text in axes.texts if not text.get_bbox_patch()]
-        lines = [line.get_path().transformed(line.get_transform()).interpolated(20).vertices for line in axes.lines]
+        lines = [line.get_path().transformed(line.get_transform()).interpolated(60).vertices for line in axes.lines]
         found += [f"{a} on {b}" for (a, one), (b, other) in combinations(boxes, 2) if one.overlaps(other)]
         found += [f"{a} on {b}" for a, box in boxes for b, shape in shapes.items() if shape.intersects_bbox(box)]
         found += [f"{a} on {b}" for a, b in combinations(shapes, 2) if shapes[a].intersects_path(shapes[b])]
-        found += [f"a line in {name}" for name, s in shapes.items() for k in lines if s.contains_points(k[3:-3]).any()]
+        found += [f"a line in {name}" for name, s in shapes.items() for k in lines if s.contains_points(k[9:-9]).any()]
+        for own, (text, box) in enumerate(boxes):
+            found += [f"a line through {text}" for i, k in enumerate(lines) if i != own and box.count_contains(k)]
         found += [f"{a} is cut off" for a, box in boxes + names if axes.bbox.count_contains(box.corners()) < 4]
         for name, box in names[: len(names) - (axes.texts[-1].get_weight() == "bold")]:
             if not any(shape.contains_points(box.padded(-1).corners()).all() for shape in shapes.values()):
@@ -75,7 +77,9 @@ def test_nothing_lies_on_anything(name):
     assert faults(drawn(name, standardized=True)) == []
 
 
-@pytest.mark.parametrize("name", ["political_democracy", "growth", "bifactor", "two_groups", "many_covariates"])
+@pytest.mark.parametrize(
+    "name", ["political_democracy", "growth", "bifactor", "two_groups", "many_covariates", "feedback"]
+)
 def test_nothing_lies_on_anything_with_intervals(name):
     assert faults(drawn(name, intervals=True)) == []
 

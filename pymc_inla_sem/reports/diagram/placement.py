@@ -33,6 +33,7 @@ class Placed:
 
     shapes: Shapes
     outward: Array
+    room: float  # as in `Placer`
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ class Placer:
             outward[template.members] = template.outward
         axes = np.where(outward == 0, self.flow, outward)
         self._place_outer(centres, outward, axes)
-        return Placed(Shapes(centres, self.sizes.nodes, self._is_round, axes), outward)
+        return Placed(Shapes(centres, self.sizes.nodes, self._is_round, axes), outward, self.room)
 
     def _path_gap(self, direction: complex) -> float:
         """Room for an arrow with its number."""

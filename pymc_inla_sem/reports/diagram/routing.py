@@ -43,6 +43,7 @@ class Router:
         self._centres, self._halves = placed.shapes.centres, placed.shapes.cores  # the nodes, then the residuals
         self._laid = Segments(np.zeros(0, complex), np.zeros(0, complex), np.zeros(0))  # marked with their weights
         self._reach = extent(placed.shapes.halves, placed.outward)  # of an indicator, with its residual
+        self._swell = placed.room**1.5  # wider gaps alone would leave nested arcs too close for their numbers
         self._lines: list[Line] = []
         self._bows: list[tuple[complex, float, float, int]] = []
 
@@ -132,7 +133,7 @@ class Router:
         """The curves to choose from. Longer ones leave more steeply, which keeps their heads apart."""
         centres = self._shapes.centres[ends]
         step = centres[1] - centres[0] + 1e-9
-        heights = _BENDS[:, None] * (1 + 30 / abs(step))
+        heights = _BENDS[:, None] * (1 + 30 / abs(step)) * self._swell
         lean = np.clip(0.8 - 0.45 * np.log2(abs(step) / 100), -0.1, 0.9)
         handles = centres + np.minimum(lean * np.abs(heights), 0.25) * [step, -step] + 1j * heights * step
         tips = self._shapes.outline(ends, handles)

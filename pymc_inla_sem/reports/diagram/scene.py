@@ -16,7 +16,7 @@ from pymc_inla_sem.reports.diagram.search import best_arrangement
 _ROOMS = (1.0, 1.15, 1.35, 1.6, 2.0, 2.6, 3.4)
 _SHARES = np.linspace(0.1, 0.9, 41)  # of the way along a line
 _MARGINS = np.array([0, 2, 4, 7]) * (1 + 1j)  # a number near another line could be taken for that line's
-_CLASH, _ROUNDS = 100.0, 4
+_CLASH, _ON_LINE, _ROUNDS = 100.0, 10.0, 4  # a number takes any clear place before one on another line
 _MANY_SEGMENTS, _FEW_PLACES = 120, 8
 
 
@@ -68,7 +68,7 @@ def _moved(placed: Placed, placer: Placer, positions: Mapping[str, complex]) -> 
 def _scene(graph: Graph, whole: Placed, index: Mapping[str, int], width: Width) -> Scene:
     own = [index[node.name] for node in graph.nodes]
     shapes = Shapes(*(values[own] for values in vars(whole.shapes).values()))
-    lines = Router(graph, Placed(shapes, whole.outward[own]), width).lines()
+    lines = Router(graph, Placed(shapes, whole.outward[own], whole.room), width).lines()
     labels, trouble = _place_labels(lines, shapes, width)
     corners = [*bounds(whole.shapes.centres, whole.shapes.halves), *(p for line in lines for p in line.points)]
     for line, centre in zip(lines, labels, strict=True):
@@ -98,7 +98,7 @@ def _place_labels(lines: Sequence[Line], shapes: Shapes, width: Width) -> tuple[
         on_head = covered(places, own, heads, np.full(len(heads), 5 + 5j))
         on_line, *near = _on_lines(segments, number, places, own)
         options.append(places)
-        costs.append(dislike + _CLASH * (on_node > 0) + 4 * (on_head > 0) + 3 * on_line + 0.3 * sum(near))
+        costs.append(dislike + _CLASH * (on_node > 0) + 4 * (on_head > 0) + _ON_LINE * on_line + 0.3 * sum(near))
 
     centres, left = np.full(len(lines), np.inf, dtype=complex), np.zeros(len(lines))
     order = sorted(range(len(lines)), key=lambda one: np.sum(costs[one] < 3))  # the cramped first
@@ -110,7 +110,7 @@ def _place_labels(lines: Sequence[Line], shapes: Shapes, width: Width) -> tuple[
             centres[number], left[number] = options[number][cost.argmin()], cost.min()
         if np.array_equal(centres, before):
             break
-    return list(centres), float(np.sum(left >= _CLASH) + np.mean(left >= 3))
+    return list(centres), float(np.sum(left >= _CLASH) + min(3 * np.mean(left >= _ON_LINE) + np.mean(left >= 3), 0.99))
 
 
 def _on_lines(segments: Segments, owner: int, places: Array, half: complex) -> Array:
