@@ -51,7 +51,9 @@ def _difference(one: Sem, other: Sem) -> str | None:
             f"one treats {listing(sorted(unshared))} as ordinal and the other as continuous, so one gives "
             "probabilities and the other densities. Use the same ordered= for both."
         )
-    first, second = _sorted_rows(one), _sorted_rows(other)
+    first, second = _weighted_rows(one), _weighted_rows(other)
+    if not np.array_equal(first, second, equal_nan=True):  # the order of the rows does not matter
+        first, second = (rows[np.lexsort(rows.T)] for rows in (first, second))
     if first.shape != second.shape or not np.allclose(first[:, 1:], second[:, 1:], rtol=1e-9, atol=0, equal_nan=True):
         return "their data differ, in the rows or in the values (std_ov changes them). Fit both to the same data."
     if not np.allclose(first[:, 0], second[:, 0], rtol=1e-9, atol=0):
@@ -73,11 +75,10 @@ def _outcomes(sem: Sem) -> Array:
     return observed[:, columns + 1][..., columns].reshape(-1, len(names))
 
 
-def _sorted_rows(sem: Sem) -> Array:
-    """The weight of each row and then its outcomes. The order of the rows does not matter."""
+def _weighted_rows(sem: Sem) -> Array:
+    """The weight of each row and then its outcomes."""
     values, weights = _outcomes(sem), sem.sample.weights
-    rows = np.column_stack([np.ones(len(values)) if weights is None else weights[sem.sample.used], values])
-    return rows[np.lexsort(rows.T)]
+    return np.column_stack([np.ones(len(values)) if weights is None else weights[sem.sample.used], values])
 
 
 def _partition(sem: Sem, clusters: Array | None) -> tuple[bytes, ...] | None:

@@ -68,8 +68,8 @@ def compare(
         models; they are NaN if the models differ in that, or were given summary statistics. `pareto_k_bad`
         counts the units for which LOO is unreliable. `elpd_diff` is against the best model by LOO, with its standard
         error in `elpd_diff_se`. With sampling weights, or clusters without levels, only `ppp` and the indices are
-        valid, and the rest is NaN. `attrs["notes"]` says why a figure is NaN, and whether the evidence and LOO
-        disagree.
+        valid, and the rest is NaN. `attrs["notes"]` says why a figure is NaN, whether the evidence and LOO
+        disagree, and what small error the shortcut for LOO on 10,000 or more units has left.
 
     Raises
     ------
@@ -132,6 +132,12 @@ def _row(
     absolute = deviance_figures(fitted, deviance, rng, progressbar)
     row |= absolute if evidence else {"ppp": absolute["ppp"]}
     row |= validated.figures if validated else dict.fromkeys(FIGURES, np.nan)
+    if validated and validated.error is not None:
+        text = (
+            "With so many cases, LOO and WAIC come from their gradients, corrected by exact values of a subsample. "
+            f"That adds a standard error of {validated.error:.1g} to elpd_loo."
+        )
+        notes = [*notes, note("subsampled_loo", text)]
     if not indices:
         return row, notes
     found = find_indices(fitted, rng, deviance=deviance)
