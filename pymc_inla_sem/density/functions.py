@@ -144,13 +144,15 @@ class Evaluator:
         self._reference = Reference(graphs.model, graphs.space, graphs.closed, subject, keywords)
         tape, shapes = _attempt(graphs.traced) or (None, [])
         calls_kernel = tape is not None and any(isinstance(function, Plan) for function, _ in tape.steps)
-        self._tape: Tape | None = None if calls_kernel else tape
+        self._values = None if tape is None or calls_kernel else tape.values
+        if tape is not None and self._values and graphs.is_own and tape.outputs:
+            self._values = _attempt(lambda: Instructions(tape).evaluator()) or self._values
         self._results, self._is_own = Space(like, shapes), graphs.is_own
 
     def __call__(self, points: Array) -> list[Array]:
-        if self._tape is None:
+        if self._values is None:
             return self._reference(points)
-        results = self._tape.values(points)
+        results = self._values(points)
         if not self._is_own and len(rows := np.flatnonzero(~np.isfinite(results).all(axis=1))):
             doubted, opinion = ~np.isfinite(results[rows]), self._reference.glance(points[rows])
             if opinion is None or not np.array_equal(side_by_side(opinion)[doubted], results[rows][doubted], True):

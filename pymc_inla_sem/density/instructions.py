@@ -1,8 +1,9 @@
 """A tape as a plan for the machine, and leapfrog trajectories that run on such a plan with no lock held."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_inla_sem.density.kernels import codes
 from pymc_inla_sem.density.tape import Cell, Tape, record
 from pymc_inla_sem.density.tracing import CellMath, Unproven
 from pymc_inla_sem.kernels.plan import Plan, integers, joined, reals
-from pymc_inla_sem.kernels.runner import kernel_address, run_plan
+from pymc_inla_sem.kernels.runner import kernel_address, run_outputs, run_plan
 
 _MACHINE = "pymc_inla_sem.density.kernels.machine"
 _TRAJECTORY = "pymc_inla_sem.density.kernels.trajectory"
@@ -57,7 +58,7 @@ _ZERO = _Operand()
 
 
 class Instructions:
-    """Slot 0 holds zero, the next ones a point, and each of the rest the result of a step; the last is the output."""
+    """Slot 0 holds zero, the next ones a point, and each of the rest the result of a step; the last are the outputs."""
 
     def __init__(self, tape: Tape) -> None:
         self._size = tape.size
@@ -67,7 +68,9 @@ class Instructions:
         known = [_Operand(shift=c) for c in tape.constants] + [_Operand(1 + i) for i in range(tape.size)]
         for function, arguments in tape.steps:
             known.append(self._translated(function, *[known[slot] for slot in arguments]))
-        self._step(codes.ADD, known[tape.outputs[0]])
+        for output in tape.outputs:
+            self._step(codes.ADD, known[output])
+        self._outputs = len(tape.outputs)
 
     def _step(self, code: int, a: _Operand, b: _Operand = _ZERO, call: int = 0) -> _Operand:
         self._steps.append((code, a.slot, b.slot, call))
@@ -88,11 +91,18 @@ class Instructions:
             return _Operand(a.slot, a.scale, b.shift) if code == codes.ADD else _Operand(a.slot, a.scale * b.shift)
         return self._step(code, a, b if len(operands) > 1 else _ZERO)
 
-    def plan(self, failure: float, stand_ins: Mapping[Plan, Plan]) -> Plan:
-        """Where the value or the gradient is not finite, it gives zeros and `failure`; but -inf stays -inf."""
+    def evaluator(self) -> Callable[[Array], Array]:
+        """Like `Tape.values`, and several times quicker."""
+        return partial(run_outputs, self.plan(np.nan, {}, self._outputs), self._outputs)
+
+    def plan(self, failure: float, stand_ins: Mapping[Plan, Plan], outputs: int = 0) -> Plan:
+        """Where the value or the gradient is not finite, it gives zeros and `failure`; but -inf stays -inf.
+
+        With a number of `outputs`, it gives those as they are, and no gradient.
+        """
         calls = [(stand_ins.get(plan, plan), size) for plan, size in self._calls]
         addresses = [(kernel_address(plan.kernel), plan.buffer.ctypes.data, size) for plan, size in calls]
-        header = [integers([self._size]), reals([failure]), integers(addresses, 3)]
+        header = [integers([self._size, outputs]), reals([failure]), integers(addresses, 3)]
         buffer = joined([*header, integers(self._steps, 4), reals(self._factors, 4)])
         scratch = 4 * len(self._steps) + max((plan.scratch + 2 * size + 2 for plan, size in calls), default=0)
         flops = _FLOPS_EACH * len(self._steps) + sum(plan.flops for plan, _ in calls)
@@ -120,11 +130,19 @@ class ChangedDensity:
 
 
 def leapfrog_steps(
-    density: Plan, centre: Array, width: Array, root: Array, rows: Array, leaps: int
+    density: Plan, centre: Array, width: Array, root: Array, blocks: Sequence[Array], rows: Array, leaps: int
 ) -> tuple[Array, Array]:
-    """The values and the rows at the ends, as `kernels.trajectory` lays them out. `root` is lower triangular."""
-    size = len(root)
-    header = integers([kernel_address(density.kernel), density.buffer.ctypes.data, leaps])
-    buffer = joined([header, reals(np.column_stack([centre, width]), 2), reals(root, size), reals(root.T, size)])
-    flops = leaps * (density.flops + 100 * size) + (2 * leaps + 1) * size**2
-    return run_plan(Plan(_TRAJECTORY, buffer, density.scratch + 7 * size + 6, flops), rows)
+    """The values and the rows at the ends, as `kernels.trajectory` lays them out.
+
+    Each of the `blocks` of the root's rows has entries in the columns of the first block, and in a lower triangle.
+    """
+    size, spans = len(root), [blocks[0], *(np.concatenate([blocks[0], block]) for block in blocks[1:])]
+    panels = [(own, span, root[own][:, span]) for own, span in zip(blocks, spans, strict=True) if len(own)]
+    tables = [integers([kernel_address(density.kernel), density.buffer.ctypes.data, leaps, len(panels)])]
+    tables.append(reals(np.column_stack([centre, width]), 2))
+    for own, span, panel in panels:
+        tables += [integers(span), integers(own), reals(panel.T, len(own))]
+    for own, span, panel in panels:
+        tables += [integers(own), integers(span), reals(panel, len(span))]
+    flops = leaps * (density.flops + 100 * size) + (2 * leaps + 1) * sum(panel.size for _, _, panel in panels)
+    return run_plan(Plan(_TRAJECTORY, joined(tables), density.scratch + 7 * size + 6, flops), rows)

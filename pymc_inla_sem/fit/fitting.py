@@ -193,7 +193,7 @@ def _sample(
     with stage("compile"), paused_collection():
         joint.density.prepare()
         checks.run(OF_THE_MODEL)
-    with stage("mode"):
+    with stage("mode"), paused_collection():
         laplace = joint.find_laplace(initvals, int(rng.integers(2**31)))
         checks.add(check_search(joint, laplace) if treatment in ("check", "plain") else ())
         checks.run(AT_THE_MODE, laplace)

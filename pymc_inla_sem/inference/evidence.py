@@ -60,7 +60,9 @@ def bridge_evidence(
     def log_normal(standard: Array) -> Array:
         return np.asarray(-np.einsum("ij,ij->i", standard, standard) / 2 - constant)
 
-    posterior = kept.values - log_normal(scipy.linalg.solve_triangular(root, (kept.points - centre).T, lower=True).T)
+    order = np.concatenate(laplace.blocks)
+    standard = scipy.linalg.solve_triangular(root[np.ix_(order, order)], (kept.points - centre).T[order], lower=True)
+    posterior = kept.values - log_normal(standard.T)
     with np.errstate(all="ignore"):
         proposal = np.nan_to_num(density(centre + noise @ root.T)[0], nan=-np.inf) - log_normal(noise)
     odds, estimate = np.log(len(posterior) / len(proposal)), float(np.median(posterior))

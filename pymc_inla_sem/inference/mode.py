@@ -21,6 +21,7 @@ _NEAR = 0.05  # and the distance that will do where the values are too rough to 
 _PARAMETERS_A_STEP, _MOST_COASTING = 8, 16  # further steps on one Hessian
 _DIFFERENCE = 1e-3  # step of the finite differences, in conditional SDs
 _LEAST_EIGENVALUE = 1e-9  # of the Hessian scaled to a unit diagonal; the differences cannot resolve less
+_LEAST_FOR_BLOCKS, _UNLINKED = 100, 1e-9  # parameters; and the partial correlation that is only rounding
 _STEP_LENGTHS = np.array([4.0, 2.0, 1.0, 0.6, 0.3, 0.1, 0.03, 0.005])
 
 
@@ -48,6 +49,22 @@ class Laplace:
     @cached_property
     def sd(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
+
+    @cached_property
+    def blocks(self) -> list[Array]:
+        """The places of some shared elements, and then of each set that is independent of the others given those.
+
+        That is how many groups look. Where it would save little, all elements count as shared.
+        """
+        size, scale = len(self.mode), np.sqrt(np.diag(self.precision))
+        if size < _LEAST_FOR_BLOCKS:
+            return [np.arange(size)]
+        linked = np.abs(self.precision) > _UNLINKED * np.outer(scale, scale)
+        is_shared = (links := linked.sum(axis=1)) > 2 * np.median(links)
+        count, labels = scipy.sparse.csgraph.connected_components(linked & ~is_shared & ~is_shared[:, None])
+        own = [members for label in range(count) if len(members := np.flatnonzero((labels == label) & ~is_shared))]
+        is_worthwhile = 2 * is_shared.sum() * size + sum(len(members) ** 2 for members in own) < size**2 / 2
+        return [np.flatnonzero(is_shared), *own] if is_worthwhile else [np.arange(size)]
 
     @property
     def log_evidence(self) -> float:

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+import pymc_inla_sem as isem
 from pymc_inla_sem.inference.approximation import Draws, Method, approximate, draw_feasible
 from pymc_inla_sem.inference.correction import refinement, walk
 from pymc_inla_sem.inference.correction.geometry import Geometry, Warp, whitening
@@ -18,6 +19,7 @@ from pymc_inla_sem.inference.mode import find_laplace
 from pymc_inla_sem.numerics.noise import normals
 from pymc_inla_sem.posterior.joint import JointPosterior
 
+import support
 from known_densities import funnel, normal
 
 
@@ -163,3 +165,27 @@ def test_bulk_normals_are_independent_standard_normals():
     pairs = noise.ravel()[:150_001], noise.ravel()[150_002:]  # which share a radius
     assert abs(np.corrcoef(*np.square(pairs))[0, 1]) < 0.01
     assert np.abs(np.corrcoef(noise.T) - np.eye(3)).max() < 0.01
+
+
+@pytest.mark.parametrize("ties", [[], ["loadings", "intercepts"]])
+def test_many_groups_move_in_blocks(ties, holzinger):
+    data = holzinger.sample(1600, replace=True, random_state=0).assign(g=np.arange(1600) % 8)
+    joint = JointPosterior(isem.cfa(support.THREE_FACTORS, data, group="g", group_equal=ties))
+    laplace, rng = joint.find_laplace({}), np.random.default_rng(0)
+    shared, *blocks = laplace.blocks
+    assert (len(shared), len(blocks)) == (15 if ties else 0, 8)
+
+    points = laplace.mode + rng.normal(size=(4000, len(laplace.mode))) @ laplace.root.T
+    root = whitening(Draws(points, np.zeros(4000), (laplace.mode - points) @ laplace.precision), laplace)
+    assert np.abs(np.linalg.eigvalsh(root.T @ laplace.precision @ root) - 1).max() < 0.15
+    order = np.concatenate(laplace.blocks)
+    assert not np.triu(root[np.ix_(order, order)], 1).any()
+
+    warp = Warp(laplace.mode, 3 * laplace.sd)
+    starts = warp.apply(Draws(points[:11], *joint.density(points[:11])))
+    arguments = Geometry(warp, root / warp.width[:, None], laplace.blocks), starts, rng.normal(size=(11, len(root)))
+    compiled, plain = (
+        leapfrog(density, *arguments, np.full(11, 0.3), 2) for density in (joint.density, lambda x: joint.density(x))
+    )
+    np.testing.assert_allclose(compiled.draws.points, plain.draws.points, atol=1e-9)
+    np.testing.assert_allclose(compiled.gains, plain.gains, atol=1e-7)

@@ -1,4 +1,4 @@
-"""A tape's last value and its gradient, for a batch of points in lanes.
+"""A tape's last value and its gradient, or else its last few values, for a batch of points in lanes.
 
 Each slot has two `cells`, its value and its *pull*, which is the output's derivative in it; and two `slopes`, its own
 derivatives in its arguments. Sums and products leave their slopes unwritten, which keeps a tape in the nearest cache.
@@ -131,7 +131,8 @@ def _call(calls: Any, call: int, slot: int, count: int, cells: Any, slopes: Any,
 def entry_point(fingerprint: int) -> Any:
     def run(plan_start: Any, work_start: Any, points: Any, count: int, results: Any) -> None:
         plan, work = open_stream(plan_start), open_stream(work_start)
-        size, failure, calls = read_integers(plan)[0], read_reals(plan)[0], read_integers(plan)
+        sizes, failure, calls = read_integers(plan), read_reals(plan)[0], read_integers(plan)
+        size, outputs = sizes[0], sizes[1]
         steps, factors = read_integers(plan), read_reals(plan)
         cells, slopes = empty(work, 2 * steps.rows, 1), empty(work, 2 * steps.rows, 1)
         lane_cells, lane_slopes, output = by_lane(cells, WIDTH), by_lane(slopes, WIDTH), 2 * (steps.rows - 1)
@@ -151,6 +152,12 @@ def entry_point(fingerprint: int) -> Any:
                 else:
                     _library_function(steps[slot, 0], slot, used, lane_cells, lane_slopes)
                 slot = _forward(steps, factors, slot + 1, cells, slopes)
+            if outputs:
+                for i in range(outputs):
+                    for lane in range(used):
+                        results[i * count + first + lane] = lane_cells[2 * (steps.rows - outputs + i), lane]
+                first += WIDTH
+                continue
             cells[output + PULL] = 1.0
             _backward(steps, factors, size + 1, cells, slopes)
 

@@ -18,20 +18,24 @@ Tile = namedtuple("Tile", "position momentum force value slopes plain")
 
 
 @kernel
-def _add_product(target: Matrix, factor: Lanes, triangle: Matrix, is_lower: bool, column: Matrix) -> None:
-    """`target += factor * triangle @ column`, four rows at a time."""
-    last, i = triangle.rows - 1, 0
-    while i <= last:
-        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        a0 = a1 = a2 = a3 = spread(0.0)
-        for k in range(0 if is_lower else i, i3 + 1 if is_lower else last + 1):
-            x = column[k]
-            a0, a1 = a0 + triangle[i, k] * x, a1 + triangle[i1, k] * x
-            a2, a3 = a2 + triangle[i2, k] * x, a3 + triangle[i3, k] * x
-        a0, a1 = target[i] + factor * a0, target[i1] + factor * a1
-        a2, a3 = target[i2] + factor * a2, target[i3] + factor * a3
-        target[i], target[i1], target[i2], target[i3] = a0, a1, a2, a3
-        i += 4
+def _add_product(target: Matrix, factor: Lanes, plan: Stream, panels: int, is_lower: bool, column: Matrix) -> None:
+    """`target += factor * matrix @ column`, four rows at a time. The plan has the matrix as panels, each with the
+    places of its rows and of its columns. A panel is a triangle, with any further columns before it or rows above."""
+    for _ in range(panels):
+        rows, columns, panel = read_integers(plan), read_integers(plan), read_reals(plan)
+        last, further, i = rows.rows - 1, columns.rows - rows.rows, 0
+        while i <= last:
+            i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+            a0 = a1 = a2 = a3 = spread(0.0)
+            for k in range(0 if is_lower else max(i + further, 0), i3 + further + 1 if is_lower else columns.rows):
+                x = column[columns[k]]
+                a0, a1 = a0 + panel[i, k] * x, a1 + panel[i1, k] * x
+                a2, a3 = a2 + panel[i2, k] * x, a3 + panel[i3, k] * x
+            r0, r1, r2, r3 = rows[i], rows[i1], rows[i2], rows[i3]
+            a0, a1 = target[r0] + factor * a0, target[r1] + factor * a1
+            a2, a3 = target[r2] + factor * a2, target[r3] + factor * a3
+            target[r0], target[r1], target[r2], target[r3] = a0, a1, a2, a3
+            i += 4
 
 
 @kernel
@@ -63,7 +67,8 @@ def _evaluate(header: Matrix, warp: Matrix, tile: Tile, used: int, work: Stream)
 def entry_point(fingerprint: int) -> Any:
     def run(plan_start: Any, work_start: Any, rows: Any, count: int, results: Any) -> None:
         plan, work = open_stream(plan_start), open_stream(work_start)
-        header, warp, lower, upper = read_integers(plan), read_reals(plan), read_reals(plan), read_reals(plan)
+        header, warp = read_integers(plan), read_reals(plan)
+        panels, matrices = header[3], plan[0]  # the root's transpose, and then the root
         size, leaps, width = warp.rows, header[2], 3 * warp.rows + 2
         state, slopes, plain = empty(work, width + 1, 1), empty(work, size, 1), empty(work, size + 1, 1)
         position, momentum = window(state, 0, size, 1), window(state, size, size, 1)
@@ -76,9 +81,10 @@ def entry_point(fingerprint: int) -> Any:
                     lanes[i, lane] = rows[(first + min(lane, used - 1)) * width + i]
             drift, kick = state[width - 2], state[width - 1]
             for leap in range(leaps + 1):
-                _add_product(momentum, kick + kick if 0 < leap < leaps else kick, upper, False, tile.force)
+                plan[0] = matrices
+                _add_product(momentum, kick + kick if 0 < leap < leaps else kick, plan, panels, False, tile.force)
                 if leap < leaps:
-                    _add_product(position, drift, lower, True, momentum)
+                    _add_product(position, drift, plan, panels, True, momentum)
                     _evaluate(header, warp, tile, used, work)
             tile.value[0] += sum_of_logs(slopes)
             for lane in range(used):

@@ -4,6 +4,7 @@ The warp makes long tails short, and the funnel between a factor's variance and 
 HMC reaches them in far fewer steps.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,10 +71,14 @@ class Warp:
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The coordinates in which the chains move: warped, and then whitened by this lower triangular root."""
+    """The coordinates in which the chains move: warped, and then whitened by this root.
+
+    It is lower triangular in the order of the `blocks`, which are those of `Laplace`, and 0 between the later ones.
+    """
 
     warp: Warp
     root: Array
+    blocks: Sequence[Array] = ()  # by default all elements are one
 
 
 def _arcsinh(sinh: Array) -> tuple[Array, Array]:
@@ -100,14 +105,38 @@ def straightening(quantiles: Array) -> Warp:
 
 
 def whitening(draws: Draws, laplace: Laplace) -> Array:
-    """A lower triangular root of the geometric mean of the draws' covariance and the inverse of their gradients'.
+    """The root of a `Geometry`. Each later block is whitened by itself, given the shared elements."""
+    (shared, *blocks), scales = laplace.blocks, draws.points.std(axis=0) / laplace.sd + 1e-300
+    if not blocks:
+        return _mean_root(draws.points, draws.gradients, laplace.root * scales[:, None])
+    root, pulls = np.zeros_like(laplace.precision), draws.gradients[:, shared]
+    for block in blocks:
+        within = np.linalg.inv(laplace.precision[np.ix_(block, block)])
+        slopes = -within @ laplace.precision[np.ix_(block, shared)] * scales[block, None] / scales[shared]
+        rest, gradients = draws.points[:, block] - draws.points[:, shared] @ slopes.T, draws.gradients[:, block]
+        root[np.ix_(block, block)] = _mean_root(rest, gradients, _upper_root(within) * scales[block, None])
+        root[np.ix_(block, shared)] = slopes
+        pulls += gradients @ slopes
+    if len(shared):
+        guess = _upper_root(laplace.covariance[np.ix_(shared, shared)]) * scales[shared, None]
+        root[shared, shared] = 1.0
+        root[:, shared] = root[:, shared] @ _mean_root(draws.points[:, shared], pulls, guess)
+    return root
+
+
+def _upper_root(covariance: Array) -> Array:
+    return np.linalg.cholesky(covariance[::-1, ::-1])[::-1, ::-1]
+
+
+def _mean_root(points: Array, gradients: Array, guess: Array) -> Array:
+    """A lower triangular root of the geometric mean of the points' covariance and the inverse of their gradients'.
 
     For a normal the sampling errors of the two cancel, so a few hundred draws suffice even for many parameters.
+    `guess` is an upper triangular root.
     """
-    size = draws.points.shape[1]
-    guess = laplace.root * (draws.points.std(axis=0) / laplace.sd + 1e-300)[:, None]
-    places = scipy.linalg.solve_triangular(guess, draws.points.T, check_finite=False)
-    slopes = guess.T @ draws.gradients.T
+    size = len(guess)
+    places = scipy.linalg.solve_triangular(guess, points.T, check_finite=False)
+    slopes = guess.T @ gradients.T
     lengths = np.sqrt(np.einsum("ij,ij->j", slopes, slopes)) + 1e-300
     slopes *= np.minimum(1, 2 * np.median(lengths) / lengths)  # one draw in a funnel's neck would outweigh the rest
     spread, stiffness = (_scatter(columns) + size / 4 * np.eye(size) for columns in (places, slopes))

@@ -115,7 +115,8 @@ def leapfrog(
     drifts, kicks = np.sin(angles[:, None]), np.tan(angles[:, None] / 2)
     rows = np.hstack([starts.points, momenta, starts.gradients, drifts, kicks])
     if (steps := getattr(density, "leapfrog_steps", None)) is not None:  # a compiled density takes them by itself
-        values, rows = steps(geometry.warp.centre, geometry.warp.width, geometry.root, rows, leaps)
+        blocks = geometry.blocks or [np.arange(len(geometry.root))]
+        values, rows = steps(geometry.warp.centre, geometry.warp.width, geometry.root, blocks, rows, leaps)
     else:
         parts = _even_parts(*momenta.shape)
         values = np.concatenate(map_in_threads(lambda part: _steps(density, geometry, rows[part], leaps), parts))

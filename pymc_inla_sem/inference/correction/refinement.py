@@ -150,7 +150,8 @@ def _judge(first: Estimates, spaced: Sequence[State]) -> _Verdict:
     reported = _reported(spaced)
     early, late = (_pooled(part) for part in (reported[:, :_WARM_UP], reported[:, _WARM_UP:]))
     moved = discrepancy(first, late)
-    slowness = np.clip(moved.of_shape.beyond_noise(2.5), 0, 1.5) ** 1.25 * np.clip(late.excess_kurtosis / 6, 0.45, 1)
+    noise = max(2.5, np.sqrt(2 * np.log(len(reported))) - 0.5)  # the largest of many is larger by chance
+    slowness = np.clip(moved.of_shape.beyond_noise(noise), 0, 1.5) ** 1.25 * np.clip(late.excess_kurtosis / 6, 0.45, 1)
     return _Verdict(late, moved, discrepancy(early, late), memory(reported[:, _WARM_UP:], late), slowness)
 
 

@@ -37,7 +37,8 @@ class Problem:
 
     @property
     def step_flops(self) -> float:
-        return self.flops + 2 * len(self.laplace.mode) ** 2
+        shared, *others = map(len, self.laplace.blocks)
+        return self.flops + 2 * shared**2 + sum(2 * size * (size + 2 * shared) for size in others)
 
     def oriented_points(self, points: Array) -> Array:
         signs = None if self.orient is None else self.orient(points)
@@ -75,7 +76,7 @@ def walk(problem: Problem, copula: Copula | None, starts: Draws, rng: np.random.
     scores = np.tile(SCORES, (starts.points.shape[1], 1))
     warp = fit_warp(starts.points) if copula is None else straightening(copula.table(scores)[0])
     chains = Chains(warp.apply(starts), _FIRST_STEP)
-    geometry = Geometry(warp, whitening(chains.draws, problem.laplace))
+    geometry = Geometry(warp, whitening(chains.draws, problem.laplace), problem.laplace.blocks)
     recent: deque[State] = deque(maxlen=4)
     refit_at = _FIRST_REFIT
     for number in count(1):
@@ -86,4 +87,4 @@ def walk(problem: Problem, copula: Copula | None, starts: Draws, rng: np.random.
             refit_at = 2 * number
             warp = fit_warp(problem.oriented_points(np.vstack([earlier.points for earlier in recent])))
             chains = replace(chains, draws=warp.apply(problem.oriented(state.draws)))
-            geometry = Geometry(warp, whitening(chains.draws, problem.laplace))
+            geometry = Geometry(warp, whitening(chains.draws, problem.laplace), problem.laplace.blocks)
