@@ -3,12 +3,13 @@
 import inspect
 import multiprocessing
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sized
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from itertools import islice
-from typing import Any
+from functools import partial
+from itertools import count, islice
+from typing import Any, TypeAlias
 
 import cloudpickle
 import numpy as np
@@ -37,6 +38,11 @@ class JobResult:
     @property
     def ok(self) -> bool:
         return self.error is None
+
+
+Work: TypeAlias = Callable[[Any, int], Any]  # of a job and its seed
+Task: TypeAlias = tuple[Any, int]
+Finished: TypeAlias = Generator[tuple[int, JobResult], None, None]  # each result, after its job's position
 
 
 class LocalProcesses(Executor):
@@ -69,7 +75,7 @@ def fit_many(
     progressbar: bool = True,
     **fit_keywords: Any,
 ) -> list[JobResult]:
-    """Run many fits, in local processes or on a cluster, for simulation studies and power analyses.
+    """Run many fits, in local processes or on a cluster, for simulation studies.
 
     Parameters
     ----------
@@ -98,26 +104,32 @@ def fit_many(
     """
     if isinstance(jobs, Mapping | str) or not isinstance(jobs, Iterable):
         raise SemError("jobs must be a list or generator of models, dicts of arguments to sem(), or functions.")
-    _check_executor(executor)
+    check_executor(executor)
     _check_fit_keywords(fit_keywords)
+    work, tasks = partial(_fit, reduce, fit_keywords), with_seeds(jobs, random_seed)
+    with LocalProcesses() if executor is None else nullcontext(executor) as pool:
+        results = gathered(on_executor(pool, work, tasks), len(jobs) if isinstance(jobs, Sized) else None, progressbar)
+    _report(results)
+    return results
+
+
+def with_seeds(jobs: Iterable[Any], random_seed: Any) -> Iterator[Task]:
     entropy = int(generator(random_seed).integers(2**62))
-    seeds = (int(np.random.SeedSequence([entropy, i]).generate_state(1, np.uint64)[0]) for i in range(2**62))
-    tasks = ((job, seed, reduce, fit_keywords) for job, seed in zip(jobs, seeds, strict=False))
+    states = (np.random.SeedSequence([entropy, position]).generate_state(1, np.uint64) for position in count())
+    return ((job, int(state[0])) for job, state in zip(jobs, states, strict=False))
+
+
+def gathered(finished: Finished, total: int | None, progressbar: bool) -> list[JobResult]:
+    """In the order of the jobs."""
     results: dict[int, JobResult] = {}
-    with ExitStack() as stack:
-        update = stack.enter_context(
-            progress_bar("Fitting", len(jobs) if isinstance(jobs, Sized) else None, progressbar)
-        )
-        pool = stack.enter_context(LocalProcesses()) if executor is None else executor
-        for position, result in _completed(pool, tasks):
+    with progress_bar("Fitting", total, progressbar) as update, closing(finished):
+        for position, result in finished:
             results[position] = result
             update(advance=1)
-    ordered = [results[position] for position in range(len(results))]
-    _report(ordered)
-    return ordered
+    return [results[position] for position in range(len(results))]
 
 
-def _check_executor(executor: Any) -> None:
+def check_executor(executor: Any) -> None:
     if executor is None:
         return
     if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
@@ -142,14 +154,14 @@ def _check_fit_keywords(fit_keywords: Mapping[str, Any]) -> None:
             whole_number(name, fit_keywords[name])
 
 
-def _completed(executor: Executor, tasks: Iterator[tuple[Any, ...]]) -> Iterator[tuple[int, JobResult]]:
+def on_executor(executor: Executor, work: Work, tasks: Iterable[Task]) -> Finished:
     limit = available_cores() if isinstance(executor, LocalProcesses) else _IN_FLIGHT
     numbered = enumerate(tasks)
     running: dict[Future[Any], tuple[int, int]] = {}
     try:
         while True:
             for position, task in islice(numbered, limit - len(running)):
-                running[_submit(executor, task)] = position, task[1]
+                running[_submit(executor, (work, *task))] = position, task[1]
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -169,7 +181,7 @@ def _submit(executor: Executor, task: tuple[Any, ...]) -> Future[Any]:
         future = executor.submit(_run, cloudpickle.dumps(task))
     except Exception as error:
         if isinstance(error, RuntimeError) and "shutdown" in str(error):
-            raise SemError("executor= has been shut down. Call fit_many() inside its `with` block.") from None
+            raise SemError("executor= has been shut down. Make this call inside its `with` block.") from None
         future = Future()
         future.set_exception(error)
     if not isinstance(future, Future):
@@ -182,14 +194,20 @@ def _failure(error: Exception, seed: int, caught: tuple[str, ...] = ()) -> JobRe
 
 
 def _run(payload: bytes) -> bytes:
-    job, seed, reduce, fit_keywords = cloudpickle.loads(payload)
+    return bytes(cloudpickle.dumps(run_job(*cloudpickle.loads(payload))))
+
+
+def run_job(work: Work, job: Any, seed: int) -> JobResult:
     with collected_warnings() as caught, serial():
         try:
-            fit = fit_inla_sem(model=_model(job, seed), random_seed=seed, **{**fit_keywords, "quiet": True})
-            result = JobResult(fit if reduce is None else reduce(fit), None, tuple(texts(caught)), seed)
+            return JobResult(work(job, seed), None, tuple(texts(caught)), seed)
         except Exception as error:
-            result = _failure(error, seed, tuple(texts(caught)))
-    return bytes(cloudpickle.dumps(result))
+            return _failure(error, seed, tuple(texts(caught)))
+
+
+def _fit(reduce: Callable[[Any], Any] | None, fit_keywords: Mapping[str, Any], job: Any, seed: int) -> Any:
+    fit = fit_inla_sem(model=_model(job, seed), random_seed=seed, **{**fit_keywords, "quiet": True})
+    return fit if reduce is None else reduce(fit)
 
 
 def _model(job: Any, seed: int) -> Any:

@@ -1,9 +1,7 @@
 """`count_factors`: parallel analysis, beside the evidence and the fit of each number of factors."""
 
-import textwrap
 from collections.abc import Iterator
 from dataclasses import replace
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -26,6 +24,7 @@ from pymc_inla_sem.specification.calls import describe
 from pymc_inla_sem.specification.description import Sem, revised
 from pymc_inla_sem.specification.names import exploratory_items, exploratory_syntax
 from pymc_inla_sem.storage.stored_method import read_record
+from pymc_inla_sem.study.noted import NotedFrame
 from pymc_inla_sem.table.exploratory import most_factors
 
 _PERMUTATIONS, _MOST_CELLS = 100, 5e6
@@ -81,23 +80,7 @@ def count_factors(
     frame.insert(3, "probability", scipy.special.softmax(frame["log_evidence"].to_numpy()))
     best = int(frame["log_evidence"].idxmax()) if frame["log_evidence"].notna().any() else None
     notes = texts([*_verdicts(best, kept, len(frame), limit), *findings])
-    return FactorCount(frame).with_attrs(by_evidence=best, by_parallel=kept, notes=notes)
-
-
-class FactorCount(pd.DataFrame):
-    """A DataFrame that prints its notes below it."""
-
-    def with_attrs(self, **attrs: Any) -> "FactorCount":
-        self.attrs = attrs
-        return self
-
-    def __repr__(self) -> str:
-        return "\n\n".join([super().__repr__(), *map(textwrap.fill, self.attrs.get("notes", ()))])
-
-    def _repr_html_(self) -> str:
-        return "".join(
-            [super()._repr_html_() or "", *(f"<p>{escape(text)}</p>" for text in self.attrs.get("notes", ()))]
-        )
+    return NotedFrame(frame).with_attrs(by_evidence=best, by_parallel=kept, notes=notes)
 
 
 def _parallel_analysis(sem: Sem, rng: np.random.Generator) -> tuple[Array, Array]:

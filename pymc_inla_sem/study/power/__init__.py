@@ -1,0 +1,1 @@
+"""Power, bias and coverage, by fitting many simulated samples."""
