@@ -13,6 +13,7 @@ import scipy
 from pymc_inla_sem.analysis.comparison.against_mcmc import named_draws, paired_draws, similarity
 from pymc_inla_sem.analysis.estimates.table import parameter_draws, standardization
 from pymc_inla_sem.analysis.fitted import Fitted, find_fitted, read_groups, require_fitted
+from pymc_inla_sem.analysis.hypotheses.prior_densities import PriorDensities
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, suggestion
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 _MOST_UNASKED, _MOST_PANELS = 64, 400
 _TITLE_WIDTH = 24  # characters that fit over a panel
-_OURS, _THEIRS = "#b2182b", "#9db4c8"
+_OURS, _THEIRS, _PRIOR = "#b2182b", "#9db4c8", "#33536e"
 
 
 def plot_marginals(
@@ -31,6 +32,7 @@ def plot_marginals(
     params: str | Sequence[str] | None = None,
     *,
     standardized: bool | str | None = None,
+    prior: bool = False,
     model: Any = None,
 ) -> "Figure":
     """Plot the posterior density of each free and defined parameter, with its 95% interval shaded.
@@ -44,6 +46,9 @@ def plot_marginals(
         `"covariance"`, `"threshold"`, `"defined"`) or patterns (`"dem60=~*"`). By default all, or the first 64.
     standardized : bool or {"all", "lv", "nox"}, optional
         Plot the standardised solution, as in `parameter_estimates`. True means "all".
+    prior : bool, default False
+        Draw each prior too, dashed and on the same scale, so a wide one lies flat along the axis. That of a
+        covariance, a definition or a standardised value is the one that the stated priors imply.
     model : pymc.Model, optional
         Needed for draws from `pm.sample`, unless it is in context.
 
@@ -52,24 +57,30 @@ def plot_marginals(
     matplotlib.figure.Figure
     """
     standardized = standardization(standardized)
-    fitted = (require_fitted if standardized else find_fitted)(idata, model, takes_pooled=True)
+    fitted = (require_fitted if standardized or prior else find_fitted)(idata, model, takes_pooled=True)
     named = (
         parameter_draws(fitted, standardized) if fitted and standardized else named_draws(read_groups(idata), fitted)
     )
     figure, panels = _panels(list(named), params, fitted)
+    priors = PriorDensities(fitted, standardized) if prior and fitted else None
     for name, axes in panels:
         draws = named[name][np.isfinite(named[name])]
         if len(draws) and np.ptp(draws) > 1e-12 * np.abs(draws).max():
             grid, density = _smoothed(draws)
             lower, upper = np.quantile(draws, [0.025, 0.975])
-            axes.plot(grid, density, color=_OURS)
+            axes.plot(grid, density, color=_OURS, label="posterior")
             axes.fill_between(grid, density, where=(grid >= lower) & (grid <= upper), color=_OURS, alpha=0.15, lw=0)
+            if priors and (curve := priors.curve(name, grid[0], grid[-1])):
+                axes.plot(*curve, "--", color=_PRIOR, label="prior", zorder=3)
+                axes.set_ylim(top=1.05 * min(max(density.max(), curve[1].max()), 3 * density.max()))
+            elif priors:
+                _annotate(axes, "prior not known")
         elif len(draws):
             axes.axvline(draws[0], color=_OURS)
         else:
             _annotate(axes, "NaN: see summary()")
         axes.set_ylim(bottom=0)
-    return figure
+    return _with_legend(figure) if prior else figure
 
 
 def plot_profiles(idata: InferenceResult, params: str | Sequence[str] | None = None, *, model: Any = None) -> "Figure":
@@ -195,9 +206,8 @@ def _annotate(axes: Any, text: str) -> None:
 
 
 def _with_legend(figure: "Figure") -> "Figure":
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False, fontsize=9
-    )
+    entries = max((axes.get_legend_handles_labels() for axes in figure.axes), key=lambda found: len(found[0]))
+    figure.legend(*entries, loc="outside upper right", ncols=3, frameon=False, fontsize=9)
     return figure
 
 

@@ -1,0 +1,1 @@
+"""How far other priors move the answer."""
