@@ -73,4 +73,4 @@ class Replicator:
         if self.direction is None:
             return None
         by_key = dict(zip(self.keys, self.direction, strict=True))
-        return np.array([by_key.get(row.key, 0.0) for row in sem.table.rows])
+        return np.array([by_key.get(row.key, 0.0) for row in sem.rotated.table.rows])

@@ -64,7 +64,9 @@ class Design:
         """Their sizes; and where the given covariates of each cluster, and of each row, come from."""
         group, count = self.population.groups[position], self.counts[position]
         order = rng.permutation(len(group.clusters) or _given_rows(group, 1))
-        pattern = self.cluster_sizes[position] if self.cluster_sizes else [len(group.clusters[i]) for i in order.tolist()]
+        pattern = (
+            self.cluster_sizes[position] if self.cluster_sizes else [len(group.clusters[i]) for i in order.tolist()]
+        )
         ends = np.cumsum(np.resize(pattern, -(-count // min(pattern))))
         sizes = np.diff(np.append(ends[ends < count], count), prepend=0)
         sources, everyone = np.resize(order, len(sizes)), np.arange(_given_rows(group, 0))
