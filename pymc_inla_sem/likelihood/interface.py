@@ -141,6 +141,14 @@ class Likelihood(ABC):
         """`lavaan_plan`, or one that is cheaper and as good among these draws from one posterior."""
         return self.approximation.plan_for(draws) if self.approximation else self.lavaan_plan
 
+    def surrogate(self, plan: Plan, point: Array, axes: Array) -> Plan | None:
+        """A far cheaper plan that is close to this one around a peak, where each of `axes` is a step of one SD."""
+        return None
+
+    def values_among(self, plan: Plan, draws: Array) -> Array:
+        """A plan's values at many draws from one posterior; or, where that is dear, close ones with the same mean."""
+        return run_plan(plan, draws)[0]
+
     def weighted_gradient(self, point: Array, weights: Array) -> Array:
         """The gradient of a weighted sum of the `pointwise` terms."""
         (value,), (gradient,) = run_plan(self.plan, point[None])

@@ -50,8 +50,8 @@ def with_centres(points: Array, every: Array | None = None) -> Array:
 
 def find_deviance(likelihood: Likelihood, points: Array) -> Deviance:
     centred = with_centres(points)
-    values = -2 * run_plan(likelihood.plan_for(centred), centred)[0]
-    draws, (at_mean, at_median) = values[:-2], values[-2:]
+    plan = likelihood.plan_for(centred)
+    draws, (at_mean, at_median) = -2 * likelihood.values_among(plan, points), -2 * run_plan(plan, centred[-2:])[0]
     # On a curved ridge the mean can lie off it, fit worse than a typical draw, and so give a negative pD.
     p_d = draws.mean() - (at_mean if at_mean < draws.mean() else min(at_median, np.median(draws)))
     return Deviance(likelihood, draws, float(p_d), likelihood.moment_count)
