@@ -24,6 +24,7 @@ from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.fit.many import fit_many
 from pymc_inla_sem.model.front import cfa, efa, growth, lavaan, sem
 from pymc_inla_sem.model.inspection import loglik, parameter_table
+from pymc_inla_sem.reports.apa.table import apa_table
 from pymc_inla_sem.reports.diagram.plot import plot_diagram
 from pymc_inla_sem.reports.document.writing import write_report
 from pymc_inla_sem.reports.plots.densities import plot_compare_mcmc, plot_marginals, plot_profiles
@@ -40,6 +41,7 @@ from pymc_inla_sem.version import __version__ as __version__
 __all__ = [
     "SemError",
     "SemWarning",
+    "apa_table",
     "cfa",
     "compare",
     "compare_mcmc",
