@@ -103,6 +103,13 @@ def test_a_wide_table_goes_on_and_loses_nothing(size, cell):
     assert (len(parts) > 1) == (size > 5)
 
 
+def test_a_long_option_fits_the_page_and_keeps_its_hyphens():
+    rows = [["rotation", "bi-geomin"], ["ordered", "item-1, " * 40], ["seed", "-1"]]
+    (sheet,) = sheets(Grid("", (), rows, (True, False)))
+    assert sheet.grid.rows == [*rows[:2], ["seed", "−1"]]
+    assert min(sheet.widths) > 0 and sum(sheet.widths) < TEXT_WIDTH
+
+
 @pytest.mark.slow
 def test_the_diagram_borrows_letters_or_says_that_it_lacks_them(tmp_path):
     fit = diagram_models.made_up_fit("y ~ x")

@@ -59,7 +59,7 @@ def _width(pieces: Sequence[str]) -> float:
 
 def _natural_widths(grid: Grid) -> Array:
     """With their padding. A heading may run over several lines."""
-    columns = zip(*(row for row in grid.rows if len(row) > 1), strict=True)
+    columns = zip([""] * len(grid.is_words), *(row for row in grid.rows if len(row) > 1), strict=True)
     widths = np.array([_width("\n".join(cells).split("\n")) for cells in columns])
     widths[0] += INDENT * any(len(row) == 1 for row in grid.rows)
     heads = [min(_width(re.split(r"(?<!%) ", text)), _MOST_FOR_HEADING) for text in grid.head] or 0
@@ -67,8 +67,9 @@ def _natural_widths(grid: Grid) -> Array:
 
 
 def _least_widths(grid: Grid) -> Array:
+    """Words may run over several lines, and so may a list that stands in the place of a number."""
     natural = _natural_widths(grid)
-    return np.where(grid.is_words, np.minimum(natural, _LEAST_FOR_WORDS), natural)
+    return np.where(grid.is_words | (natural > TEXT_WIDTH / 2), np.minimum(natural, _LEAST_FOR_WORDS), natural)
 
 
 def _rewritten(grid: Grid, pattern: str, text: str) -> Grid:
@@ -82,7 +83,7 @@ def _rewritten(grid: Grid, pattern: str, text: str) -> Grid:
 
 def sheets(grid: Grid) -> Iterator[Sheet]:
     """A wide table has its intervals under their estimates. If that is not enough, it goes on in a further sheet."""
-    grid = _rewritten(grid, "-", "−")
+    grid = _rewritten(grid, r"(?<![\w.])-(?=\.?\d)", "−")
     if _least_widths(grid).sum() > TEXT_WIDTH:
         grid = _rewritten(grid, r" \[", "\n[")
     least, groups = _least_widths(grid), [[0]]
