@@ -172,6 +172,7 @@ def test_validity_by_hand(cfa_fit, holzinger):
     assert figures(table.loc["3. speed", "1"]) == rounded(summed_up(covariance / np.sqrt(np.prod(variances, axis=0))))
 
 
+@pytest.mark.slow
 def test_htmt_is_the_samples_and_spreads_like_its_bootstrap(cfa_fit, holzinger):
     pair, rng = (ITEMS["visual"], ITEMS["textual"]), np.random.default_rng(0)
     items = holzinger[pair[0] + pair[1]]

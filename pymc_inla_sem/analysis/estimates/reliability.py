@@ -15,10 +15,11 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, listing, require_choice
 from pymc_inla_sem.findings import raise_warnings, warning
+from pymc_inla_sem.runtime.chunks import thinned
 from pymc_inla_sem.table.rows import Block
 
 KINDS = ("omega", "alpha", "ave", "omega_h")
-_CLEARLY_AGAINST, _SURE = -0.08, 0.95
+_CLEARLY_AGAINST, _SURE, _ENOUGH_DRAWS = -0.08, 0.95, 200
 
 
 def reliability(idata: InferenceResult, *, kind: str = "omega", model: Any = None) -> xr.DataArray:
@@ -110,7 +111,7 @@ class Scale:
         """Alpha assumes no model, so the draws are moved to where the sample's own covariances put it."""
         if len(self.items) < 2:
             return np.full(len(self.covariance), np.nan)
-        some, likelihood = slice(None, None, -(-len(self.covariance) // 200)), self.fitted.sem.likelihood
+        some, likelihood = slice(None, None, -(-len(self.covariance) // _ENOUGH_DRAWS)), self.fitted.sem.likelihood
         both = likelihood.residual_moments(self.points[some])[self.fitted.table.blocks.index(self.block)]
         sample, implied = (moments.select(self.items) for moments in both)
         # The sample's moments of an ordinal item are standardised, so carry them over to the model's own scale.
@@ -122,9 +123,10 @@ class Scale:
 
     def reversal_note(self) -> str | None:
         """An item looks reversed if it goes against the first principal component, turned the way of most items."""
-        if (self._total.mean(axis=0) > 0).all():
+        some = thinned(self._total, _ENOUGH_DRAWS)
+        if (some.mean(axis=0) > 0).all():
             return None
-        matrices = correlations(self._total)
+        matrices = correlations(some)
         axis = np.linalg.eigh(matrices.mean(axis=0))[1][:, -1]
         axis *= np.sign(np.sign(axis).sum()) or np.sign(axis[0])
         with_rest = (matrices @ axis - axis) / np.sqrt(np.maximum(len(axis) - 1, 1))

@@ -15,7 +15,7 @@ from pymc_inla_sem.findings import Finding, note
 from pymc_inla_sem.table.rows import Block, Table
 
 # Elements of a block's covariance matrices, over all the draws that are used
-QUICK, THOROUGH = 500_000, 20_000_000
+QUICK, THOROUGH = 300_000, 20_000_000
 _ORDINAL_COST, _LEAST_DRAWS = 10, 200
 
 
@@ -49,8 +49,8 @@ def find_measurements(fitted: Fitted, affordable: int) -> list[Measurement]:
     for block in fitted.table.blocks:
         if not (factors := scale_factors(fitted.table, block)):
             continue
-        cost = len(block.variables) ** 2 * (_ORDINAL_COST if block.ordinal else 1)
-        some = slice(None, None, max(len(fitted.points) // max(affordable // cost, _LEAST_DRAWS), 1))
+        cost = len(fitted.points) * len(block.variables) ** 2 * (_ORDINAL_COST if block.ordinal else 1)
+        some = slice(None, None, max(min(-(-cost // affordable), len(fitted.points) // _LEAST_DRAWS), 1))
         by_data_set = []
         for part in fitted.imputations or (fitted,):
             covariance = part.sem.likelihood.implied(block).moments(part.points[some], latent=True).covariance
