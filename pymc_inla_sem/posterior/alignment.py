@@ -63,11 +63,21 @@ class Alignment:
 
     def oriented(self, values: Array, sds: Array | None = None) -> tuple[Array, list[Array]]:
         """The draws turned the conventional way, and for each mirror the signs that did it."""
-        values, flips = values.copy(), []
+        values, flips = values.copy(), self.flips(values, sds)
+        for mirror, flip in zip(self.mirrors, flips, strict=True):
+            if (flip < 0).any():
+                values[:, mirror.rows] *= flip
+        return values, flips
+
+    def flips(self, values: Array, sds: Array | None = None) -> list[Array]:
+        """For each mirror, the signs that turn the draws once the mirrors before it have turned them."""
+        given, flips = values, []
         for mirror in self.mirrors:
             flips.append(_orientation_signs(mirror, values, self.embedded.sem.units.rows, self.direction, sds)[:, None])
-            values[:, mirror.rows] *= flips[-1]
-        return values, flips
+            if (flips[-1] < 0).any():
+                values = values.copy() if values is given else values
+                values[:, mirror.rows] *= flips[-1]
+        return flips
 
 
 def _orientation_signs(

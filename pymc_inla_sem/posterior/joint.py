@@ -129,7 +129,7 @@ class JointPosterior:
         laplace = self.peaks[0]
         for part in self._mirror_elements:
             values, sds = self.row_sds(part, laplace)
-            if ((signs := self._signs(Alignment(part), values[None], sds)) < 0).any():
+            if (signs := self._signs(Alignment(part), values[None], sds)) is not None:
                 laplace = laplace.mirrored(signs[0])
         self.peaks[0] = laplace
         return self.stand_ins.corrected(laplace, self.names)
@@ -146,12 +146,14 @@ class JointPosterior:
         found = {part: [self.elements(part, m.coordinates) for m in Alignment(part).mirrors] for part in self.sems}
         return {part: elements for part, elements in found.items() if elements}
 
-    def _signs(self, alignment: Alignment, values: Array, sds: Array | None = None) -> Array:
-        """What turns each point the conventional way, given the `values` of its rows."""
-        signs, flips = np.ones((len(values), len(self.names))), alignment.oriented(values, sds)[1]
-        for elements, flip in zip(self._mirror_elements[alignment.embedded], flips, strict=True):
-            if (flip < 0).any():
-                signs[:, elements] *= flip
+    def _signs(self, alignment: Alignment, values: Array, sds: Array | None = None) -> Array | None:
+        """What turns each point the conventional way, given the `values` of its rows; None if all point that way."""
+        flips = zip(self._mirror_elements[alignment.embedded], alignment.flips(values, sds), strict=True)
+        if not (turning := [(elements, flip) for elements, flip in flips if (flip < 0).any()]):
+            return None
+        signs = np.ones((len(values), len(self.names)))
+        for elements, flip in turning:
+            signs[:, elements] *= flip
         return signs
 
     def _without_funnels(self, laplace: Laplace) -> Change | None:
@@ -174,8 +176,8 @@ class JointPosterior:
         ways = [Alignment(part, self.row_values(part, laplace.mode[None])[0]) for part in self._mirror_elements]
 
         def orient(points: Array) -> Array | None:
-            signs = np.prod([self._signs(way, self.row_values(way.embedded, points)) for way in ways], axis=0)
-            return signs if (signs < 0).any() else None
+            found = [self._signs(way, self.row_values(way.embedded, points)) for way in ways]
+            return np.prod(signs, axis=0) if (signs := [each for each in found if each is not None]) else None
 
         return replace(problem, orient=orient) if ways else problem
 

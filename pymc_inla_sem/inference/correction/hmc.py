@@ -31,6 +31,8 @@ class Tuning:
 
     path: float
     retraces: bool
+    least_leaps: int = 1
+    pace: float = 1.0  # at which tails fill, beside that for which the patience of a run is set
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,8 @@ def advance(
 ) -> Chains:
     """One Metropolis-corrected trajectory for every chain."""
     old, count = chains.draws, len(chains.draws.points)
-    leaps = int(np.clip(np.round(tuning.path / chains.step), 1, _WALLED_LEAPS if chains.is_walled else _MOST_LEAPS))
+    most = _WALLED_LEAPS if chains.is_walled else _MOST_LEAPS
+    leaps = int(np.clip(np.round(tuning.path / chains.step), tuning.least_leaps, most))
     step = min(tuning.path / leaps, 1.15 * chains.step if leaps > 1 else np.inf)
     is_short, shortest = rng.uniform(size=count) < _SHORT_SHARE, _WALLED_SHORTEST if chains.is_walled else 0.85
     angles = np.where(is_short, np.exp(rng.uniform(-2.5, -0.3, count)), rng.uniform(shortest, 1.15, count)) * step

@@ -152,7 +152,9 @@ def _judge(first: Estimates, spaced: Sequence[State]) -> _Verdict:
     moved = discrepancy(first, late)
     noise = max(2.5, np.sqrt(2 * np.log(len(reported))) - 0.5)  # the largest of many is larger by chance
     slowness = np.clip(moved.of_shape.beyond_noise(noise), 0, 1.5) ** 1.25 * np.clip(late.excess_kurtosis / 6, 0.45, 1)
-    return _Verdict(late, moved, discrepancy(early, late), memory(reported[:, _WARM_UP:], late), slowness)
+    return _Verdict(
+        late, moved, discrepancy(early, late), memory(reported[:, _WARM_UP:], late), slowness / spaced[-1].pace
+    )
 
 
 def _reported(states: Sequence[State]) -> Array:

@@ -11,13 +11,15 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.inference.approximation import Draws
 from pymc_inla_sem.inference.copula import Copula
-from pymc_inla_sem.inference.correction.geometry import SCORES, Geometry, fit_warp, straightening, whitening
+from pymc_inla_sem.inference.correction.geometry import SCORES, Geometry, Warp, fit_warp, straightening, whitening
 from pymc_inla_sem.inference.correction.hmc import Chains, Tuning, advance
 from pymc_inla_sem.inference.mode import Laplace
 from pymc_inla_sem.inference.target import Change, LogDensity
 
 # A run that goes on is on a hard posterior, whose tails need more care.
 _BRISK, _CAREFUL, _BRISK_TRAJECTORIES = Tuning(1.6, retraces=False), Tuning(2.1, retraces=True), 12
+# Brisk trajectories seldom leave a long tail at once. With these the first six often suffice, in place of twelve.
+_LONG, _SKEWED = Tuning(1.95, retraces=False, least_leaps=3, pace=1.4), 1.5  # the ratio of a long tail to the other
 _FIRST_STEP, _FIRST_REFIT = 0.8, 6
 
 
@@ -57,6 +59,7 @@ class State:
     problem: Problem
     geometry: Geometry
     chains: Chains
+    pace: float = 1.0
 
     @cached_property
     def points(self) -> Array:
@@ -68,20 +71,31 @@ class State:
         return self.geometry.warp.undo(self.chains.draws)
 
 
+def _opening(copula: Copula) -> tuple[Warp, Tuning]:
+    """The warp and the tuning to start with. A skew-normal has too short a long tail, so that is stretched."""
+    quantiles = copula.table(np.tile(SCORES, (len(copula.correlation), 1)))[0]
+    median = quantiles[:, [len(SCORES) // 2]]
+    reaches = np.abs(quantiles - median) + 1e-300
+    ratios = np.maximum(reaches / reaches[:, ::-1], 1)
+    if ratios[:, [1, -2]].max() < _SKEWED:
+        return straightening(quantiles), _BRISK
+    return straightening(median + (quantiles - median) * np.sqrt(ratios)), _LONG
+
+
 def walk(problem: Problem, copula: Copula | None, starts: Draws, rng: np.random.Generator) -> Iterator[State]:
     """The state after each trajectory. The geometry is fitted afresh at ever longer intervals.
 
     The `copula`, if the starts are its draws, gives their quantiles with no noise.
     """
-    scores = np.tile(SCORES, (starts.points.shape[1], 1))
-    warp = fit_warp(starts.points) if copula is None else straightening(copula.table(scores)[0])
+    warp, first = (fit_warp(starts.points), _BRISK) if copula is None else _opening(copula)
     chains = Chains(warp.apply(starts), _FIRST_STEP)
     geometry = Geometry(warp, whitening(chains.draws, problem.laplace), problem.laplace.blocks)
     recent: deque[State] = deque(maxlen=4)
     refit_at = _FIRST_REFIT
     for number in count(1):
-        chains = advance(problem.density, chains, geometry, _BRISK if number <= _BRISK_TRAJECTORIES else _CAREFUL, rng)
-        recent.append(state := State(problem, geometry, chains))
+        tuning = first if number <= _FIRST_REFIT else _BRISK if number <= _BRISK_TRAJECTORIES else _CAREFUL
+        chains = advance(problem.density, chains, geometry, tuning, rng)
+        recent.append(state := State(problem, geometry, chains, tuning.pace))
         yield state
         if number == refit_at:
             refit_at = 2 * number
