@@ -14,6 +14,7 @@ from pymc_inla_sem.inference.correction.refinement import (
     BRIEF,
     CHECK,
     THOROUGH,
+    Effort,
     Refinement,
     poor_quantities,
     refine,
@@ -58,8 +59,12 @@ def sample(
     rng: np.random.Generator,
     stage: Stage,
     starts: Draws | None = None,
+    gaps: tuple[int, int] | None = None,
 ) -> Sampled:
-    """The check has its own random numbers, so it changes no draw. `starts` replace the copula's in a correction."""
+    """The check has its own random numbers, so it changes no draw.
+
+    In a correction, `starts` replace the copula's draws, and `gaps` the least and the most gap of the treatment.
+    """
     draw_rng, move_rng = rng.spawn(2)
     with stage("draws"):
         wanted = (
@@ -77,7 +82,9 @@ def sample(
             errors = refine(problem, copula, draws, 1, CHECK, move_rng).moved
             return replace(plain, errors=errors, suspects=poor_quantities(errors))
     with stage("refine"):
-        found, bridged = _corrected(problem, copula, starts or draws, count, treatment, move_rng)
+        effort = replace(_EFFORTS[treatment], least_gap=gaps[0], most_gap=gaps[1]) if gaps else _EFFORTS[treatment]
+        guide = None if starts else copula
+        found, bridged = _corrected(problem, guide, starts or draws, count, effort, treatment != "brief", move_rng)
         return replace(
             plain,
             draws=_spread_over_chains(found.draws, count),
@@ -90,15 +97,22 @@ def sample(
 
 
 def _corrected(
-    problem: Problem, copula: Copula, starts: Draws, count: int, treatment: Treatment, rng: np.random.Generator
+    problem: Problem,
+    copula: Copula | None,
+    starts: Draws,
+    count: int,
+    effort: Effort,
+    bridge: bool,
+    rng: np.random.Generator,
 ) -> tuple[Refinement, Evidence | None]:
-    effort, evidence = _EFFORTS[treatment], None
+    """`copula` is None unless the starts are its draws."""
+    evidence = None
     if better := better_coordinates(problem):
         problem, effort = better.problem, replace(effort, patience=_WITHOUT_FUNNEL * effort.patience)
-        found = refine(problem, None, better.starts(starts), count, effort, rng)
+        found = refine(problem, None, better.starts(starts, copula is not None), count, effort, rng)
     else:
         found = refine(problem, copula, starts, count, effort, rng)
-    if treatment != "brief":
+    if bridge:
         evidence = bridge_evidence(problem.density, found.draws, problem.laplace, rng, found.warp, found.root)
     return better.restored(found, starts) if better else found, evidence
 

@@ -5,15 +5,13 @@ it. Direct effects beside the predictor then follow the slope, since the data fi
 move in the slope over its width, and in the total effects. Any such change leaves the posterior as it is.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.inference.target import Change
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.specification.starts import prior_spread
 from pymc_inla_sem.table.rows import Block, Row
@@ -29,9 +27,6 @@ class Element(NamedTuple):
     step: float
 
 
-Step: TypeAlias = Callable[[list[Any], Any], Any]  # changes a point in place, and gives the log of its Jacobian
-
-
 @dataclass(frozen=True)
 class _Widened:
     """A slope about its `centre`, times its width. The prior has `floor` of its precision where the width is 1."""
@@ -42,9 +37,9 @@ class _Widened:
     centre: float
     floor: float
 
-    def __call__(self, point: list[Any], math: Any) -> Any:
+    def __call__(self, point: list[Any], math: Any, way: int) -> Any:
         ratio = math.exp((point[self.variance.place] - self.at_mode) * self.variance.step)
-        log_width = -0.5 * math.log(ratio * (1 - self.floor) + self.floor)
+        log_width = -0.5 * way * math.log(ratio * (1 - self.floor) + self.floor)
         point[self.slope] = (point[self.slope] - self.centre) * math.exp(log_width) + self.centre
         return log_width
 
@@ -59,9 +54,31 @@ class _Direct:
     weight: float
     at_mode: float
 
-    def __call__(self, point: list[Any], math: Any) -> Any:
-        point[self.direct] = point[self.direct] - (point[self.first] * point[self.second] - self.at_mode) * self.weight
+    def __call__(self, point: list[Any], math: Any, way: int) -> Any:
+        indirect = (point[self.first] * point[self.second] - self.at_mode) * self.weight
+        point[self.direct] = point[self.direct] - way * indirect
         return 0.0
+
+
+# Each changes a point in place and gives the log of the Jacobian. With `way` -1 it undoes that.
+Step: TypeAlias = _Widened | _Direct
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A `Change`."""
+
+    steps: Sequence[Step]
+
+    def __call__(self, point: Sequence[Any], math: Any) -> tuple[list[Any], Any]:
+        point = list(point)
+        return point, sum(step(point, math, 1) for step in self.steps)
+
+    def inverse(self, point: Sequence[Any]) -> list[Any]:
+        point = list(point)
+        for step in reversed(self.steps):
+            step(point, np, -1)
+        return point
 
 
 def funnel_steps(sem: Sem, elements: Mapping[int, Element], laplace: Laplace) -> list[Step]:
@@ -121,12 +138,3 @@ def _widened(slope: Element, variance: Element, prior_sd: float, laplace: Laplac
     floor = float(np.clip(covariance[b, b] * (slope.step / prior_sd) ** 2, 1e-6, 0.9))
     centre = laplace.mode[b] + 2 * covariance[b, v] / covariance[v, v] / (variance.step * (1 - floor))
     return _Widened(b, variance, float(laplace.mode[v]), float(centre), floor)
-
-
-def as_change(steps: Sequence[Step]) -> Change | None:
-    return partial(_changed, steps) if steps else None
-
-
-def _changed(steps: Sequence[Step], point: Sequence[Any], math: Any) -> tuple[list[Any], Any]:
-    point = list(point)
-    return point, sum(step(point, math) for step in steps)

@@ -17,7 +17,7 @@ from pymc_inla_sem.inference.target import Change
 from pymc_inla_sem.model.embedded import EmbeddedSem, embedded_sems
 from pymc_inla_sem.model.transforms import Bounded
 from pymc_inla_sem.posterior.alignment import Alignment
-from pymc_inla_sem.posterior.funnels import Element, as_change, funnel_steps
+from pymc_inla_sem.posterior.funnels import Element, Steps, funnel_steps
 from pymc_inla_sem.posterior.peaks import Search
 from pymc_inla_sem.posterior.stand_in import StandIns
 
@@ -158,7 +158,7 @@ class JointPosterior:
 
     def _without_funnels(self, laplace: Laplace) -> Change | None:
         steps = [step for part in self.sems for step in funnel_steps(part.sem, self._plain_elements(part), laplace)]
-        return as_change(steps)
+        return Steps(steps) if steps else None
 
     def _plain_elements(self, part: EmbeddedSem) -> dict[int, Element]:
         """The coordinates that are a multiple of one element, or variances whose log is; and that no mirror turns."""

@@ -36,6 +36,7 @@ def test_the_new_density_has_the_jacobian_and_the_right_gradient(options):
     better, laplace = better_coordinates(problem), problem.laplace
     np.testing.assert_allclose(better.plain_points(laplace.mode[None])[0], laplace.mode, atol=1e-12)
     point = laplace.mode + laplace.root @ np.random.default_rng(0).standard_normal(len(laplace.mode))
+    np.testing.assert_allclose(better.change.inverse(better.plain_points(point[None])[0]), point, atol=1e-10)
     ahead, behind = (point + side * 1e-5 * np.eye(len(point)) for side in (1, -1))
     log_jacobian = np.linalg.slogdet((better.plain_points(ahead) - better.plain_points(behind)) / 2e-5)[1]
     (value,), (gradient,) = better.density(point[None])

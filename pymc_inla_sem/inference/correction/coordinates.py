@@ -39,10 +39,13 @@ class Coordinates:
         laplace = replace(plain.laplace, precision=self._slopes @ plain.laplace.precision @ self._slopes.T)
         return Problem(self.density, laplace, lambda x: plain.report(self.plain_points(x)), plain.orient, plain.flops)
 
-    def starts(self, draws: Draws) -> Draws:
-        """The approximation knows only the slopes at the mode, so it suits the new coordinates as well as the old."""
+    def starts(self, draws: Draws, are_approximate: bool) -> Draws:
+        """An approximation knows only the slopes at the mode, so it suits the new coordinates as well as the old."""
         mode = self.plain.laplace.mode
-        points = mode + np.linalg.solve(self._slopes.T, (draws.points - mode).T).T
+        if are_approximate:
+            points = mode + np.linalg.solve(self._slopes.T, (draws.points - mode).T).T
+        else:
+            points = np.array(self.change.inverse(list(draws.points.T))).T
         found = Draws(points, *self.density(points))
         return found[np.resize(np.flatnonzero(np.isfinite(found.values)), len(points))]
 
