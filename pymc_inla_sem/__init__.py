@@ -36,6 +36,9 @@ from pymc_inla_sem.sample.matrices import covariance_matrix
 from pymc_inla_sem.storage.files import load_fit, save_fit
 from pymc_inla_sem.study.factor_count import count_factors
 from pymc_inla_sem.study.invariance.analysis import invariance
+from pymc_inla_sem.study.power.analysis import power_analysis
+from pymc_inla_sem.study.sensitivity.analysis import prior_sensitivity
+from pymc_inla_sem.study.simulation.data import simulate_data
 from pymc_inla_sem.version import __version__ as __version__
 
 __all__ = [
@@ -74,7 +77,9 @@ __all__ = [
     "plot_paths",
     "plot_profiles",
     "pool",
+    "power_analysis",
     "predict",
+    "prior_sensitivity",
     "r_squared",
     "read_data",
     "reliability",
@@ -82,6 +87,7 @@ __all__ = [
     "residuals",
     "save_fit",
     "sem",
+    "simulate_data",
     "summary",
     "write_report",
 ]

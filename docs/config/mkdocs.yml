@@ -24,6 +24,7 @@ nav:
   - Start:
       - index.md
       - walk-through.md
+      - planning.md
       - data-files.md
       - coming-from-r.md
   - Models:
