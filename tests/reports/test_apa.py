@@ -11,6 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.analysis.estimates.validity import scale_factors
+from pymc_inla_sem.analysis.fitted import require_fitted
 from pymc_inla_sem.reports.apa.style import decimals_for, number
 
 import support
@@ -155,6 +157,16 @@ def test_a_growth_curve_has_means_and_variances_but_no_reliability():
         assert isem.apa_table(kind="paths", **fit).index.tolist() == names
         with pytest.raises(isem.SemError, match="growth curve"):
             isem.apa_table(kind="validity", **fit)
+
+
+@pytest.mark.parametrize(
+    ("name", "factors"), [("bifactor", ["g", *ITEMS]), ("cross_loadings", [*ITEMS]), ("ri_clpm", []), ("twins", [])]
+)
+def test_reliability_is_for_factors_with_a_sum_of_their_own(name, factors):
+    twins = diagram_models.factor("a", "y", 9) + diagram_models.factor("b", "y", 9, 2), {}
+    syntax, options = diagram_models.MODELS.get(name, twins)
+    table = require_fitted(**diagram_models.made_up_fit(syntax, **options)).table
+    assert scale_factors(table, table.blocks[0]) == factors
 
 
 def test_validity_by_hand(cfa_fit, holzinger):

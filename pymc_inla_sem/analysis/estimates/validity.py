@@ -17,6 +17,7 @@ from pymc_inla_sem.table.rows import Block, Table
 # Elements of a block's covariance matrices, over all the draws that are used
 QUICK, THOROUGH = 300_000, 20_000_000
 _ORDINAL_COST, _LEAST_DRAWS = 10, 200
+_SHARED = 0.8  # two factors with this share of their items in common have no sums of their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +63,24 @@ def find_measurements(fitted: Fitted, affordable: int) -> list[Measurement]:
 
 
 def scale_factors(table: Table, block: Block) -> list[str]:
-    """Those with several observed indicators, but not the factors of a growth curve, whose sum is no score."""
+    """Those that the sum of several items is a score of. The factors of a growth curve or a circumplex are not."""
     items: dict[str, set[str]] = {}
-    is_free: set[str] = set()
+    with_free: set[str] = set()
     for _, row in table.rows_of(block):
         if row.op == "=~" and row.is_path and row.rhs in block.observed:
             items.setdefault(row.lhs, set()).add(row.rhs)
-            is_free |= {row.lhs} if row.free else set()
-    curves = [own for f, own in items.items() if f not in is_free and any(own & items[g] for g in items.keys() - {f})]
-    # The slope of a latent basis has free loadings on all the waves of its intercept, or on all but one.
-    return [f for f, own in items.items() if len(own) > 1 and not any(own <= c and len(c - own) < 2 for c in curves)]
+            with_free |= {row.lhs} if row.free else set()
+
+    def is_scale(factor: str, own: set[str]) -> bool:
+        if any(factor in factors for factors in block.exploratory):  # each item will go to one of them
+            return True
+        rivals = {name: other for name, other in items.items() if name != factor and own & other}
+        # The slope of a latent basis has free loadings on the waves of its intercept, or on all but one.
+        is_slope = any(name not in with_free and len(own ^ other) < 2 for name, other in rivals.items())
+        has_twin = any(len(own & other) >= _SHARED * len(own | other) for other in rivals.values())
+        return not (is_slope or has_twin or (rivals and factor not in with_free))
+
+    return [factor for factor, own in items.items() if len(own) > 1 and is_scale(factor, own)]
 
 
 def htmt(fitted: Fitted, measurements: Sequence[Measurement]) -> list[tuple[Array, Array]]:

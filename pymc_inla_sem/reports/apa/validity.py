@@ -13,7 +13,7 @@ from pymc_inla_sem.reports.apa.style import ApaTable, Entry, Request, number, wi
 def validity_table(request: Request) -> ApaTable | Lacking:
     fitted, entries = request.fitted, list[Entry]()
     if not (measurements := find_measurements(fitted, THOROUGH)):
-        return Lacking("it has no factor that several items measure, other than those of a growth curve")
+        return Lacking("no factor has several items of its own; those of a growth curve share theirs")
     most = max(len(one.factors) for one in measurements)
     for one, (ratios, sds) in zip(measurements, htmt(fitted, measurements), strict=True):
         ave, between = one.draws("ave"), one.factor_correlations()
