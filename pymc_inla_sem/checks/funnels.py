@@ -20,7 +20,7 @@ from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.coordinates.affine import Affine
 from pymc_inla_sem.table.priors.strings import Prior
-from pymc_inla_sem.table.rows import Block, Row
+from pymc_inla_sem.table.rows import Block, Row, product_parts
 
 _SHRINKAGES = np.append(1.0, np.geomspace(0.2, 0.002, 15))
 _NOTABLE = -3.0  # log of the mass out there over that at the mode: about 5%
@@ -100,7 +100,11 @@ def _distant_mass(sem: Sem, block: Block, marker: Row, mode: Array) -> float:
     mean, variance = moments.mean[0, place], moments.covariance[0, place, place]
     values, volume = np.tile(mode, (len(_SHRINKAGES), 1)), 0
     for position, row in table.rows_of(block):
-        power = (row.effect == factor) + (row.cause == factor) * (-1 if row.is_path else 1)
+        if row.modifier.rv and factor in (row.lhs, row.rhs):
+            return -np.inf  # the prior of its random slope holds the scale as well
+        power = (row.effect == factor) + (product_parts(row.cause) or (row.cause,)).count(factor) * (
+            -1 if row.is_path else 1
+        )
         if power and row is not marker and row.value != 0:
             if not row.free:
                 return -np.inf  # something else holds the scale as well

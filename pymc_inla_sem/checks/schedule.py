@@ -7,6 +7,7 @@ from pymc_inla_sem.checks.correlations import check_correlations
 from pymc_inla_sem.checks.exploratory import check_rotation
 from pymc_inla_sem.checks.funnels import check_funnels
 from pymc_inla_sem.checks.identification import check_identification
+from pymc_inla_sem.checks.nonlinear_terms import check_origins, check_skewed_members
 from pymc_inla_sem.checks.ordinal_priors import check_ordinal_priors
 from pymc_inla_sem.checks.orientation import check_orientation
 from pymc_inla_sem.checks.own_priors import check_ranges
@@ -18,7 +19,7 @@ from pymc_inla_sem.posterior.joint import JointPosterior
 
 # Each takes the joint posterior and one of its SEMs; then the Laplace approximation; then also the draws' points.
 Check = Callable[..., Iterable[Finding]]
-OF_THE_MODEL: tuple[Check, ...] = (check_identification,)
+OF_THE_MODEL: tuple[Check, ...] = (check_identification, check_skewed_members, check_origins)
 AT_THE_MODE: tuple[Check, ...] = (check_priors_at_peak, check_variances)
 OF_THE_DRAWS: tuple[Check, ...] = (
     check_funnels,

@@ -17,7 +17,8 @@ KEY_COLUMNS = ["lhs", "op", "rhs", "group", "level"]
 def table_frame(sem: Sem) -> pd.DataFrame:
     table = sem.table
     rows = [
-        (row.lhs, row.op, row.rhs, row.group, row.level, row.free, row.label, value, prior)
+        (row.lhs, row.op, row.rhs, row.group, row.level, row.free, row.label)
+        + ((np.nan, f"mean of {row.modifier.rv}") if row.modifier.rv else (value, prior))
         for row, value, prior in zip(table.rows, table.fixed_values, sem.coordinates.prior_texts, strict=True)
     ]
     rows += [(d.name, ":=", d.text, 0, 0, 0, d.name, np.nan, "") for d in table.definitions]
@@ -37,7 +38,7 @@ def parameter_table(model: Any) -> pd.DataFrame:
     pandas.DataFrame
         Columns `lhs op rhs group level free label value prior`. `free` is 0 on fixed rows, which have a `value`;
         tied rows share their number. `:=` rows have group and level 0. A parameter that an equality determines
-        has no prior.
+        has no prior. The row of a random slope has no value, and `prior` names its variable of level 2.
     """
     return table_frame(require_embedded(model).sem.reported)
 
@@ -65,7 +66,7 @@ def loglik(model: Any, values: pd.DataFrame) -> float:
     given = _values_by_row(table, values)
     if absent := [table.rows[i].name for i in table.free_rows if i not in given]:
         raise SemError(f"values has no number for {listing(absent)}. Give one for every free row.")
-    changed = {i: value for i, value in given.items() if table.rows[i].value not in (None, value)}
+    changed = {i: v for i, v in given.items() if table.rows[i].value not in (None, v) and not table.rows[i].modifier.rv}
     likelihood = replace(likelihood, table=table.with_values(changed)) if changed else likelihood
     return float(likelihood.lavaan_value(np.array([[given[i] for i in table.free_rows]]))[0])
 

@@ -131,11 +131,11 @@ def _intercept_frame(sem: Sem, members: Sequence[int], values: Any) -> tuple[Any
 
 
 def _paths(table: Table, place: dict[Node, int]) -> Array:
-    """The rows, the effects and the causes of the paths to these variables."""
+    """The rows, the effects and the causes of the paths among these variables."""
     found = [
         (position, place[row.group, row.level, row.effect], place[row.group, row.level, row.cause])
         for position, row in enumerate(table.rows)
-        if row.is_path and (row.group, row.level, row.effect) in place
+        if row.is_path and all((row.group, row.level, name) in place for name in (row.effect, row.cause))
     ]
     return np.array(found, dtype=int).reshape(-1, 3).T
 

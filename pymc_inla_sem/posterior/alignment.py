@@ -47,7 +47,7 @@ class Alignment:
         values, own = values if is_oriented else self.oriented(values)[0], self.embedded.sem
         if self.form != "fitted" and own.unanchored:
             values = rotated(own, values, self.direction)
-        return values[:, : len(self.table.rows)]
+        return _with_average_slopes(own, values)[:, : len(self.table.rows)]
 
     def judged(self, values: Array) -> tuple[Array, list[str]]:
         """The quantities whose convergence counts, from oriented draws, with their names."""
@@ -78,6 +78,16 @@ class Alignment:
                 values = values.copy() if values is given else values
                 values[:, mirror.rows] *= flips[-1]
         return flips
+
+
+def _with_average_slopes(sem: Sem, values: Array) -> Array:
+    """The row of a random slope is no parameter, and is reported as the mean of that slope over the clusters."""
+    for block in (block for block in sem.table.blocks if block.slopes):
+        means = sem.likelihood.implied(block).moments(values[:, sem.table.free_rows], latent=True).mean
+        for position, row in sem.table.rows_of(sem.table.block(block.group, 1)):
+            if row.modifier.rv:
+                values[:, position] = means[:, block.variables.index(row.modifier.rv)]
+    return values
 
 
 def _orientation_signs(

@@ -68,7 +68,7 @@ def _guess_block(
 ) -> None:
     """Fill in the paths, variances and correlations of one block, in a row of `values` for each style."""
     table, rows, count = sem.table, sem.table.rows_of(block), len(styles)
-    paths = [(i, row) for i, row in rows if row.is_path and known[i] != 0]
+    paths = [(i, row) for i, row in rows if row.is_path and known[i] != 0 and row.cause not in block.products]
     strength, noise, feedback = np.array([(s.strength, s.noise, s.feedback) for s in styles]).T
     causes = Counter(row.effect for _, row in paths if row.op == "=~" or not row.free)
     sds = sem.observations.descriptives(block).sd
@@ -114,7 +114,9 @@ def _patterns(
     composites = dict(zip(block.observed, np.eye(len(correlation)), strict=True))
     for name in factors_upwards(sem.table, block):
         arrows = [(i, row) for i, row in paths if row.cause == name and row.effect in composites]
-        if not (arrows := [(i, row) for i, row in arrows if row.op == "=~" or row.value] or arrows):
+        if name in block.slopes or not (
+            arrows := [(i, row) for i, row in arrows if row.op == "=~" or row.value] or arrows
+        ):
             continue
         members, places = np.array([composites[row.effect] for _, row in arrows]), [i for i, _ in arrows]
         among, expected = members @ correlation @ members.T, np.nan_to_num(np.sign(known[places]))

@@ -93,7 +93,8 @@ def _separate_share(cells: tuple[_Cell, ...]) -> Evidence:
 def _matrices(coordinates: Coordinates, block: Block) -> Iterator[tuple[_Cell, ...]]:
     """The cells of each set of variables that covary."""
     table, forms = coordinates.table, coordinates.forms
-    names = [n for n in block.variables if n not in block.fixed and forms[table.variance_of(n, block)] != Affine()]
+    names = [n for n in block.variables if n not in block.fixed + block.products]
+    names = [n for n in names if forms[table.variance_of(n, block)] != Affine()]
     rows = {(r.lhs, r.rhs): i for i, r in table.rows_of(block) if r.kind == "covariance" and forms[i] != Affine()}
     for members in covarying_sets(table, block, names) if rows else ():
         within = {names[member] for member in members}

@@ -10,7 +10,7 @@ from pymc_inla_sem.analysis.estimates.moments import explained_shares
 from pymc_inla_sem.analysis.estimates.product_terms import check_product_fit
 from pymc_inla_sem.analysis.estimates.table import summarize
 from pymc_inla_sem.analysis.fit_indices.deviance import fit_deviance
-from pymc_inla_sem.analysis.fit_indices.indices import Indices, find_indices
+from pymc_inla_sem.analysis.fit_indices.indices import WITHOUT_PRODUCTS, Indices, find_indices
 from pymc_inla_sem.analysis.fit_indices.levels import level_notes
 from pymc_inla_sem.analysis.fit_indices.measures import classical_figures, deviance_figures, ppp_notes
 from pymc_inla_sem.analysis.fitted import Fitted
@@ -89,8 +89,9 @@ def fit_figures(fitted: Fitted, ci_prob: float = 0.95, classical: bool = False) 
 
 def _shown(found: Indices, ci_prob: float) -> dict[str, Figure]:
     """One at a time, since BSRMR may have fewer draws than the rest."""
-    figures = {name: _figures({name: found.draws[name]}, ci_prob)[name] for name in _SHOWN}
-    return figures | {name: Figure(np.nan) for name in _SHOWN if name in found.reasons}
+    names = [name for name in (*_SHOWN, *(name + WITHOUT_PRODUCTS for name in _SHOWN[:3])) if name in found.draws]
+    figures = {name: _figures({name: found.draws[name]}, ci_prob)[name] for name in names}
+    return figures | {name: Figure(np.nan) for name in names if name in found.reasons}
 
 
 def _figures(draws: Mapping[Key, Array], ci_prob: float) -> dict[Key, Figure]:

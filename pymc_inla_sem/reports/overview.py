@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import overall_figures
+from pymc_inla_sem.analysis.fit_indices.indices import WITHOUT_PRODUCTS
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.errors import require_choice
 from pymc_inla_sem.findings import Finding, texts
@@ -153,11 +154,16 @@ def _lacks_freedom(indices: dict[str, Figure]) -> bool:
     return math.isnan(indices["brmsea"].mean) and not math.isnan(indices["bcfi"].mean)
 
 
+def index_title(name: str) -> str:
+    return name.upper().replace(WITHOUT_PRODUCTS.upper(), " without products")
+
+
 def _index_lines(indices: dict[str, Figure], place: str, verdict: str = "") -> list[Line]:
     words = {name: verdicts.index_verdict(name, figure, _lacks_freedom(indices)) for name, figure in indices.items()}
     return [
-        Line(f"  {name.upper()}{place}", [*figure_cells(figure), verdict or words[name]])
+        Line(f"  {index_title(name)}{place}", [*figure_cells(figure), verdict or words[name]])
         for name, figure in indices.items()
+        if name + WITHOUT_PRODUCTS not in indices
     ]
 
 

@@ -19,7 +19,7 @@ UNAVAILABLE = "not available: see the notes"
 def index_verdict(name: str, figure: Figure, is_saturated: bool = False) -> str:
     if math.isnan(figure.mean):
         return UNAVAILABLE
-    good, acceptable = _CUTOFFS[name]
+    good, acceptable = _CUTOFFS[name.partition("_")[0]]
     sign = 1 if good < acceptable else -1
 
     def word(value: float) -> str:

@@ -29,6 +29,7 @@ def with_locations(coordinates: Coordinates, likelihood: Likelihood, starts: Arr
     """The starts, with those of the intercepts and thresholds moved to where the data are."""
     table, items = coordinates.table, coordinates.items
     stated = {row.free for row in table.rows if row.modifier.start is not None}
+    stated |= {row.free for row in table.rows if row.op == "~1" and row.lhs in table.block(row.group, row.level).slopes}
     is_unknown = [item.kind in ("intercept", "threshold") and table.rows[item.row].free not in stated for item in items]
     sizes = units.rows[[item.row for item in items]] * np.array(is_unknown)
     values = coordinates.row_values(starts)

@@ -28,16 +28,17 @@ def check_names(outline: Outline, columns: Iterable[Any]) -> None:
     known, design = set(columns), {outline.options.group, outline.options.cluster}
     observed = {name for block in outline.blocks for name in block.observed}
     latent = {name for block in outline.blocks for name in block.latent}
+    products = {name for block in outline.blocks for name in block.products}
+    for name in (name for block in outline.blocks for name in block.slopes if name in known):
+        raise SemError(f"The random slope {name!r} has the name of a column of the data. Rename one of them.")
     for formula in outline.statements.formulas:
         for name, place in formula.variables:
             if name in latent and name in known:
                 raise place.error(f"The factor {name!r} has the name of a column of the data. Rename one of them.")
             if name in design:
                 raise place.error(f"{name!r} names the groups or clusters, so it cannot be a variable as well.")
-            for part in (product_parts(name) or [name]) if name in observed and name not in known else ():
-                if part in latent and part != name:
-                    raise place.error(f"Products with a factor, such as {name}, are not supported.")
-                if part not in known:
+            for part in (product_parts(name) or [name]) if name in (observed - known) | products else ():
+                if part not in known and not (name in products and part in latent):
                     hint = _nearest(part, known | latent - {part})
                     raise place.error(f"{part!r} is neither a column of the data nor a factor defined here.{hint}")
     _warn_of_stars(outline, known | latent)

@@ -18,7 +18,7 @@ def rough_solution(table: Table, block: Block, data: Descriptives, units: Units,
     values: dict[int, float] = {}
     incoming: dict[str, list[tuple[int, Row]]] = {}
     for position, row in rows:
-        if row.is_path:
+        if row.is_path and row.cause not in block.products:  # a product starts with no effect
             incoming.setdefault(row.effect, []).append((position, row))
     for effect, arrows in incoming.items():
         positions, causes = [i for i, _ in arrows], np.array([place[row.cause] for _, row in arrows])
@@ -62,7 +62,7 @@ def _joint_covariance(table: Table, block: Block, observed: Array, units: Units,
         arrows = [(i, row) for i, row in arrows if row.op == "=~"] or arrows
         arrows = [(i, row) for i, row in arrows if covariance[place[row.effect], place[row.effect]] > 0]
         own, variance = place[name], hints[table.variance_of(name, block)]
-        if not arrows:
+        if not arrows or name in block.slopes:
             covariance[own, own] = variance if variance > 0 else 0.5 * units.of(name, block) ** 2
             continue
         members = np.array([place[row.effect] for _, row in arrows])

@@ -120,8 +120,11 @@ class Locations:
 
 def find_locations(coordinates: Coordinates, moments: dict[str, tuple[float, float]], units: Units) -> Locations:
     """By least squares, from the mean and the SD of each observed variable."""
-    table, sizes = coordinates.table, np.array(list(units.variables.values()))
-    place = {node: position for position, node in enumerate(units.variables)}
+    table = coordinates.table
+    nodes = [
+        (group, level, name) for group, level, name in units.variables if name not in table.block(group, level).products
+    ]
+    place, sizes = {node: i for i, node in enumerate(nodes)}, np.array([units.variables[node] for node in nodes])
     fixed, free = _path_matrices(coordinates, units, place)
     total = np.linalg.inv(np.eye(len(place)) - fixed)
     own = [table.positions[name, "~1", "", group, level] for group, level, name in place]
@@ -142,6 +145,8 @@ def find_locations(coordinates: Coordinates, moments: dict[str, tuple[float, flo
     observed = means * [name in moments for _, _, name in place]
 
     by_causes, by_factors = (_carried(free, kept, part) for part in (observed, means - observed))
+    for position, row in ((position, row) for position, row in enumerate(table.rows) if row.modifier.rv):
+        by_factors[place[row.group, 1, row.lhs]] += (units.rows[position] * means[place[row.group, 1, row.rhs]]) ** 2
     misfit = solver**2 @ (gaps - design @ (inverse @ gaps)) ** 2
     # A factor's intercept may have to make up for its causes, although only free loadings show it.
     unseen = (steps.T * np.diag(kept)) ** 2 @ (by_causes + by_factors) * is_latent
@@ -178,7 +183,7 @@ def _path_matrices(coordinates: Coordinates, units: Units, place: dict[Node, int
     """Over effect and cause: the paths when all coordinates are 0, and the sizes of the free ones."""
     matrices = np.zeros((2, len(place), len(place)))
     for position, row in enumerate(coordinates.table.rows):
-        if row.is_path:
+        if row.is_path and (row.group, row.level, row.cause) in place:
             effect, cause = (place[row.group, row.level, name] for name in (row.effect, row.cause))
             matrices[:, effect, cause] = coordinates.offsets[position], units.rows[position] * bool(row.free)
     return matrices

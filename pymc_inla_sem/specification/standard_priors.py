@@ -4,20 +4,29 @@ They follow from the data and the table alone, and not from the starts. All grou
 for a tie does not depend on which group comes first.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.specification.relative_priors import Locations, Node, Relations, find_locations, find_relations
-from pymc_inla_sem.specification.units import Units, factor_unit, factors_upwards, in_units, with_row_sizes
+from pymc_inla_sem.specification.units import (
+    Units,
+    factor_unit,
+    factors_upwards,
+    in_units,
+    product_units,
+    with_row_sizes,
+)
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors.assignment import RelativePrior
 from pymc_inla_sem.table.priors.strings import Prior
-from pymc_inla_sem.table.rows import Block, Row, Table
+from pymc_inla_sem.table.rows import Block, Row, Table, product_parts
 
 _RESPONSE_SD = 2.0  # of an ordinal item with a standardised loading of 0.87, since its residual has SD 1
 _WEAKEST_MARKER = 0.15  # a standardised loading
@@ -38,9 +47,10 @@ def standard_units(likelihood: Likelihood, is_moderate: bool) -> Units:
         for name in factors_upwards(table, block):
             units[name] = curves.get(name) or factor_unit(table, block, name, units, variables)
             units[name] *= _marker_loading(likelihood, block, name, sds) if is_moderate else 1.0
+        units |= product_units(block, units)
         variables |= {(block.group, block.level, name): unit for name, unit in units.items()}
     found = with_row_sizes(table, variables)
-    return replace(found, rows=found.rows * _collinearity(likelihood))
+    return replace(found, rows=found.rows * _collinearity(likelihood) * _off_centre(likelihood))
 
 
 def _residual_sd(table: Table, item: str, within: Row | Block) -> float:
@@ -122,6 +132,20 @@ def _collinearity(likelihood: Likelihood) -> Array:
         for positions in (positions for positions in slopes.values() if len(positions) > 1):
             found = inflation(block, tuple(table.rows[position].rhs for position in positions))
             widening[positions] = np.sqrt(1 + np.maximum(found - _USUAL_INFLATION, 0))
+    return widening
+
+
+def _off_centre(likelihood: Likelihood) -> Array:
+    """The same for the terms within a product with a factor, which hold where its observed members are 0."""
+    table, widening = likelihood.table, np.ones(len(likelihood.table.rows))
+    for block in (block for block in table.blocks if block.products):
+        found, rows = likelihood.observations.descriptives(block), table.rows_of(block)
+        levers = dict(zip(block.observed, found.mean / found.sd, strict=True))
+        terms = [(i, row, Counter(product_parts(row.rhs) or [row.rhs])) for i, row in rows if row.op == "~"]
+        for (position, row, own), (_, whole, members) in product(terms, terms):
+            if whole.rhs in block.products and whole.lhs == row.lhs and own < members:
+                lever = np.prod([levers.get(name, 0.0) for name in (members - own).elements()])
+                widening[position] = np.hypot(widening[position], lever)
     return widening
 
 

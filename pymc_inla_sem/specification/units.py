@@ -1,5 +1,6 @@
 """The natural size of each variable and parameter, and default priors that follow it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,8 +9,9 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
+from pymc_inla_sem.table.nonlinear import slope_rows
 from pymc_inla_sem.table.priors.strings import VARIANCE_SCALES, Prior, Scale
-from pymc_inla_sem.table.rows import Block, Row, Table
+from pymc_inla_sem.table.rows import Block, Row, Table, product_parts
 
 # The paper's priors put the SD of a residual near 2, a slope within 20 of zero and a latent mean too.
 _SMALLEST_SD, _LARGEST_SD, _LARGEST_MEAN = 0.25, 5.0, 20.0
@@ -39,8 +41,13 @@ def find_units(likelihood: Likelihood) -> Units:
             units = {name: variances[name] ** 0.5 for name in block.observed}
             for name in factors_upwards(table, block):
                 units[name] = factor_unit(table, block, name, units, variables)
+            units |= product_units(block, units)
             variables |= {(block.group, block.level, name): unit for name, unit in units.items()}
     return with_row_sizes(table, variables)
+
+
+def product_units(block: Block, units: dict[str, float]) -> dict[str, float]:
+    return {name: math.prod(units[part] for part in product_parts(name)) for name in block.products}
 
 
 def with_row_sizes(table: Table, variables: dict[tuple[int, int, str], float]) -> Units:
@@ -68,6 +75,9 @@ def factors_upwards(table: Table, block: Block) -> list[str]:
 def factor_unit(
     table: Table, block: Block, name: str, units: dict[str, float], earlier: dict[tuple[int, int, str], float]
 ) -> float:
+    if name in block.slopes:
+        row = slope_rows(table, block.group)[name][0]
+        return earlier[block.group, 1, row.lhs] / earlier[block.group, 1, row.rhs]
     paths = [row for _, row in table.rows_of(block) if row.is_path and row.cause == name and row.effect in units]
     if fixed := [units[row.effect] / abs(row.value) for row in paths if row.value]:
         return min(fixed)
@@ -115,7 +125,7 @@ def wide_priors(
 
 
 def _reach(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> dict[int, float]:
-    """How far each intercept can plausibly move: further if it has a free slope on a cause far from zero.
+    """How far each intercept can plausibly move: further if it has a free or random slope on a cause far from zero.
 
     Thresholds stand in for every intercept on the way from such a cause, however remote.
     """
@@ -130,6 +140,9 @@ def _reach(coordinates: Coordinates, likelihood: Likelihood, units: Units) -> di
         for row in (row for _, row in table.rows_of(block) if row.is_path):
             variances[row.effect] += levers[row.cause] ** 2 * bool(row.free)
             causes[row.effect].append(row.cause)
+        if block.level == 1:
+            random = sum(levers[row.cause] ** 2 for _, row in table.rows_of(block) if row.modifier.rv)
+        variances = {name: value + random * (name not in block.slopes) for name, value in variances.items()}
         reach |= {i: units.rows[i] * variances[r.lhs] ** 0.5 for i, r in table.rows_of(block) if r.op == "~1"}
         for name in block.ordinal:
             sources = [name]

@@ -6,10 +6,7 @@ from pymc_inla_sem.syntax.expressions import Expression, constant_value
 from pymc_inla_sem.syntax.tokens import Place
 
 FREE = "NA"
-_REFUSED = {
-    "efa": 'efa() stands before the factors on the left of =~, as in efa("e")*f1 + efa("e")*f2 =~ x1 + x2 + ...',
-    "rv": "Random slopes, rv(), are not supported. Only intercepts can vary between clusters.",
-}
+_SETTINGS = ("label", "equal", "start", "prior", "lower", "upper", "rv")
 
 
 @dataclass(frozen=True)
@@ -24,6 +21,7 @@ class Modifier:
     lower: float | None = None
     upper: float | None = None
     efa: str | None = None  # on a loading: the exploratory block of its factor
+    rv: str | None = None  # on a regression of level 1: the variable of level 2 that is its slope
 
     def merged(self, other: "Modifier", place: Place, subject: str) -> "Modifier":
         """Both modifiers together; refused if they contradict each other."""
@@ -36,16 +34,18 @@ class Modifier:
 
 
 def refuse_unsupported(expression: Expression) -> None:
-    """Refuse, by name, lavaan's modifiers that we cannot fit, or that are out of place."""
-    if expression.kind == "call" and expression.value in _REFUSED:
-        raise expression.place.error(_REFUSED[expression.value])
+    """Refuse, by name, a modifier that is out of place."""
+    if (expression.kind, expression.value) == ("call", "efa"):
+        raise expression.place.error(
+            'efa() stands before the factors on the left of =~, as in efa("e")*f1 + efa("e")*f2 =~ x1 + x2 + ...'
+        )
 
 
 def read_modifier(expression: Expression, setting: str | None = None) -> tuple[Modifier, ...]:
     """One modifier for all groups, or one for each. `setting` names the enclosing call, such as `start`."""
     refuse_unsupported(expression)
     call = expression.value if expression.kind == "call" else None
-    if call == "c" or (setting is None and call in ("label", "equal", "start", "prior", "lower", "upper")):
+    if call == "c" or (setting is None and call in _SETTINGS):
         inner = setting if call == "c" else call
         parts = [part for argument in expression.arguments for part in read_modifier(argument, inner)]
         if any(part.label for part in parts) and not any(isinstance(part.value, float) for part in parts):

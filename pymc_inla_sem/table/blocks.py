@@ -114,18 +114,22 @@ class Roles:
     exogenous_factors: tuple[str, ...]
     terminal_outcomes: tuple[str, ...]  # regressed on something, but neither predictor nor indicator
     indicators: dict[str, list[str]]
+    products: tuple[str, ...]  # those with a factor
+    slopes: tuple[str, ...]  # among `latent`
 
 
-def find_roles(rows: Sequence[Row] | Sequence[Formula]) -> Roles:
-    """Classify the variables named in the written rows of one block."""
+def find_roles(rows: Sequence[Row] | Sequence[Formula], slopes: tuple[str, ...] = ()) -> Roles:
+    """Classify the variables named in the written rows of one block. As in lavaan, `slopes` covary only if asked."""
     indicators: dict[str, list[str]] = {}
     for row in rows:
         if row.op == "=~":
             indicators.setdefault(row.lhs, []).append(row.rhs)
-    latent = tuple(indicators)
+    latent = _without([*indicators, *slopes])
     measured = [row.rhs for row in rows if row.op == "=~"]
     outcomes = [row.lhs for row in rows if row.op == "~"]
-    predictors = [row.rhs for row in rows if row.op == "~"]
+    causes = [row.rhs for row in rows if row.op == "~"]
+    products = _without(name for name in causes if not set(product_parts(name)).isdisjoint(latent))
+    predictors = [part for name in causes for part in (product_parts(name) if name in products else [name])]
     with_moments = [
         name
         for row in rows
@@ -136,14 +140,16 @@ def find_roles(rows: Sequence[Row] | Sequence[Formula]) -> Roles:
     covariates = _without(predictors, latent, measured, outcomes, with_moments)
     covariates = tuple(name for name in covariates if set(product_parts(name)).isdisjoint(outcomes + measured))
     modelled = _without(measured + outcomes + predictors + with_moments, latent, covariates)
-    terminal = _without(outcomes, predictors, measured)
+    terminal = _without(outcomes, predictors, measured, slopes)
     return Roles(
         observed=modelled + covariates,
         latent=latent,
         covariates=covariates,
-        exogenous_factors=_without(latent, measured, outcomes),
+        exogenous_factors=_without(latent, measured, outcomes, slopes),
         terminal_outcomes=tuple(name for name in latent + modelled if name in terminal),
         indicators=indicators,
+        products=products,
+        slopes=slopes,
     )
 
 

@@ -11,6 +11,7 @@ from pymc_inla_sem.syntax.statements import Definition, Modifier, Statements
 from pymc_inla_sem.table.blocks import Roles, find_roles, written_rows
 from pymc_inla_sem.table.defaults import Defaults
 from pymc_inla_sem.table.exploratory import exploratory_sets
+from pymc_inla_sem.table.nonlinear import check_terms, slope_names
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.ordinal import check_ordinal, check_thresholds
 from pymc_inla_sem.table.rows import Block, Row, Table
@@ -39,7 +40,9 @@ def outline_model(statements: Statements, options: Options, group_labels: Sequen
     if statements.formulas[0].group is None:
         limits.require_within(len(statements.formulas) * len(group_labels), limits.TABLE_ROWS, "terms in all groups")
     written = written_rows(statements.formulas, group_labels, has_clusters=options.cluster is not None)
-    roles = {position: find_roles(rows) for position, rows in written.items()}
+    roles = {
+        (g, level): find_roles(rows, slope_names(written[g, 1]) * (level - 1)) for (g, level), rows in written.items()
+    }
     _check_size(list(roles.values()))
     paths = sum(row.op == "~" and row.modifier == Modifier() for row in written[1, 1])
     limits.require_within(paths, limits.PARAMETERS, "free parameters, or more")  # before any data are read
@@ -49,7 +52,9 @@ def outline_model(statements: Statements, options: Options, group_labels: Sequen
     for (group, level), found in roles.items():
         fixed, ordinal = found.covariates if fixed_x else (), tuple(n for n in found.observed if n in options.ordered)
         sets = exploratory_sets(written[group, level], options)
-        blocks.append(Block(group, level, found.observed, found.latent, found.covariates, fixed, ordinal, sets))
+        block = Block(group, level, found.observed, found.latent, found.covariates, fixed, ordinal, sets)
+        blocks.append(replace(block, products=found.products, slopes=found.slopes))
+    check_terms(blocks, written, options)
     if options.ordered:
         check_ordinal(blocks, options.ordered)
     return Outline(statements, options, written, roles, tuple(blocks))
@@ -144,6 +149,7 @@ def _has_meanstructure(outline: Outline, has_means: bool) -> bool:
     needs = {
         "an intercept ('~ 1') in the syntax": any(formula.op == "~1" for formula in statements.formulas),
         f"missing={options.missing!r}": options.missing != "listwise",
+        "a product with a factor": any(block.products for block in outline.blocks),
         "cluster=": outline.blocks[-1].level > 1,
         "equal intercepts or means": bool({"intercepts", "means"} & {*options.group_equal, *options.wiggle}),
     }

@@ -37,7 +37,8 @@ class Defaults:
         roles, options = self.roles, self.options
         for name in self.block.ordinal:
             yield from ((name, "|", f"t{number + 1}") for number in range(self.threshold_counts[name]))
-        variances = [name for name in self.block.variables if name not in roles.covariates]
+        variables = self.block.observed + self.block.latent
+        variances = [name for name in variables if name not in roles.covariates]
         pairs = [(name, name) for name in variances]
         pairs += combinations(roles.exogenous_factors, 2) if options.auto_cov_lv_x else []
         pairs += [pair for factors in self.block.exploratory for pair in combinations(factors, 2)]
@@ -45,7 +46,7 @@ class Defaults:
         pairs += combinations_with_replacement(roles.covariates, 2)
         yield from ((lhs, "~~", rhs) for lhs, rhs in pairs)
         if self.meanstructure:
-            yield from ((name, "~1", "") for name in self.block.variables)
+            yield from ((name, "~1", "") for name in variables)
 
     def _value(self, row: Row) -> float | None:
         stated = row.modifier.value
@@ -53,8 +54,8 @@ class Defaults:
             return None if stated == FREE else float(stated)
         if row.exo:
             return float("nan")  # until the data are known
-        if row.op in ("~", "|"):
-            return None
+        if row.op in ("~", "|") or (row.kind != "covariance" and row.op != "=~" and row.lhs in self.roles.slopes):
+            return 0.0 if row.modifier.rv else None
         default: float | None = getattr(self, f"_{row.kind}")(row)
         # As in lavaan, start() on a row that is fixed by default changes the value it is fixed to.
         return row.modifier.start if default is not None and row.modifier.start is not None else default

@@ -74,6 +74,11 @@ class Row:
         return self.op in ("=~", "~") and self.value != 0
 
     @property
+    def is_arrow(self) -> bool:
+        """Whether this is a path, or has a random slope. The row of one is fixed to 0, since it is no parameter."""
+        return self.is_path or self.modifier.rv is not None
+
+    @property
     def cause(self) -> str:
         return self.lhs if self.op == "=~" else self.rhs
 
@@ -95,10 +100,12 @@ class Block:
     ordinal: tuple[str, ...] = ()  # in the order of `observed`, and never fixed
     exploratory: tuple[tuple[str, ...], ...] = ()  # the factors of each efa() block
     auxiliary: tuple[str, ...] = ()  # among `observed`: they inform the missing values, and are not reported
+    products: tuple[str, ...] = ()  # those with a factor; they are causes, and have no other row
+    slopes: tuple[str, ...] = ()  # among `latent` at level 2: the random slopes of level 1
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self.observed + self.latent
+        return self.observed + self.latent + self.products
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +127,11 @@ class Table:
     @property
     def levels(self) -> int:
         return self.blocks[-1].level
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether it has neither a product with a factor nor a random slope."""
+        return not any(block.products or block.slopes for block in self.blocks)
 
     @cached_property
     def positions(self) -> dict[RowKey, int]:

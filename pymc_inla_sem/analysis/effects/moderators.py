@@ -11,8 +11,10 @@ from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing, suggestion
 from pymc_inla_sem.findings import Finding, note
+from pymc_inla_sem.likelihood.structure import Moments
 from pymc_inla_sem.sample.rows import Sample
 from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.table.rows import Block
 
 _MOST_SETTINGS = 1000
 
@@ -40,8 +42,11 @@ class Moderator:
         return replace(self, values=np.atleast_1d(values))
 
 
-def find_moderators(fitted: Fitted, names: Sequence[str], at: Any) -> list[Moderator]:
-    """By default each is held at its mean and one SD to either side or, if it has only two values, at those."""
+def find_moderators(fitted: Fitted, names: Sequence[str], at: Any, latent: Mapping[str, int]) -> list[Moderator]:
+    """By default each is held at its mean and one SD to either side or, if it has only two values, at those.
+
+    `latent` gives the level of those that the data do not show: factors, and between parts.
+    """
     if not isinstance(at, Mapping | None):
         raise SemError(f"at= must be a dict of moderators and their values, such as {{'w': [-1, 0, 1]}}, not {at!r}.")
     for name in (name for name in at or () if name not in names):
@@ -49,7 +54,10 @@ def find_moderators(fitted: Fitted, names: Sequence[str], at: Any) -> list[Moder
         raise SemError(f"at= names {name!r}, which does not moderate this effect.{suggestion(name, names)} {known}")
     found = []
     for name in names:
-        spreads = [spread_of(part.sem, part.sem.raw, name) for part in fitted.imputations or (fitted,)]
+        spreads = [
+            _implied_spread(part, name, latent[name]) if name in latent else spread_of(part.sem, part.sem.raw, name)
+            for part in fitted.imputations or (fitted,)
+        ]
         mean, sd = np.mean([(own.mean, own.sd) for own in spreads], axis=0)
         spread = replace(spreads[0], mean=mean, sd=sd)
         usual = [spread.low, spread.high] if spread.is_binary else [mean - sd, mean, mean + sd]
@@ -91,7 +99,25 @@ def spread_of(sem: Sem, sample: Sample, name: str, group: int | None = None) -> 
 def _summarized(sem: Sem, name: str, group: int | None) -> Spread:
     blocks = [block for block in sem.table.blocks if name in block.observed and group in (None, block.group)]
     found = [(sem.observations.descriptives(block), block.observed.index(name)) for block in blocks]
-    counts, means, sds = np.array([(own.pair_counts[i, i], own.mean[i], own.sd[i]) for own, i in found]).T
+    return _pooled([(own.pair_counts[i, i], own.mean[i], own.sd[i]) for own, i in found])
+
+
+def _implied_spread(fitted: Fitted, name: str, level: int) -> Spread:
+    """At the posterior medians."""
+    groups = []
+    for block in (block for block in fitted.table.blocks if block.level == level and name in block.variables):
+        found, count = median_moments(fitted, block), fitted.sem.observations.groups[block.group - 1].count
+        own = found.select(np.array([block.variables.index(name)]))
+        groups.append((count, own.mean.item(), own.covariance.item() ** 0.5))
+    return _pooled(groups)
+
+
+def median_moments(fitted: Fitted, block: Block) -> Moments:
+    return fitted.sem.likelihood.implied(block).moments(np.median(fitted.points, axis=0, keepdims=True), latent=True)
+
+
+def _pooled(groups: Sequence[tuple[float, float, float]]) -> Spread:
+    counts, means, sds = np.array(groups).T
     mean = np.average(means, weights=counts)
     return Spread(mean, np.average(sds**2 + (means - mean) ** 2, weights=counts) ** 0.5)
 

@@ -1,15 +1,16 @@
 """The ways from one variable to another in one group and level, and the effect along each."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice, pairwise
 from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from pymc_inla_sem.analysis.effects.random_slopes import RandomSlopes
 from pymc_inla_sem.analysis.estimates.product_columns import Terms, main_parts, product_columns
 from pymc_inla_sem.analysis.estimates.product_terms import reached
 from pymc_inla_sem.analysis.fitted import Fitted
@@ -35,7 +36,10 @@ class Effect:
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """From `x` to `y`. A product is no step on the way: it adds to the slope of each of its parts."""
+    """From `x` to `y`. A product is no step on the way: it adds to the slope of each of its parts.
+
+    The effect through random slopes is its mean over the clusters, which includes the covariances of those slopes.
+    """
 
     fitted: Fitted
     block: Block
@@ -51,11 +55,27 @@ class Paths:
         """Those on some way from x to y, each with the rows that make its slope, and their predictors."""
         found: dict[Arrow, list[tuple[int, str]]] = {}
         for position, row in self.fitted.table.rows_of(self.block):
-            if row.is_path and row.effect not in self.products:
+            if row.is_arrow and row.effect not in self.products:
                 for cause in dict.fromkeys(main_parts(self.products, row.cause)):
                     found.setdefault((cause, row.effect), []).append((position, row.cause))
         between = reached({self.x}, list(found)) & reached({self.y}, [arrow[::-1] for arrow in found])
         return {arrow: rows for arrow, rows in found.items() if set(arrow) <= between}
+
+    @cached_property
+    def _slope_names(self) -> dict[int, str]:
+        """By row, those of the random slopes on the way."""
+        rows = {i: self.fitted.table.rows[i] for found in self.arrows.values() for i, _ in found}
+        return {i: row.modifier.rv for i, row in rows.items() if row.modifier.rv}
+
+    @cached_property
+    def random(self) -> RandomSlopes:
+        names = tuple(dict.fromkeys(self._slope_names.values()))
+        return RandomSlopes(self.fitted, self.fitted.table.group_blocks(self.block.group)[-1], names)
+
+    def averaged(self, function: Callable[[Settings], Array], settings: Settings) -> Array:
+        """Over the clusters: the function gets the values of the random slopes among its settings."""
+        nodes = self.random.nodes(settings) if self.random.names else [(1.0, {})]
+        return np.asarray(sum(weight * function({**settings, **slopes}) for weight, slopes in nodes))
 
     @cached_property
     def variables(self) -> list[str]:
@@ -94,7 +114,7 @@ class Paths:
             arrows = set(arrows) - {(self.x, self.y)}
         found = {name for arrow in arrows for term in self._terms(arrow) for name in term}
         known = dict.fromkeys(part for name in self.products for part in main_parts(self.products, name))
-        return [name for name in known if name in found]
+        return [name for name in dict.fromkeys([*known, *self.random.block.variables]) if name in found]
 
     def index_moderators(self, effect: Effect, moderator: str) -> set[str]:
         """What the slope of an indirect effect in one moderator depends on. That can be the moderator itself."""
@@ -105,10 +125,23 @@ class Paths:
 
     def _terms(self, arrow: Arrow) -> list[Counter[str]]:
         """For each term of an arrow's slope, the variables that it multiplies."""
-        return [Counter(main_parts(self.products, name)) - Counter(arrow[:1]) for _, name in self.arrows[arrow]]
+        terms = []
+        for position, name in self.arrows[arrow]:
+            terms.append(own := Counter(main_parts(self.products, name)) - Counter(arrow[:1]))
+            if slope := self._slope_names.get(position):
+                terms += [own + Counter(main_parts(self.products, other)) for other in self.random.predictors(slope)]
+        return terms
 
     def draws(self, effect: Effect, settings: Settings) -> Array:
         """Over draw and setting; for one setting only, if nothing moderates the effect."""
+        return self.averaged(partial(self._draws, effect), self.with_columns(settings))
+
+    def with_columns(self, settings: Settings) -> Settings:
+        """A product of variables of level 2 can predict a slope."""
+        known = [name for name in self.products if set(main_parts(self.products, name)) <= settings.keys()]
+        return {name: self.value(name, settings) for name in (*settings, *known)}
+
+    def _draws(self, effect: Effect, settings: Settings) -> Array:
         if effect.route:
             return np.asarray(prod(self._slope(arrow, settings) for arrow in pairwise(effect.route)))
         direct = self._slope((self.x, self.y), settings)
@@ -132,7 +165,11 @@ class Paths:
 
     def _slope(self, arrow: Arrow, settings: Settings) -> Any:
         rows = self.arrows.get(arrow, ())
-        return sum(self.fitted.values[:, [i]] * self._derivative(name, arrow[0], settings) for i, name in rows)
+        return sum(self.coefficient(i, settings) * self._derivative(name, arrow[0], settings) for i, name in rows)
+
+    def coefficient(self, position: int, settings: Settings) -> Array:
+        """The draws of a row, or the value that its random slope has in `settings`."""
+        return np.asarray(settings.get(self._slope_names.get(position, ""), self.fitted.values[:, [position]]))
 
     def value(self, name: str, settings: Settings) -> Any:
         """Of a variable or a product."""

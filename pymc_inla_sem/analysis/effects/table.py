@@ -18,7 +18,7 @@ from pymc_inla_sem.analysis.effects.paths import MOST_ROUTES, Effect, Paths
 from pymc_inla_sem.analysis.effects.simple_slopes import is_measured
 from pymc_inla_sem.analysis.estimates.product_columns import main_parts
 from pymc_inla_sem.analysis.estimates.product_terms import check_product_covariances
-from pymc_inla_sem.analysis.estimates.standardization import row_scales
+from pymc_inla_sem.analysis.estimates.standardization import row_scales, unscaled
 from pymc_inla_sem.analysis.estimates.table import SUMMARY, standardization, summary_figures
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.arrays import Array
@@ -48,7 +48,8 @@ def effects(
 
     They are found from the model's paths, loadings included, and need no labels. A product such as `x:w` at any stage
     makes `w` a moderator; so does a column of the data that is the product of two other predictors. With a feedback
-    loop there are only the direct effect and the totals.
+    loop there are only the direct effect and the totals. The effect through random slopes is the mean over the
+    clusters, with the covariances of those slopes; what predicts a slope at level 2 is a moderator.
 
     Parameters
     ----------
@@ -107,7 +108,13 @@ def find_paths(fitted: Fitted, x: Any, y: Any, at: Any) -> tuple[list[Paths], li
         remedy = "One leads the other way: name the cause first." if is_reversed else f"Add one, as in '{y} ~ {x}'."
         raise SemError(f"No path of the model leads from {x!r} to {y!r}. {remedy}")
     names = dict.fromkeys(name for paths in found for name in paths.moderators(Effect("total")))
-    return found, find_moderators(fitted, list(names), at)
+    latent = {name: paths.block.level for paths in found for name in paths.block.latent}
+    for upper, lower in ((paths.random.block, paths.block) for paths in found if paths.random.names):
+        predictors = {
+            name for paths in found for slope in paths.random.names for name in paths.random.predictors(slope)
+        }
+        latent |= {name: 2 for name in predictors if name in upper.latent or name in lower.observed}
+    return found, find_moderators(fitted, list(names), at, latent)
 
 
 def _rows(paths: Paths, moderators: Sequence[Moderator], kind: str | None, ci_prob: float) -> Iterator[list[Any]]:
@@ -137,7 +144,9 @@ def _index(
     name, matter = moderator.name, paths.index_moderators(effect, moderator.name)
     settings = combinations_of([m if m.name in matter else m.held_at(m.values[0]) for m in moderators])
     stepped = in_model_units(paths.fitted.sem, paths.block.group, settings | {name: settings[name] + _STEP * 1j})
-    is_scaled = kind == "all" or (kind == "nox" and name in set(paths.block.observed) - set(paths.block.covariates))
+    blocks = paths.block, paths.random.block
+    is_scaled = kind and all(name not in unscaled(block, kind) for block in blocks)
+    is_scaled = is_scaled and (kind == "all" or any(name in block.variables for block in blocks))
     draws = paths.draws(effect, stepped).imag / _STEP * (moderator.spread.sd if is_scaled else 1)
     return {other: settings[other] for other in matter}, draws
 
@@ -148,7 +157,7 @@ def _scale(paths: Paths, kind: str | None) -> Any:
         return 1.0
     block, ends = paths.block, (paths.x, paths.y)
     rows = [Row(name, "~1", "", block.group, block.level) for name in ends]  # an intercept is scaled by 1 / SD
-    parts = {part for name in paths.products for part in main_parts(paths.products, name)}
+    parts = {part for name in paths.products.keys() - block.products for part in main_parts(paths.products, name)}
     # A model takes the product of a mediator for one more covariate, and so implies wrong variances after it.
     is_distorted = kind != "lv" and bool(parts & set(block.observed) - set(block.covariates))
     measured = [name for name in ends if is_measured(paths, name) and (kind == "all" or name not in block.covariates)]

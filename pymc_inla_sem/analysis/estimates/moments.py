@@ -116,7 +116,7 @@ def explained_shares(fitted: Fitted) -> list[Part]:
     table, values = fitted.table, fitted.values
     parts: list[Part] = []
     for block, variances in zip(table.blocks, total_variances(fitted.sem.likelihood, values), strict=True):
-        explained = {row.effect for _, row in table.rows_of(block) if row.is_path}
+        explained = {row.effect for _, row in table.rows_of(block) if row.is_arrow}
         names = [name for name in block.variables if name in explained]
         total = variances[:, np.isin(block.variables, names)]
         parts.append((names, share_of(total - values[:, [table.variance_of(name, block) for name in names]], total)))

@@ -21,11 +21,11 @@ _LEAST_ROWS, _SCREENED_ROWS, _ROUNDING = 10, 150, 0.01
 def product_columns(sem: Sem, group: int) -> dict[str, Terms]:
     """Those of one group. A part can itself be a product."""
     rows = sem.sample.rows(sem.table, group)
-    found = {name: {parts: 1.0} for name in rows.variables if (parts := product_parts(name))}
+    found = {name: {parts: 1.0} for name in rows.variables + rows.blocks[0].products if (parts := product_parts(name))}
     for product in find_products(rows):
         pairs = product.terms.items()
         found[rows.variables[product.column]] = {tuple(rows.variables[i] for i in term): c for term, c in pairs}
-    paths = [row for block in rows.blocks for _, row in sem.table.rows_of(block) if row.is_path]
+    paths = [row for block in rows.blocks for _, row in sem.table.rows_of(block) if row.is_arrow]
     causes = {row.cause for row in paths} - found.keys() - sem.sample.categories.keys()
     computed = _computed(rows, [name for name in rows.variables if name in causes])
     explained = {row.effect for row in paths}

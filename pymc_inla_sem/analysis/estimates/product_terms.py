@@ -18,11 +18,11 @@ _STRONG_CORRELATION = 0.4
 def parts_of(name: str, block: Block) -> list[str]:
     """The variables that `name` is the product of; none if it is no product, or the block lacks one of them."""
     parts = list(product_parts(name))
-    return parts if set(parts) <= set(block.observed) else []
+    return parts if name in block.products or set(parts) <= set(block.observed) else []
 
 
 def _products(table: Table) -> Iterator[tuple[Block, str]]:
-    """Those that predict something."""
+    """Those of observed variables alone that predict something."""
     for block in table.blocks:
         for name in (name for name in block.observed if product_parts(name)):
             if any(row.is_path and row.cause == name for _, row in table.rows_of(block)):
@@ -31,7 +31,8 @@ def _products(table: Table) -> Iterator[tuple[Block, str]]:
 
 def check_standardization(fitted: Fitted) -> list[Finding]:
     """For the solutions that scale observed variables."""
-    found = {name: text for block, name in _products(fitted.table) if (text := _origin_caution(fitted, block, name))}
+    products = [*_products(fitted.table), *((block, name) for block in fitted.table.blocks for name in block.products)]
+    found = {name: text for block, name in products if (text := _origin_caution(fitted, block, name))}
     return [*(warning("product_origin", text) for text in found.values()), *check_product_covariances(fitted)]
 
 
@@ -54,7 +55,7 @@ def _uncentred(fitted: Fitted, block: Block, parts: list[str]) -> list[str]:
     """Before `std_ov`, as the product was made; and over all groups, since one centring serves them all."""
     sample, found = fitted.sem.raw, fitted.sem.observations.descriptives(block)
     uncentred = []
-    for part in dict.fromkeys(parts):
+    for part in dict.fromkeys(part for part in parts if part in block.observed):
         mean, sd = found.mean[block.observed.index(part)], found.sd[block.observed.index(part)]
         if fitted.sem.has_rows:
             column = sample.values[sample.used, sample.variables.index(part)]

@@ -19,7 +19,8 @@ def total_variances(likelihood: Likelihood, values: Array) -> list[Array]:
     def of_block(block: Block) -> Array:
         implied, size = likelihood.implied(block), len(block.variables) * (len(block.latent) + 4)
         total = np.concatenate(over_draws(lambda part: implied.variances(points[part]), len(points), size))
-        own = values[:, [table.variance_of(name, block) for name in block.variables]]
+        own = values[:, [table.variance_of(name, block) for name in block.observed + block.latent]]
+        own = np.pad(own, ((0, 0), (0, len(block.products))))
         return np.where(total > 0, total, own)  # an inadmissible draw can imply a negative variance
 
     return [of_block(block) for block in table.blocks]
@@ -37,11 +38,15 @@ def row_scales(likelihood: Likelihood, values: Array, kind: str, rows: Sequence[
     return np.asarray(np.divide(above, below, out=np.zeros_like(above), where=below > 0))
 
 
+def unscaled(block: Block, kind: str) -> tuple[str, ...]:
+    return {"lv": block.observed, "nox": block.covariates, "all": ()}[kind]
+
+
 def _ratios(likelihood: Likelihood, values: Array, kind: str, rows: Sequence[Row]) -> tuple[Array, Array]:
     table, (above, below) = likelihood.table, np.ones((2, len(rows), len(values)))
     sds = {}
     for block, variances in zip(table.blocks, total_variances(likelihood, values), strict=True):
-        kept = {"lv": block.observed, "nox": block.covariates, "all": ()}[kind]
+        kept = unscaled(block, kind)
         roots = zip(block.variables, np.sqrt(variances.T.clip(0)), strict=True)
         sds[block.group, block.level] = {name: sd for name, sd in roots if name not in kept}
     for position, row in enumerate(rows):

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_inla_sem.analysis.fit_indices.deviance import Deviance, around_minimum, fit_deviance, independence_deviance
 from pymc_inla_sem.analysis.fit_indices.levels import Level
+from pymc_inla_sem.analysis.fit_indices.linear_model import fit_without_products
 from pymc_inla_sem.analysis.fit_indices.maximum import tight_priors
 from pymc_inla_sem.analysis.fit_indices.responses import response_fit
 from pymc_inla_sem.analysis.fitted import Fitted
@@ -19,12 +20,18 @@ from pymc_inla_sem.table.priors.strings import Prior
 
 FROM_CHI_SQUARE = ("brmsea", "bcfi", "btli", "bnfi", "bgammahat", "adj_bgammahat", "bmc")
 INDICES = (*FROM_CHI_SQUARE, "bsrmr")
+WITHOUT_PRODUCTS = "_without_products"
 _LEAST_DF = 0.75  # pD is an estimate, so degrees of freedom that tight priors do not add are not exactly zero
 _POOR_RMSEA = 0.08
 _OF_RESPONSES = note(
     "indices_of_responses",
     "The fit indices estimate those of the complete, continuous responses behind any categories and missing values, "
     "as lavaan's robust indices do. So the usual cutoffs apply to them.",
+)
+_OF_THE_LINEAR_MODEL = note(
+    "indices_without_products",
+    "The indices named 'without products' are those of a fit of the same model with no product of factors. They judge "
+    "the measurement and the linear paths. PPP judges the whole model, and compare() says whether a product is needed.",
 )
 _NO_CORRECTION = (
     "The robust fit indices are NaN, because the data are too few to tell how far they inflate the chi-square. "
@@ -74,13 +81,15 @@ def find_indices(
     srmr = fit_srmr(fitted) if srmr is None else srmr
     draws = {"bsrmr": srmr.sum(axis=0) if level is None else srmr[level - 1]}
     if isinstance(saturated := likelihood.saturated, Lacking):
-        return _only_srmr(fitted, draws, saturated.reason)
+        found = _only_srmr(fitted, draws, saturated.reason)
+        has_products = any(block.products for block in fitted.table.blocks) and not fitted.imputations
+        return _with_linear_indices(found, fitted, rng, baseline) if has_products else found
 
     moments, misfit, noise = _model_misfit(fitted, level, rng, None if level else deviance)
     if baseline is None:
         parts = fitted.imputations or (fitted,)
-        found = [Level(part, level).independence(rng) if level else independence_deviance(part, rng) for part in parts]
-        reference = _pooled([_misfit(own, own.p_d) for own in found], noise * (moments - found[0].p_d))
+        nulls = [Level(part, level).independence(rng) if level else independence_deviance(part, rng) for part in parts]
+        reference = _pooled([_misfit(own, own.p_d) for own in nulls], noise * (moments - nulls[0].p_d))
     else:
         reference = _model_misfit(baseline, level, rng)[1]
         reference = replace(reference, chi_squares=np.resize(reference.chi_squares, len(misfit.chi_squares)))
@@ -116,6 +125,13 @@ def _of_responses(fitted: Fitted, rng: np.random.Generator, baseline: Fitted | N
     )
     notes = (_OF_RESPONSES, insensitive) if hidden > _POOR_RMSEA >= draws["brmsea"].mean() else (_OF_RESPONSES,)
     return replace(_explained(draws, _saturation_message(None, own)), notes=notes)
+
+
+def _with_linear_indices(own: Indices, fitted: Fitted, rng: np.random.Generator, baseline: Fitted | None) -> Indices:
+    linear = find_indices(fit_without_products(fitted, rng), rng, baseline=baseline)
+    draws = {name + WITHOUT_PRODUCTS: np.resize(found, len(fitted.points)) for name, found in linear.draws.items()}
+    reasons = {name + WITHOUT_PRODUCTS: reason for name, reason in linear.reasons.items()}
+    return Indices(own.draws | draws, own.reasons | reasons, (_OF_THE_LINEAR_MODEL, *linear.notes))
 
 
 def _only_srmr(fitted: Fitted, draws: dict[str, Array], reason: str) -> Indices:

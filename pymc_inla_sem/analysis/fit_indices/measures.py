@@ -156,7 +156,8 @@ def fit_indices(
     -------
     xarray.Dataset
         `brmsea bcfi btli bnfi bgammahat adj_bgammahat bmc bsrmr`, over `chain` and `draw`. `attrs["notes"]` says
-        why an index is NaN, and holds any caveat.
+        why an index is NaN, and holds any caveat. A model with products of factors or random slopes has only `bsrmr`.
+        With products there is also each index of the model that lacks them, such as `bcfi_without_products`.
     """
     fitted = require_fitted(idata, model, takes_pooled=True).as_fitted
     reference = None if baseline is None else require_fitted(baseline, None, takes_pooled=True).as_fitted
@@ -186,6 +187,7 @@ def index_notes(fitted: Fitted, found: Indices) -> list[Finding]:
     """What a reader of the indices should know. What could mislead is a warning too, as is the lack of a chi-square."""
     cautions, reasons = check_product_fit(fitted), list(found.reasons.values())
     has_chi_square = bool(np.isfinite(found.draws["bcfi"]).all())
-    raise_warnings(cautions + ([] if has_chi_square else [warning(reason.code, reason.text) for reason in reasons]))
+    is_expected = has_chi_square or not fitted.table.is_linear
+    raise_warnings(cautions + ([] if is_expected else [warning(reason.code, reason.text) for reason in reasons]))
     robust = [_ROBUST_NOTE] * (fitted.sem.call.options.robust and has_chi_square)
     return [*reasons, *cautions, *found.notes, *level_notes(fitted), *robust]

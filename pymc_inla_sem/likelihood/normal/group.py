@@ -77,7 +77,7 @@ class GroupLikelihood:
         centred = Moments(np.zeros_like(observed.mean), observed.covariance / self.data.count)
         return draw_given_covariates(centred, np.zeros((1, len(is_fixed))), is_fixed, rng)[:, 0]
 
-    def _covariate_density(self, rows: GroupRows) -> Array:
+    def covariate_density(self, rows: GroupRows) -> Array:
         """The log density of each case's fixed covariates."""
         levels = []
         for moments, block in zip(self.covariates, rows.blocks, strict=True):
@@ -92,7 +92,7 @@ class GroupLikelihood:
         if not fixed.any():
             covariates = 0.0
         elif summary is None:
-            covariates = np.sum(self._covariate_density(self.data.rows) * (1.0 if weights is None else weights))
+            covariates = np.sum(self.covariate_density(self.data.rows) * (1.0 if weights is None else weights))
         else:
             covariance = self.covariates[0].covariance[0]
             quadratic = np.trace(np.linalg.solve(covariance, summary.scatter[fixed][:, fixed]))
@@ -123,7 +123,7 @@ class GroupLikelihood:
         """
         rows = case_rows(self.data.rows, cases)
         layout = Patterns(rows.observed) if rows.clusters is None else Nesting(rows)
-        covariates = self._covariate_density(rows)
+        covariates = self.covariate_density(rows)
 
         def terms(part: slice) -> Array:
             levels = self.moments(points[part])

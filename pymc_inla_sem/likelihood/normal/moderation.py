@@ -15,7 +15,6 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.products import Product, open_products
 from pymc_inla_sem.likelihood.structure import Moments
-from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.sample.statistics import equal_rows, matrix_root
 from pymc_inla_sem.table.coordinates.admissibility import residual_covariance
 from pymc_inla_sem.table.rows import Block, Table
@@ -25,21 +24,29 @@ _STEPS = (1.0,) * 30 + (0.6, 0.25, 0.1, 1.0, 0.4, 0.04) * 10
 
 
 def with_products(
-    table: Table, rows: GroupRows, products: list[Product], values: Array, mean: Array, rng: np.random.Generator
+    table: Table,
+    block: Block,
+    data: Array,
+    products: list[Product],
+    values: Array,
+    mean: Array,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """The data with every product and its parts filled in, for each draw if any was missing; and what is then known.
 
-    `values` are draws of the table's rows, and `mean` those of the means of all the block's variables.
+    `values` are draws of the table's rows, and `mean` those of the means of all the block's variables. `data` may
+    differ between the draws, but for its holes.
     """
-    is_open = open_products(products, rows.observed)
+    observed = ~np.isnan(data if data.ndim == 2 else data[0])
+    is_open = open_products(products, observed)
     if not is_open.any():
-        return rows.values, rows.observed
-    filled, known = np.tile(rows.values, (len(values), 1, 1)), rows.observed.copy()
+        return data, observed
+    filled, known = np.broadcast_to(data, (len(values), *observed.shape)).copy(), observed.copy()
     for members in (members for members in equal_rows(is_open) if is_open[members[0]].any()):
         chosen = [product for product, flag in zip(products, is_open[members[0]], strict=True) if flag]
-        rest, effects = _cut_loose(table, rows.blocks[0], [product.column for product in chosen], values, mean)
-        for same in (members[places] for places in equal_rows(rows.observed[members])):
-            target = _Target(chosen, rest, effects, rows.values[same])
+        rest, effects = _cut_loose(table, block, [product.column for product in chosen], values, mean)
+        for same in (members[places] for places in equal_rows(observed[members])):
+            target = _Target(chosen, rest, effects, data[..., same, :], np.flatnonzero(observed[same[0]]))
             cells = (..., same[:, None], np.array([*target.unknown, *(product.column for product in chosen)]))
             filled[cells], known[cells] = target.draw(rng), True
     return filled, known
@@ -67,17 +74,16 @@ class _Target:
     rest: Moments
     effects: Array
     data: Array
-
-    @cached_property
-    def seen(self) -> Array:
-        return np.flatnonzero(~np.isnan(self.data[0]))
+    seen: Array
 
     @cached_property
     def unknown(self) -> list[int]:
         return sorted({part for product in self.products for part in product.parts} - set(self.seen.tolist()))
 
     def _z(self, parts: Array) -> Array:
-        columns = dict(enumerate(self.data.T)) | {column: parts[..., i] for i, column in enumerate(self.unknown)}
+        columns = dict(enumerate(np.moveaxis(self.data, -1, 0))) | {
+            column: parts[..., i] for i, column in enumerate(self.unknown)
+        }
         made = [np.broadcast_to(product.of(columns), parts.shape[:-1]) for product in self.products]
         return np.concatenate([parts, np.stack(made, axis=-1)], axis=-1)
 
@@ -88,17 +94,17 @@ class _Target:
         own = np.broadcast_to(np.eye(len(columns), size), (len(self.effects), len(columns), size))
         slopes, rest = np.concatenate([own, -self.effects[:, columns]], axis=2), self.rest.select(columns)
         pulls = np.linalg.solve(rest.covariance, slopes)
-        return slopes.mT @ pulls, (rest.mean[:, None] - np.nan_to_num(self.data[:, columns])) @ pulls
+        return slopes.mT @ pulls, (rest.mean[:, None] - np.nan_to_num(self.data[..., columns])) @ pulls
 
     def draw(self, rng: np.random.Generator) -> Array:
         """z for each draw and row."""
-        shape = (len(self.effects), len(self.data), len(self.unknown))
+        shape = (len(self.effects), self.data.shape[-2], len(self.unknown))
         if not self.unknown:
             return self._z(np.empty(shape))
         if any(sum(part in self.unknown for part in product.parts) > 1 for product in self.products):
             return self._by_metropolis(shape, rng)
-        (precision, pulls), origin = self._quadratic, self._z(np.zeros(shape[1:]))
-        slopes = np.stack([self._z(np.broadcast_to(unit, shape[1:])) - origin for unit in np.eye(shape[2])], axis=1)
+        (precision, pulls), origin = self._quadratic, self._z(zero := np.zeros(shape[-self.data.ndim :]))
+        slopes = np.stack([self._z(zero + unit) - origin for unit in np.eye(shape[2])], axis=-2)
         covariance = np.linalg.inv(slopes @ precision[:, None] @ slopes.mT)
         mean = np.matvec(covariance, np.matvec(slopes, pulls - origin @ precision))
         return self._z(mean + np.matvec(matrix_root(covariance), rng.standard_normal(shape)))
@@ -109,7 +115,7 @@ class _Target:
         given, own = self.rest.select(upstream), self.rest.select(np.array(self.unknown))
         crossed = self.rest.covariance[:, upstream][..., self.unknown]
         slopes = np.linalg.solve(given.covariance, crossed)
-        centre = own.mean[:, None] + (self.data[:, upstream] - given.mean[:, None]) @ slopes
+        centre = own.mean[:, None] + (self.data[..., upstream] - given.mean[:, None]) @ slopes
         root, feeding = matrix_root(own.covariance - crossed.mT @ slopes), self.effects[:, self.unknown]
 
         def state(noise: Array) -> tuple[Array, Array]:

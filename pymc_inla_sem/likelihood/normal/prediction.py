@@ -69,7 +69,7 @@ class NormalPredictor:
 
     def completed(self, joint: Moments, values: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Rows of one level, with draws of any missing products and their parts; and which cells are then known."""
-        return with_products(self.table, self.rows, self.products, values, joint.mean, rng)
+        return with_products(self.table, self.rows.blocks[0], self.rows.values, self.products, values, joint.mean, rng)
 
     def draw(self, values: Array, rng: np.random.Generator) -> Array:
         """For some draws of all rows of the table."""
@@ -155,7 +155,7 @@ class NormalScorer:
     def _of_rows(self, joint: Moments, crossed: Array, values: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The rows' scores, and the mean variance of each factor that each row explains."""
         data, observed = self.predictor.completed(joint, values, rng)
-        patterns = self._patterns if observed is self.predictor.rows.observed else Patterns(observed)
+        patterns = self._patterns if data is self.predictor.rows.values else Patterns(observed)
         responses = joint.select(slice(observed.shape[1]))
         precisions = Precisions(responses.covariance, patterns)
         slopes = precisions.whole @ crossed

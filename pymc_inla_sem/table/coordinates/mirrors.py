@@ -8,7 +8,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.table.coordinates.coordinates import Coordinate, Coordinates
 from pymc_inla_sem.table.priors.strings import STRETCHED, Prior
-from pymc_inla_sem.table.rows import Table
+from pymc_inla_sem.table.rows import Row, Table, product_parts
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,16 @@ def _bits(table: Table) -> dict[tuple[int, int, str], int]:
 
 
 def _flips(coordinates: Coordinates) -> tuple[list[int], list[int]]:
-    """Each factor alone, and the factors at the ends of each row."""
+    """Each factor alone, and the factors at the ends of each row: those of a product, and its random slope, too."""
     table, bits = coordinates.table, _bits(coordinates.table)
-    masks = [
-        0 if r.op == "|" else bits.get((r.group, r.level, r.lhs), 0) ^ bits.get((r.group, r.level, r.rhs), 0)
-        for r in table.rows
-    ]
-    return list(bits.values()), masks
+
+    def mask(row: Row) -> int:
+        found = bits.get((row.group, 2, row.modifier.rv), 0) if row.modifier.rv else 0
+        for name in (row.lhs, *(product_parts(row.rhs) or [row.rhs])):
+            found ^= bits.get((row.group, row.level, name), 0)
+        return found
+
+    return list(bits.values()), [0 if row.op == "|" else mask(row) for row in table.rows]
 
 
 def _changes(flip: int, mask: int) -> bool:
@@ -91,7 +94,8 @@ def _ties(coordinates: Coordinates, masks: list[int]) -> Iterator[int]:
 
 
 def _fixed(coordinates: Coordinates, masks: list[int]) -> Iterator[int]:
-    return (mask for mask, form in zip(masks, coordinates.forms, strict=True) if form.constant != 0)
+    rows = zip(masks, coordinates.forms, coordinates.table.rows, strict=True)
+    return (mask for mask, form, row in rows if form.constant != 0 or row.modifier.rv)
 
 
 def _signed(coordinates: Coordinates, masks: list[int]) -> Iterator[int]:

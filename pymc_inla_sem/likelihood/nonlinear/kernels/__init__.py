@@ -1,0 +1,1 @@
+"""The sum over nodes, and the two integrands that it serves."""
