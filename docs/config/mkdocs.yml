@@ -45,6 +45,7 @@ nav:
       - invariance.md
       - mediation.md
       - figures.md
+      - manuscript.md
       - saved-format.md
   - Reference:
       - warnings.md

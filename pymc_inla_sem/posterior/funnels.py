@@ -101,7 +101,9 @@ def _block_steps(sem: Sem, block: Block, own: Mapping[int, tuple[Element, int]],
     slopes = [(position, row) for position, row in rows if row.op == "~" and position in own]
     # A cause of the predictor is a cause of its outcome too, so this order runs along the paths.
     for position, row in sorted(slopes, key=lambda slope: len(causes.get(slope[1].cause, ()))):
-        variance = own.get(sem.table.variance_of(row.cause, block)) if row.cause in block.variables else None
+        variance = (
+            own.get(sem.table.variance_of(row.cause, block)) if row.cause in block.observed + block.latent else None
+        )
         if variance is None or variance[0].step * laplace.sd[variance[0].place] < _UNCERTAIN:
             continue
         slope, index = own[position]

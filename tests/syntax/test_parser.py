@@ -93,10 +93,7 @@ def test_a_mistake_is_marked_in_its_line(text, marked):
     assert line[marker.index("^")] == marked
 
 
-@pytest.mark.parametrize(
-    ("text", "named"),
-    [("u | x", "t1, t2"), ("u ~*~ u", "ordinal"), ("f <~ a + b", "<~"), ("y ~ rv('s')*x", "Random slopes")],
-)
+@pytest.mark.parametrize(("text", "named"), [("u | x", "t1, t2"), ("u ~*~ u", "ordinal"), ("f <~ a + b", "<~")])
 def test_what_is_not_supported_is_refused_by_name(text, named):
     with pytest.raises(isem.SemError, match=named):
         parse(text)

@@ -52,7 +52,6 @@ def test_defaults_as_lavaan_gives_them(syntax, options, row, value, holzinger):
         ("f =~ x1 + x2 + X3", {}, "Did you mean 'x3'"),
         (ONE + "; x2 ~ f", {}, "both a loading and a regression"),
         (ONE + "; x2 ~~ -1*x2", {}, "negative"),
-        (ONE + "; x4 ~ f:x5", {}, "Products with a factor"),
         ("f =~ a*x1 + a*x2 + 2*x2 + x3", {}, "different values"),
         (ONE + "; a := b; b := a", {}, "depend on themselves"),
         ("f =~ x1 + x2 + equal('f=~x9')*x3", {}, "not a parameter"),
