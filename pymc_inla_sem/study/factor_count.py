@@ -113,14 +113,12 @@ def _fits(
     sems: dict[int, Sem] = {}
     findings: list[Finding] = []
     rough: set[int] = set()
+    call = replace(sem.call, options=replace(sem.call.options, anchors=()))
     with progress_bar("Fitting", None if kept is not None else most, progressbar) as update:
         for count in range(1, most + 1):
             update(description=f"Fitting {count} factor{'s' * (count > 1)}")
-            call = replace(
-                sem.call, syntax=exploratory_syntax(items, count), options=replace(sem.call.options, anchors=())
-            )
             with collected_warnings():  # they were given for one factor
-                sems[count] = revised(sem, call)
+                sems[count] = revised(sem, replace(call, syntax=exploratory_syntax(items, count)))
             rows[count], is_rough, found = _figures(sems[count], False, rng)
             findings, rough = findings + found, rough | ({count} if is_rough else set())
             update(advance=1)
@@ -152,21 +150,16 @@ def _figures(sem: Sem, refine: Any, rng: np.random.Generator) -> tuple[dict[str,
     with single_threaded_blas():
         (evidence, notes), indices = find_evidence(fitted, rng), find_indices(fitted, rng)
     figures = {"log_evidence": evidence["log_evidence"]} | {n: indices.draws[n].mean() for n in ("brmsea", "bcfi")}
-    reasons = (
-        [indices.reasons["brmsea"].after(f"With {len(sem.call.options.anchors)} factors: ")]
-        if indices.reasons.get("brmsea")
-        else []
-    )
-    return figures, not read_record(fitted.groups, "overall")["pareto_k"] < 0.7, notes + reasons
+    if reason := indices.reasons.get("brmsea"):
+        notes.append(reason.after(f"With {len(sem.call.options.anchors)} factors: "))
+    return figures, not read_record(fitted.groups, "overall")["pareto_k"] < 0.7, notes
 
 
 def _verdicts(best: int | None, kept: int, fitted: int, limit: int) -> Iterator[Finding]:
     factors = f"{kept or 'no'} factor{'s' * (kept != 1)}"
     if best in (None, kept):
-        yield note(
-            "factor_count",
-            f"{'The evidence and parallel analysis both find' if best else 'Parallel analysis finds'} {factors}.",
-        )
+        methods = "The evidence and parallel analysis both find" if best else "Parallel analysis finds"
+        yield note("factor_count", f"{methods} {factors}.")
     elif best is not None:
         reason = (
             "In a large sample the evidence also finds minor factors, such as those of similar wording. Parallel "
