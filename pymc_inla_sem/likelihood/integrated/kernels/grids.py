@@ -9,7 +9,7 @@ from collections import namedtuple
 
 from pymc_inla_sem.kernels.compiling import inlined, kernel
 from pymc_inla_sem.kernels.elementary import log
-from pymc_inla_sem.kernels.lanes import spread, sqrt
+from pymc_inla_sem.kernels.lanes import all_below, spread, sqrt
 from pymc_inla_sem.kernels.linalg import Lanes, Matrix, Stream
 from pymc_inla_sem.kernels.views import empty, window
 from pymc_inla_sem.likelihood.integrated.kernels.items import FIRST_TERM, FIRST_WALL, LAST_WALL, Items, is_open
@@ -17,6 +17,7 @@ from pymc_inla_sem.likelihood.integrated.kernels.special import (
     SAFE_FACTORS,
     absolute,
     exp,
+    if_below,
     interval,
     larger,
     largest_lane,
@@ -29,6 +30,8 @@ Grids = namedtuple("Grids", "layout chances lowers uppers counts shapes posterio
 START, SPACING, REACH, NODES, LOW, HIGH = range(6)
 # The columns of `sites`, in which the bundles come first. A site's terms give the direction that it depends on.
 SITE_TERM, SITE_TERM_END, SITE_ITEM, SITE_ITEM_END = range(4)
+_LONG, _DEPTH = 12, 24.0  # the most items of a short bundle; and how far the log of a posterior is followed down
+_NOTHING = -1e300  # the log of a product that underflowed
 _RUN = 16  # nodes over which a normal density is carried by products, before it could come back from an underflow
 
 
@@ -70,7 +73,7 @@ def _nodes_in_reach(grids: Grids, bundle: int) -> tuple[int, int]:
 
 
 @inlined
-def shape_bundle(grids: Grids, sites: Matrix, bundle: int, answers: Matrix, centre: Lanes) -> Lanes:
+def shape_bundle(grids: Grids, sites: Matrix, bundle: int, answers: Matrix, centre: Lanes, variance: Lanes) -> Lanes:
     """The probability of a row's answers at the nodes within reach of the factor's mean, fading out at the ends.
 
     Gives the log of what it was divided by, lest it underflow.
@@ -82,21 +85,48 @@ def shape_bundle(grids: Grids, sites: Matrix, bundle: int, answers: Matrix, cent
     layout[bundle, LOW], layout[bundle, HIGH] = low, high
     for node in range(low, high):
         shapes[bundle, node] = smaller(larger(reach - absolute(node - middle), 0.0), 1.0)
-    scale, first, end = spread(0.0), sites[bundle, SITE_ITEM], sites[bundle, SITE_ITEM_END]
+    first, end = sites[bundle, SITE_ITEM], sites[bundle, SITE_ITEM_END]
+    if end - first > _LONG:
+        return _shape_peak(grids, bundle, window(answers, first, end - first, 1), middle, variance)
     for four in range((end - first + 3) // 4):  # at a time, since stores cost more than products
         item = first + 4 * four
         a, b = answers[item], answers[item + 1] if item + 1 < end else -1
         c, d = answers[item + 2] if item + 2 < end else -1, answers[item + 3] if item + 3 < end else -1
         for node in range(low, high):
             shapes[bundle, node] *= chances[a, node] * chances[b, node] * (chances[c, node] * chances[d, node])
-        if 4 * (four + 1) % SAFE_FACTORS == 0:
-            total = spread(0.0)
-            for node in range(low, high):
-                total += shapes[bundle, node]
-            for node in range(low, high):
-                shapes[bundle, node] /= total
-            scale += log(total)
-    return scale
+    return spread(0.0)
+
+
+@kernel
+def _shape_peak(grids: Grids, bundle: int, answers: Matrix, middle: Lanes, variance: Lanes) -> Lanes:
+    """Many answers leave few nodes that count. The posterior is log-concave, so each way from the middle can end
+    where it has fallen far below its highest value so far."""
+    (low, high), logs, shapes, chances = _nodes_in_reach(grids, bundle), grids.posterior, grids.shapes, grids.chances
+    steepness = 0.5 * grids.layout[bundle, SPACING] * grids.layout[bundle, SPACING] / variance
+    top, node, step = spread(_NOTHING), (low + high) // 2, 1
+    while node >= low and low < high:
+        total, item = spread(0.0), 0
+        while item < answers.rows:
+            even = odd = spread(1.0)
+            end = min(item + SAFE_FACTORS, answers.rows)
+            while item < end:
+                even *= chances[answers[item], node]
+                odd *= chances[answers[item + 1] if item + 1 < end else -1, node]
+                item += 2
+            total += log(even * odd)
+        logs[node] = total = larger(total, _NOTHING) - steepness * (node - middle) * (node - middle)
+        top = larger(if_below(0.0, shapes[bundle, node], total, top), top)
+        is_past = all_below(total - top, -_DEPTH)
+        if step > 0 and (is_past or node + 1 == high):
+            node, step, high = (low + high) // 2, -1, node + 1
+        elif is_past:
+            low = node
+        node += step
+    grids.layout[bundle, LOW], grids.layout[bundle, HIGH] = low, high
+    for node in range(low, high):
+        height = shapes[bundle, node] * exp(logs[node] - top + steepness * (node - middle) * (node - middle))
+        shapes[bundle, node] = if_below(logs[node] - top, -_DEPTH, 0.0, height)
+    return top
 
 
 @inlined

@@ -85,7 +85,8 @@ def section_likelihood(plan: Stream, point: Matrix, results: Matrix, work: Strea
         _offset_items(row, items, first_single if lattice < 0 else 0)
         scale = spread(0.0)
         for bundle in range(layout.rows):
-            scale += shape_bundle(grids, sites, bundle, answers, row.given[items.variables[sites[bundle, SITE_TERM]]])
+            k = items.variables[sites[bundle, SITE_TERM]]
+            scale += shape_bundle(grids, sites, bundle, answers, row.given[k], core.covariance[k, k])
         restart(row, core.covariance)
         curves, heights = propagate(row, items, sites, grids, answers, head[SWEEPS], weight if lattice < 0 else 0.0)
         value += curves + heights + scale
