@@ -1,12 +1,12 @@
 """What the responses imply for the items as they are scored: their covariances, and their curves."""
 
-from itertools import combinations_with_replacement
-
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import density, interval, step_covariance
 from pymc_inla_sem.likelihood.integrated.ordinal.responses import FAR, Responses, with_ends
+
+_SERIES_LIMIT, _LAST_POWER = 0.85, 1e-4  # the largest correlation that the series takes, and where it stops
 
 
 def score_covariance(responses: Responses, steps: dict[int, Array], items: Array, covariance: Array) -> Array:
@@ -15,13 +15,35 @@ def score_covariance(responses: Responses, steps: dict[int, Array], items: Array
     A score is a sum of steps, one at each threshold; `steps` holds their heights.
     """
     cuts, sd = responses.standardized_thresholds(), responses.sd
-    slopes = np.column_stack([density(cuts[j]) @ steps[j] / sd[:, j] if j in cuts else np.ones(len(sd)) for j in items])
-    result = covariance * slopes[:, None] * slopes[..., None]  # exact unless both are ordinal
-    for (a, j), (b, k) in combinations_with_replacement([(a, j) for a, j in enumerate(items) if j in cuts], 2):
-        correlation = covariance[:, a, b] / sd[:, j] / sd[:, k]
-        shared = step_covariance(cuts[j][..., None], cuts[k][:, None], correlation[:, None, None])
+    correlation = covariance / sd[:, items, None] / sd[:, None, items]
+    is_ordinal, sizes = np.isin(items, list(cuts)), np.abs(correlation).max(axis=0)
+    is_pair = np.outer(is_ordinal, is_ordinal)
+    is_slow = is_pair & ~(sizes <= _SERIES_LIMIT)
+    terms = int(np.log(_LAST_POWER) / np.log(sizes[is_pair & ~is_slow].max(initial=_LAST_POWER))) + 1
+    # Mehler's formula makes the covariance a power series in the correlation. A continuous item has one term.
+    weights = np.zeros((terms, *correlation.shape[:2]))
+    for a, j in enumerate(items):
+        if j in cuts:
+            weights[:, :, a] = _hermite_weights(cuts[j], terms) @ steps[j]
+        else:
+            weights[0, :, a] = sd[:, j]
+    result, bounded = np.zeros_like(correlation), np.where(is_slow, 0.0, correlation)
+    for own in weights[::-1]:
+        result += own[:, :, None] * own[:, None]
+        result *= bounded
+    for a, b in np.argwhere(np.triu(is_slow)):
+        j, k = items[a], items[b]
+        shared = step_covariance(cuts[j][..., None], cuts[k][:, None], correlation[:, a, b, None, None])
         result[:, a, b] = result[:, b, a] = shared @ steps[k] @ steps[j]
-    return np.asarray(result)
+    return result
+
+
+def _hermite_weights(cuts: Array, terms: int) -> Array:
+    """The covariance of a step at each of `cuts` with each orthonormal Hermite polynomial, from the first on."""
+    found = [np.zeros_like(cuts), density(cuts)]
+    for order in range(1, terms):
+        found.append((cuts * found[-1] - np.sqrt(order - 1) * found[-2]) / np.sqrt(order))
+    return np.asarray(np.array(found[1:]) / np.sqrt(np.arange(1, terms + 1))[:, None, None])
 
 
 def standardized_walls(thresholds: Array, mean: Array, sd: Array) -> Array:
