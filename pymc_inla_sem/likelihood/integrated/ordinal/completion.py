@@ -28,29 +28,31 @@ def complete_moments(
 ) -> CompleteMoments:
     model = implied(point[None])
 
-    def estimate(data: GroupRows, imputing: bool = False) -> Moments:
-        return on_scale_of(model, sample_responses(data, rough=True, imputing=imputing))[0]
+    def estimates(data: Callable[[int], GroupRows]) -> Moments:
+        found = map_in_threads(lambda n: sample_responses(data(n), rough=True, imputing=False), range(_REPLICATES))
+        cuts = {j: np.vstack([own.thresholds[j] for own in found]) for j in model.thresholds}
+        return on_scale_of(model, Responses(Moments.stacked([own.moments for own in found]), cuts))[0]
 
-    def replicate(number: int) -> Moments:
+    def replicate(number: int) -> GroupRows:
         rng = np.random.default_rng([seed, rows.blocks[0].group, number])
-        return estimate(replace(rows, values=model.cut(replicate_rows([model.moments], rows, rng, False))[0]))
+        return replace(rows, values=model.cut(replicate_rows([model.moments], rows, rng, False))[0])
 
-    errors, expected = _about_mean(map_in_threads(replicate, range(_REPLICATES)))
+    errors, expected = _about_mean(estimates(replicate))
     if rows.design_clusters is not None:  # replicates of independent rows would vary too little
-        errors = _about_mean(map_in_threads(lambda n: estimate(reweighted(rows, seed + n)), range(_REPLICATES)))[0]
-    residual, hidden = estimate(rows, imputing=True) - expected, _scales_of_binary_items(model)
+        errors = _about_mean(estimates(lambda number: reweighted(rows, seed + number)))[0]
+    residual = on_scale_of(model, sample_responses(rows, rough=True))[0] - expected
     return CompleteMoments(
         lambda points: on_scale_of(model, implied(points))[0],
         residual,
         errors,
-        hidden,
+        _scales_of_binary_items(model),
         lambda points: on_scale_of(model, implied(points))[1] * np.sqrt(len(rows.values)),
     )
 
 
-def _about_mean(estimates: list[Moments]) -> tuple[Moments, Moments]:
+def _about_mean(found: Moments) -> tuple[Moments, Moments]:
     """Their deviations, as large as that of one more estimate from the same mean would be; and that mean."""
-    found, stretch = Moments.stacked(estimates), np.sqrt((len(estimates) + 1) / (len(estimates) - 1))
+    stretch = np.sqrt((len(found.mean) + 1) / (len(found.mean) - 1))
     mean = Moments(found.mean.mean(axis=0)[None], found.covariance.mean(axis=0)[None])
     errors = found - mean
     return Moments(stretch * errors.mean, stretch * errors.covariance), mean

@@ -35,13 +35,13 @@ class Margin:
 
     @cached_property
     def codes(self) -> Array:
-        return np.nan_to_num(self.values).astype(int)
+        return np.where(self.seen, self.values, 0).astype(int)
 
-    def walls(self, rows: Array, codes: Array) -> Array:
+    def walls(self, rows: Array | slice, codes: Array) -> Array:
         """The lower and upper bounds that these categories would put on the residuals of these rows."""
         assert self.thresholds is not None
         walls = with_ends(self.thresholds, np.inf)
-        return np.asarray((np.stack([walls[codes], walls[codes + 1]]) - self.predicted[rows]).clip(-FAR, FAR))
+        return np.asarray((np.array([walls[codes], walls[codes + 1]]) - self.predicted[rows]).clip(-FAR, FAR))
 
     @cached_property
     def expectations(self) -> Array:
@@ -49,9 +49,13 @@ class Margin:
         if self.thresholds is None:
             z = (self.values - self.predicted) / self.sd
             return np.where(self.seen, np.stack([z, (z * z - 1) / np.sqrt(2)]), 0.0)
-        walls = self.walls(np.arange(len(self.codes)), self.codes)
+        if len(self.slopes):
+            walls, places = self.walls(slice(None), self.codes), np.arange(len(self.codes))
+        else:  # the rows of a category are all alike
+            walls, places = self.walls(slice(1), np.arange(len(self.thresholds) + 1)), self.codes
         ends = density(walls) / interval(*walls).clip(1e-300)
-        return np.where(self.seen, -np.diff(np.stack([ends, ends * walls / np.sqrt(2)]), axis=1)[:, 0], 0.0)
+        moments = np.array([ends[0] - ends[1], (ends[0] * walls[0] - ends[1] * walls[1]) / np.sqrt(2)])
+        return np.asarray(moments.take(places, axis=1) * self.seen)
 
 
 def fit_margin(values: Array, categories: int | None, covariates: Array, weights: Array) -> Margin:

@@ -18,15 +18,15 @@ def interval(lower: Array, upper: Array) -> Array:
     return np.asarray(side * (scipy.special.ndtr(side * upper) - scipy.special.ndtr(side * lower)))
 
 
-def pair_density(a: Array, b: Array, correlation: float) -> Array:
+def pair_density(a: Array, b: Array, correlation: Array) -> Array:
     left = 1 - correlation**2
     return np.asarray(np.exp((correlation * a * b - (a * a + b * b) / 2) / left) / (2 * np.pi * np.sqrt(left)))
 
 
 @cache
-def _rule(nodes: int) -> tuple[Array, Array]:
+def _rule(nodes: int) -> tuple[list[float], list[float]]:
     places, weights = np.polynomial.legendre.leggauss(nodes)
-    return (places + 1) / 2, weights / 2
+    return ((places + 1) / 2).tolist(), (weights / 2).tolist()  # plain numbers keep the precision of an array
 
 
 def step_covariance(a: Array, b: Array, correlation: Array | float) -> Array:
@@ -38,7 +38,7 @@ def step_covariance(a: Array, b: Array, correlation: Array | float) -> Array:
     angle = np.arcsin(np.clip(correlation, -1, 1))
     is_perfect = np.abs(correlation) > 1 - 1e-9
     largest = np.abs(np.where(is_perfect, 0.0, correlation)).max(initial=0.0)
-    product, squares, total = a * b, (a * a + b * b) / 2, np.zeros(())
+    product, squares, total = a * b, (a * a + b * b) / 2, 0.0
     for place, weight in zip(*_rule(6 if largest < 0.5 else 10 if largest < 0.85 else 24), strict=True):
         sine = np.sin(place * angle)
         total = total + weight * np.exp((product * sine - squares) / (1 - sine * sine))
