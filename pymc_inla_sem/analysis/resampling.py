@@ -14,7 +14,7 @@ from pymc_inla_sem.fit.fitting import seeded_generator
 from pymc_inla_sem.fit.outcome import find_outcome
 from pymc_inla_sem.fit.stages import staged
 from pymc_inla_sem.inference.mode import Laplace
-from pymc_inla_sem.inference.sampling import Treatment, sample
+from pymc_inla_sem.inference.sampling import Treatment
 from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.storage.saved import finished
 from pymc_inla_sem.storage.stored_method import (
@@ -70,7 +70,7 @@ def resample(
     treatment: Treatment = "auto" if overall.get("refine") == "auto" else "thorough" if overall["refined"] else "plain"
     rng, seed = seeded_generator(random_seed)
     with staged(2, progressbar and overall["refined"]) as stage:
-        sampled = sample(joint.problem(laplace), copula, count, treatment, rng, stage)
+        sampled = joint.stand_ins.route(joint.problem(laplace), treatment).sample(copula, count, rng, stage)
         outcome = find_outcome(joint, laplace, sampled, chains, _output_like(groups), False, rng)
     raise_warnings(outcome.findings)
     fresh = outcome.groups

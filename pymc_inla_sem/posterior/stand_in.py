@@ -11,13 +11,15 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.posterior import Posterior
 from pymc_inla_sem.findings import Finding, warning
-from pymc_inla_sem.inference.approximation import Draws
-from pymc_inla_sem.inference.evidence import Evidence
+from pymc_inla_sem.inference.correction.walk import Problem
 from pymc_inla_sem.inference.mode import Laplace, find_laplace
-from pymc_inla_sem.inference.sampling import Sampled
+from pymc_inla_sem.inference.sampling import Sampled, Treatment
+from pymc_inla_sem.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.interface import Likelihood
+from pymc_inla_sem.posterior.route import Route, resampled, spread, with_evidence
 from pymc_inla_sem.runtime.chunks import chunks
 from pymc_inla_sem.runtime.threads import map_in_threads
+from pymc_inla_sem.table.coordinates.admissibility import is_inadmissible
 
 _log = logging.getLogger("pymc.inla_sem")
 _TYPICAL_PAIRS = 8
@@ -27,6 +29,8 @@ _STEP, _SAME_MODE = 1e-3, 0.01  # in posterior SDs
 _HARMLESS_GAP, _MOST_GAP, _GAP_PER_PARAMETER = 0.05, 0.3, 0.06
 _CHEAP_FLOPS = 2e10  # about a second
 _CHECKS = ((8, 0.2), (32, 0.8), (128, 1.0))  # so many draws suffice if they show under this share of the limit
+_FLAT = 0.3  # and two draws suffice if the slopes there do
+_HOPELESS_GAP = 2.0  # of a surrogate, at typical points
 _LEAST_EFFECTIVE_SHARE = 0.3
 _MOST_ERROR = 0.3  # in the log-likelihood
 
@@ -42,7 +46,9 @@ class Audit:
 
     @property
     def figures(self) -> dict[str, Any]:
-        figures = {"integration_error": self.integration_error} if self.integration_error else {}
+        figures = self.sampled.figures | (
+            {"integration_error": self.integration_error} if self.integration_error else {}
+        )
         if not np.isnan(self.gap_sd):
             figures |= {"stand_in_gap": self.gap_sd, "stand_in_share": self.effective_share}
         return figures
@@ -74,15 +80,15 @@ class StandIns:
     """
 
     def __init__(self, accurate: Posterior, likelihoods: Sequence[tuple[Likelihood, Callable[[Array], Array]]]) -> None:
-        self.accurate, self._parts = accurate, []
+        self.accurate, self._likelihoods, self._parts = accurate, likelihoods, []
         for likelihood, free_rows in likelihoods:
             if approximation := likelihood.approximation:
                 self._parts.append((likelihood.plan, approximation, free_rows))
+        self._plans = {plan: approximation.stand_in for plan, approximation, _ in self._parts}
 
     @cached_property
     def posterior(self) -> Posterior:
-        plans = {plan: approximation.stand_in for plan, approximation, _ in self._parts}
-        return self.accurate.standing_in(plans) if plans else self.accurate
+        return self.accurate.standing_in(self._plans) if self._plans else self.accurate
 
     @property
     def are_used(self) -> bool:
@@ -92,12 +98,9 @@ class StandIns:
         """Make `posterior` agree with the accurate one where this approximation has its mass, whatever the seed."""
         if not self.are_used:
             return
-        half = np.random.default_rng(0).standard_normal((_TYPICAL_PAIRS, len(laplace.mode))) @ laplace.root.T
-        typical, plans = laplace.mode + np.stack([half, -half], axis=1).reshape(2 * len(half), -1), {}
         for plan, approximation, free_rows in self._parts:
-            axes = (free_rows(laplace.mode + _STEP * laplace.root.T) - free_rows(laplace.mode[None])) / _STEP
-            plans[plan] = approximation.stand_in_near(free_rows(typical), axes)
-        self.posterior = self.accurate.standing_in(plans)
+            self._plans[plan] = approximation.stand_in_near(free_rows(_typical(laplace)), _axes(free_rows, laplace))
+        self.posterior = self.accurate.standing_in(self._plans)
 
     def corrected(self, laplace: Laplace, names: list[str]) -> Laplace:
         """Fit the stand-ins near their own mode, and give the mode that they have then."""
@@ -110,25 +113,55 @@ class StandIns:
         moved = find_laplace(self.posterior, laplace.mode, names)
         return replace(moved, iterations=laplace.iterations + moved.iterations)
 
+    def route(self, problem: Problem, treatment: Treatment) -> Route:
+        """The default correction takes the likelihoods' surrogates, unless those are far off even near the mode."""
+        laplace, plans, saving = problem.laplace, {}, 0.0
+        for likelihood, free_rows in self._likelihoods if treatment in ("auto", "brief") else ():
+            if likelihood.items:
+                own, mode = self._plans.get(likelihood.plan, likelihood.plan), free_rows(laplace.mode[None])[0]
+                if surrogate := likelihood.surrogate(own, mode, _axes(free_rows, laplace)):
+                    plans[likelihood.plan], saving = surrogate, saving + own.flops - surrogate.flops
+        if not plans:
+            return Route(problem, treatment)
+        density, points = self.accurate.standing_in(self._plans | plans), np.vstack([laplace.mode, _typical(laplace)])
+        (values, gradients), real = density(points), problem.density(points)[0]
+        gaps = real[np.isfinite(real)] - values[np.isfinite(real)]
+        if not (np.isfinite(gaps).all() and np.median(np.abs(gaps)) < _HOPELESS_GAP):
+            return Route(problem, treatment)
+        own_laplace = replace(laplace, value=float(values[0]), gradient=gradients[0])
+        quick = replace(problem, density=density, laplace=own_laplace, flops=max(problem.flops - saving, 0.0))
+        return Route(problem, treatment, quick, self._may_be_impossible)
+
+    def _may_be_impossible(self, points: Array) -> bool:
+        """A surrogate asks less of variances and covariances than its likelihood does."""
+        for likelihood, free_rows in self._likelihoods:
+            table = likelihood.table
+            values, is_variance = table.row_values(free_rows(points)), [row.kind == "variance" for row in table.rows]
+            if is_inadmissible(table, values).any() or (values[:, is_variance] < 0).any():
+                return True
+        return False
+
     def audit(self, sampled: Sampled, laplace: Laplace, rng: np.random.Generator) -> Audit:
         """Measure the gap at some draws, and correct the evidence for it. If it varies much, weigh all draws by it."""
         error = sum(found.error(free_rows(laplace.mode[None])[0]) for _, found, free_rows in self._parts)
         if not self.are_used:
             return Audit(sampled, error)
-        draws, gaps = sampled.draws, np.zeros(0)
+        draws, limit = sampled.draws, self._gap_limit(sampled)
         order = rng.permutation(len(draws.points))
-        limit = self._gap_limit(sampled)
-        for count, share in _CHECKS:
-            gaps = np.r_[gaps, self._gaps(draws[order[len(gaps) : count]])]
-            if (spread := _spread(gaps)) < share * limit:
-                return Audit(_with_evidence(sampled, gaps, error), error, spread)
-        _log.info("Weighing all draws by the accurate ordinal likelihood, since its quick form is not close enough.")
-        gaps = np.r_[gaps, self._gaps(draws[order[len(gaps) :]])][np.argsort(order)]
-        weights = np.exp(gaps - gaps.max())
-        chosen = _systematic(weights, rng)
-        weighed = Draws(draws.points[chosen], (draws.values + gaps)[chosen], draws.gradients[chosen])
-        share = float(weights.mean() ** 2 / (weights**2).mean())
-        return Audit(replace(_with_evidence(sampled, gaps, error), draws=weighed), error, _spread(gaps), share)
+        values, gaps, slopes = self._gaps(draws.points[order[:2]])
+        # Under a normal, no function's SD exceeds the root mean square of its slope, which even two draws show.
+        if (bound := np.linalg.norm(slopes @ laplace.root, axis=1).max()) < _FLAT * limit and np.isfinite(gaps).all():
+            return Audit(with_evidence(sampled, gaps, error), error, float(bound))
+        for count, share in (*_CHECKS, (len(order), 0.0)):
+            if not share:
+                _log.info("Weighing all draws by the accurate ordinal likelihood, since its quick form is not close.")
+            more_values, more_gaps, _ = self._gaps(draws.points[order[len(gaps) : count]])
+            values, gaps = np.r_[values, more_values], np.r_[gaps, more_gaps]
+            if spread(gaps) < share * limit:
+                return Audit(with_evidence(sampled, gaps, error), error, spread(gaps))
+        values, gaps = values[np.argsort(order)], gaps[np.argsort(order)]
+        weighed, share = resampled(replace(draws, values=values), gaps, rng)
+        return Audit(replace(with_evidence(sampled, gaps, error), draws=weighed), error, spread(gaps), share)
 
     def _gap_limit(self, sampled: Sampled) -> float:
         """The SD of the gap that is left alone: less with few parameters, and less if it is cheap to remove."""
@@ -137,25 +170,20 @@ class StandIns:
         limit = min(_HARMLESS_GAP * np.sqrt(cost), _GAP_PER_PARAMETER * np.sqrt(size), _MOST_GAP)
         return float(max(limit / 2 if sampled.treatment == "thorough" else limit, _HARMLESS_GAP))
 
-    def _gaps(self, draws: Draws) -> Array:
-        """In parts that are small enough for even a few points to keep two cores busy."""
-        parts = [draws.points[part] for part in chunks(len(draws.points), 4)]
-        return np.concatenate([np.zeros(0), *map_in_threads(lambda part: self.accurate(part)[0], parts)]) - draws.values
+    def _gaps(self, points: Array) -> tuple[Array, Array, Array]:
+        """The accurate values, those less the stand-in's, and the gradients of that. Even two points take two cores."""
+        parts = [points[part] for part in chunks(len(points), min(len(points) // 2, WIDTH))] or [points]
+        values, gradients = map(np.concatenate, zip(*map_in_threads(self.accurate, parts), strict=True))
+        own_values, own_gradients = self.posterior(points)
+        return values, values - own_values, gradients - own_gradients
 
 
-def _spread(gaps: Array) -> float:
-    return float(gaps.std(ddof=min(1, len(gaps) - 1))) if np.isfinite(gaps).all() else np.inf
+def _typical(laplace: Laplace) -> Array:
+    """Pairs of opposite points from the approximation, which are the same for every seed."""
+    half = np.random.default_rng(0).standard_normal((_TYPICAL_PAIRS, len(laplace.mode))) @ laplace.root.T
+    return np.asarray(laplace.mode + np.stack([half, -half], axis=1).reshape(2 * len(half), -1))
 
 
-def _with_evidence(sampled: Sampled, gaps: Array, error: float) -> Sampled:
-    """The accurate evidence is the stand-in's times the mean of the exponentiated gaps."""
-    weights, found = np.exp(gaps - gaps.max()), sampled.evidence
-    errors = (found.standard_error, error, weights.std() / weights.mean() / np.sqrt(len(gaps)))
-    log_value = found.log_value + gaps.max() + np.log(weights.mean())
-    return replace(sampled, evidence=Evidence(float(log_value), float(np.linalg.norm(errors))))
-
-
-def _systematic(weights: Array, rng: np.random.Generator) -> Array:
-    """As many places as there are weights, in order, each as often as its weight asks to within one."""
-    shares = np.cumsum(weights) / weights.sum()
-    return np.searchsorted(shares, (np.arange(len(weights)) + rng.uniform()) / len(weights)).clip(max=len(weights) - 1)
+def _axes(free_rows: Callable[[Array], Array], laplace: Laplace) -> Array:
+    """Steps of one posterior SD, in a likelihood's own points."""
+    return np.asarray((free_rows(laplace.mode + _STEP * laplace.root.T) - free_rows(laplace.mode[None])) / _STEP)

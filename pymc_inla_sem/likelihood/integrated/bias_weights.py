@@ -44,6 +44,12 @@ class Gaps:
         return len(self.values) > 1 and bool(np.linalg.norm(self.slopes, axis=1).max() < _HARMLESS)
 
 
+def principal_axes(draws: Array) -> Array:
+    """Uncorrelated steps of one SD."""
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+    return np.asarray(directions * np.sqrt(np.abs(variances))).T
+
+
 def find_gaps(accurate: Plan, stand_in: Plan, points: Array, axes: Array) -> Gaps:
     """At ever more of the typical points, until they show that the gap is harmless."""
     values, gradients = run_plan(stand_in, points)

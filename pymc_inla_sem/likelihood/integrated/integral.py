@@ -9,7 +9,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.integrated.bias_weights import TYPICAL_POINTS, find_gaps, fit_tilts
+from pymc_inla_sem.likelihood.integrated.bias_weights import TYPICAL_POINTS, find_gaps, fit_tilts, principal_axes
 from pymc_inla_sem.likelihood.integrated.plans import KERNEL, Pattern, Rule, find_patterns
 from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.runtime.chunks import chunks, thinned
@@ -61,9 +61,7 @@ class Integral:
         """`plan` for a few draws from one posterior; for many, the stand-in near them."""
         if len(draws) <= 4 * TYPICAL_POINTS:
             return self.plan
-        variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
-        axes = (directions * np.sqrt(np.abs(variances))).T
-        return self.stand_in_near(thinned(draws, TYPICAL_POINTS)[:TYPICAL_POINTS], axes)
+        return self.stand_in_near(thinned(draws, TYPICAL_POINTS)[:TYPICAL_POINTS], principal_axes(draws))
 
     def weighted(self, points: Array, weights: Array) -> Array:
         """The gradient of the sum of `pointwise` times `weights`."""

@@ -6,7 +6,7 @@ gradient and Hessian at the peak those of the real likelihood. It is one in the 
 of the correlations, so it has the model's symmetries and follows its funnels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.plan import Plan, integers, reals
 from pymc_inla_sem.kernels.runner import run_plan
+from pymc_inla_sem.likelihood.integrated.bias_weights import principal_axes
 from pymc_inla_sem.likelihood.integrated.ordinal.polychoric import row_weights
 from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import density, interval
 from pymc_inla_sem.likelihood.integrated.ordinal.responses import category_counts, with_ends
@@ -28,6 +29,8 @@ KERNEL = "integrated.kernels.surrogate"
 _NUDGE, _STEP = 1e-5, 0.02  # in posterior SDs: for the slopes of the features, and for the Hessian
 _LEAST_MOVE = 0.03  # in standard errors for each posterior SD: the data say next to nothing about a lesser direction
 _LEAST_SAVING = 3.0
+_CHEAP_FLOPS = 1e9  # some hundredths of a second
+_PILOT, _MEAN_ERROR = 48, 0.04  # draws that show the spread of the gap; and the standard error wanted of its mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,3 +187,18 @@ def fit_surrogate(
     terms = [(own, changes[: len(own)] @ part.steps.T) for part, (own, _) in zip(parts, terms, strict=True)]
     constant = values[0] - run_plan(assembled(), points[:1])[0][0]
     return assembled(constant) if np.isfinite(constant) else None
+
+
+def values_by_surrogate(fit: Callable[[Plan, Array, Array], Plan | None], plan: Plan, draws: Array) -> Array:
+    """Those of `plan` at a random sample of the draws, and at the others the surrogate's plus the sample's mean gap."""
+    if len(draws) * plan.flops < _CHEAP_FLOPS or len(draws) < 2 * (_PILOT + draws.shape[1]):
+        return run_plan(plan, draws)[0]
+    surrogate = fit(plan, np.median(draws, axis=0), principal_axes(draws))
+    if surrogate is None or not np.isfinite(values := run_plan(surrogate, draws)[0]).all():
+        return run_plan(plan, draws)[0]
+    order, gaps, wanted = np.random.default_rng(0).permutation(len(draws)), np.zeros(0), _PILOT
+    while len(more := order[len(gaps) : wanted]):
+        gaps = np.r_[gaps, run_plan(plan, draws[more])[0] - values[more]]
+        wanted = int(min(gaps.var() / _MEAN_ERROR**2, len(draws))) if np.isfinite(gaps).all() else len(draws)
+    values[order] += np.r_[gaps, np.full(len(draws) - len(gaps), gaps.mean())]
+    return values

@@ -31,6 +31,7 @@ from pymc_inla_sem.likelihood.integrated.ordinal.responses import (
     visible_information,
 )
 from pymc_inla_sem.likelihood.integrated.ordinal.sensitivity import OrdinalSensitivity
+from pymc_inla_sem.likelihood.integrated.surrogate import fit_surrogate, values_by_surrogate
 from pymc_inla_sem.likelihood.interface import ALL, Likelihood
 from pymc_inla_sem.likelihood.normal.group_data import NormalData, with_covariate_moments
 from pymc_inla_sem.likelihood.normal.replication.replicates import replicate_rows
@@ -102,6 +103,13 @@ class OrdinalLikelihood(Likelihood):
     @property
     def items(self) -> Items:
         return self
+
+    def surrogate(self, plan: Plan, point: Array, axes: Array) -> Plan | None:
+        groups = [(own, data.rows) for own, data in zip(self._structures, self.observations.groups, strict=True)]
+        return fit_surrogate(self.table, groups, plan, point, axes)
+
+    def values_among(self, plan: Plan, draws: Array) -> Array:
+        return values_by_surrogate(self.surrogate, plan, draws)
 
     @cached_property
     def _weights(self) -> Array:
