@@ -16,7 +16,7 @@ from pymc_inla_sem.inference.mode import Laplace, find_laplace
 from pymc_inla_sem.inference.sampling import Sampled, Treatment
 from pymc_inla_sem.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.interface import Likelihood
-from pymc_inla_sem.posterior.route import Route, resampled, spread, with_evidence
+from pymc_inla_sem.posterior.route import Route, resampled, spread, usable_surrogate, with_evidence
 from pymc_inla_sem.runtime.chunks import chunks
 from pymc_inla_sem.runtime.threads import map_in_threads
 from pymc_inla_sem.table.coordinates.admissibility import is_inadmissible
@@ -30,7 +30,6 @@ _HARMLESS_GAP, _MOST_GAP, _GAP_PER_PARAMETER = 0.05, 0.3, 0.06
 _CHEAP_FLOPS = 2e10  # about a second
 _CHECKS = ((8, 0.2), (32, 0.8), (128, 1.0))  # so many draws suffice if they show under this share of the limit
 _FLAT = 0.3  # and two draws suffice if the slopes there do
-_HOPELESS_GAP = 2.0  # of a surrogate, at typical points
 _LEAST_EFFECTIVE_SHARE = 0.3
 _MOST_ERROR = 0.3  # in the log-likelihood
 
@@ -114,22 +113,21 @@ class StandIns:
         return replace(moved, iterations=laplace.iterations + moved.iterations)
 
     def route(self, problem: Problem, treatment: Treatment) -> Route:
-        """The default correction takes the likelihoods' surrogates, unless those are far off even near the mode."""
-        laplace, plans, saving = problem.laplace, {}, 0.0
+        """The default correction takes the likelihoods' surrogates, if they have any that are close enough."""
+        laplace, plans, flops, scans = problem.laplace, {}, 0.0, []
         for likelihood, free_rows in self._likelihoods if treatment in ("auto", "brief") else ():
-            if likelihood.items:
-                own, mode = self._plans.get(likelihood.plan, likelihood.plan), free_rows(laplace.mode[None])[0]
-                if surrogate := likelihood.surrogate(own, mode, _axes(free_rows, laplace)):
-                    plans[likelihood.plan], saving = surrogate, saving + own.flops - surrogate.flops
+            own, table = self._plans.get(likelihood.plan, likelihood.plan), likelihood.table
+            axes = _axes(free_rows, laplace) if likelihood.items else None
+            if axes is not None and (surrogate := likelihood.surrogate(own, free_rows(laplace.mode[None])[0], axes)):
+                own = plans[likelihood.plan] = surrogate
+                # A surrogate has the right tails for a threshold on its own.
+                others = axes[:, [table.rows[row].op != "|" for row in table.free_rows]]
+                scans.append((laplace.root @ (others / np.linalg.norm(others, axis=0).clip(1e-300))).T)
+            flops += own.flops
         if not plans:
             return Route(problem, treatment)
-        density, points = self.accurate.standing_in(self._plans | plans), np.vstack([laplace.mode, _typical(laplace)])
-        (values, gradients), real = density(points), problem.density(points)[0]
-        gaps = real[np.isfinite(real)] - values[np.isfinite(real)]
-        if not (np.isfinite(gaps).all() and np.median(np.abs(gaps)) < _HOPELESS_GAP):
-            return Route(problem, treatment)
-        own_laplace = replace(laplace, value=float(values[0]), gradient=gradients[0])
-        quick = replace(problem, density=density, laplace=own_laplace, flops=max(problem.flops - saving, 0.0))
+        density = self.accurate.standing_in(self._plans | plans)
+        quick = usable_surrogate(problem, density, flops, _typical(laplace), np.vstack(scans))
         return Route(problem, treatment, quick, self._may_be_impossible)
 
     def _may_be_impossible(self, points: Array) -> bool:
