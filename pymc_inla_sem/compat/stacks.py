@@ -5,11 +5,13 @@ from datetime import UTC, datetime
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
+from xarray.indexes import PandasIndex
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
@@ -53,7 +55,27 @@ def make_dataset(
         labels |= {dim: _labels(coords.get(dim), size) for dim, size in zip(axes, value.shape, strict=True)}
         labelled[name] = (axes, value)
     attributes = {"sample_dims": leading} if IS_PYMC_6 else {}
-    return xr.Dataset(labelled, labels, {**attributes, "created_at": datetime.now(UTC).isoformat()})
+    return quick_dataset(labelled, labels, {**attributes, "created_at": datetime.now(UTC).isoformat()})
+
+
+def quick_dataset(
+    variables: Mapping[str, tuple[Any, Any]], coords: Mapping[str, Any], attrs: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """`xr.Dataset`, without its inspection of plain arrays, for which it imports Dask in a fifth of a second."""
+    given = {
+        name: xr.Variable(dims, values, fastpath=True) if _is_plain(values) else (dims, values)
+        for name, (dims, values) in variables.items()
+    }
+    axes = {dim: np.asarray(labels) if type(labels) in (list, range) else labels for dim, labels in coords.items()}
+    if not all(_is_plain(labels) and labels.ndim == 1 for labels in axes.values()):
+        return xr.Dataset(given, coords, attrs)
+    indexes = {dim: PandasIndex(pd.Index(labels), dim, labels.dtype) for dim, labels in axes.items()}
+    labelled = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    return xr.Dataset(given, xr.Coordinates(labelled, indexes), attrs)
+
+
+def _is_plain(values: Any) -> bool:
+    return type(values) is np.ndarray and values.dtype.kind in "biufU"
 
 
 def observed_array(value: Any) -> Array:
