@@ -20,8 +20,8 @@ from pymc_inla_sem.fit import keywords
 from pymc_inla_sem.fit.figures import mode_figures, versions
 from pymc_inla_sem.fit.outcome import find_outcome, finish_draws
 from pymc_inla_sem.fit.stages import STAGES, staged
-from pymc_inla_sem.inference.approximation import Approximation, Method, approximate
-from pymc_inla_sem.inference.sampling import Sampled, Treatment, sample
+from pymc_inla_sem.inference.approximation import Approximation, Method
+from pymc_inla_sem.inference.sampling import Sampled, Treatment
 from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.runtime.overheads import paused_collection
 from pymc_inla_sem.runtime.progress import Stages, quietly
@@ -197,9 +197,9 @@ def _sample(
         laplace = joint.find_laplace(initvals, int(rng.integers(2**31)))
         checks.add(check_search(joint, laplace) if treatment in ("check", "plain") else ())
         checks.run(AT_THE_MODE, laplace)
-    problem = joint.problem(laplace)
-    found = approximate(problem.density, laplace, method, stage, problem.flops)
-    sampled = sample(problem, found.copula, count, treatment, rng, stage)
+    route = joint.stand_ins.route(joint.problem(laplace), treatment)
+    found = route.approximate(method, stage)
+    sampled = route.sample(found.copula, count, rng, stage)
     with stage("result"):
         checks.run(OF_THE_DRAWS, laplace, sampled.draws.points)
     return found, sampled
