@@ -37,6 +37,7 @@ def ppp(design, seed, extra="", change=lambda frame: frame, factor=FACTOR):
     return isem.compare({"model": support.unchecked_fit(model, 100)}).ppp.iloc[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_ppp_is_about_a_half_for_true_models(design):
     assert 0.4 < np.mean([ppp(design, seed) for seed in range(20)]) < 0.6

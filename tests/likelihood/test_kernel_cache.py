@@ -24,6 +24,7 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_kernels_from_separate_processes_meet_in_a_third_and_a_damaged_cache_is_rebuilt(tmp_path):
     frame = support.clustered_data(np.random.default_rng(0), 20, 5)
     models = isem.cfa("f =~ y1 + y2 + y3", frame), isem.sem(support.TWO_LEVELS, frame, cluster="cluster")
