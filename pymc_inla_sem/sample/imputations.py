@@ -24,7 +24,8 @@ def warn_of_stacked_imputations(sample: Sample, frame: pd.DataFrame, options: Op
         "Stacked imputations are fitted as so many more people, which makes every interval far too narrow. Fit each "
         "imputation by itself and pass the list of fits to pool(); or fit the original rows with missing='ml'."
     )
-    for name in frame.columns[frame.columns.isin(IMPUTATION_COLUMNS) & ~frame.columns.duplicated(keep=False)]:
+    columns = frame.columns.tolist()
+    for name in (name for name in columns if str(name) in IMPUTATION_COLUMNS and columns.count(name) == 1):
         if name == options.group:
             return
         if name not in sample.variables and _numbers_imputations(name, pd.factorize(frame[name])[0], sample):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_inla_sem.compat.stacks import InferenceResult, make_result
+from pymc_inla_sem.compat.stacks import InferenceResult, make_result, quick_dataset
 from pymc_inla_sem.data.frames import plain_labels
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import as_records, collected_warnings, from_records
@@ -70,7 +70,7 @@ def sem_group(embedded: EmbeddedSem, siblings: int = 0) -> xr.Dataset:
     }
     variables = _row_variables(sem.raw) if sem.has_rows else _summary_variables(sem)
     attrs = {"format_version": FORMAT_VERSION, "description": json.dumps(description)}
-    return xr.Dataset(variables, {"input_variable": list(sem.raw.variables)}, attrs)
+    return quick_dataset(variables, {"input_variable": list(sem.raw.variables)}, attrs)
 
 
 def as_saved(priors: Mapping[str, Any]) -> dict[str, str | None]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_inla_sem.compat.stacks import quick_dataset
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import Finding, as_records, from_records
 from pymc_inla_sem.inference.approximation import Approximation
@@ -23,7 +24,7 @@ from pymc_inla_sem.storage.saved import FORMAT_VERSION, check_format
 def approximation_groups(found: Approximation, names: list[str]) -> dict[str, xr.Dataset]:
     """`fit` has pymc-extras' names. Both groups are on the unconstrained scale."""
     laplace, marginals, square = found.laplace, found.copula.marginals, ("rows", "columns")
-    fit = xr.Dataset(
+    fit = quick_dataset(
         {
             "mean_vector": ("rows", laplace.mode),
             "covariance_matrix": (square, laplace.covariance),
@@ -37,14 +38,14 @@ def approximation_groups(found: Approximation, names: list[str]) -> dict[str, xr
     each = {**vars(marginals), "nmad": found.nmad, "tilt": found.tilts}
     scans = {name: ("parameter", values) for name, values in each.items()}
     coords = {"parameter": names, "scan": found.method.grid}
-    return {"fit": fit, "marginals": xr.Dataset({**scans, "profile": (tuple(coords), found.profiles)}, coords)}
+    return {"fit": fit, "marginals": quick_dataset({**scans, "profile": (tuple(coords), found.profiles)}, coords)}
 
 
 def diagnostics_group(sampled: Sampled, names: list[str], records: Mapping[str, Any]) -> xr.Dataset:
     shape, dims = (len(STATISTICS), len(names)), ("statistic", "quantity")
     unknown = np.full(shape, np.nan)
     gaps, errors = (unknown, unknown) if sampled.errors is None else (sampled.errors.gaps, sampled.errors.errors)
-    group = xr.Dataset(
+    group = quick_dataset(
         {
             "moved": (dims, np.zeros(shape) if sampled.moved is None else -sampled.moved.gaps),
             "error": (dims, gaps),
