@@ -72,6 +72,11 @@ MODELS = {
     ),
     "cross_lagged": (waves(LAGS, 2) + waves("wx{t} ~~ wy{t}"), {}),
     "bifactor_outcome": (factor("g", "x", 9) + THREE + "y ~ g + visual + speed", {"orthogonal": True}),
+    "products": (factors(4, 3) + "C ~ A + B + A:B\nD ~ C + A + C:B + A:A", {}),
+    "random_slopes": (
+        'level: 1\nm ~ rv("a")*x\ny ~ rv("b")*m + rv("c")*x + z\nlevel: 2\ny + a + b ~ w\na ~~ b\nm ~~ m',
+        {"cluster": "cluster"},
+    ),
     "one_factor": (factor("f", "item", 14), {}),
     "covariates_in_mediation": ("m ~ x + age + sex\ny ~ m + x + age + sex", {}),
 }
@@ -80,7 +85,7 @@ MODELS = {
 def made_up_fit(syntax, function="sem", **options):
     """Draws scattered about random values, and their model, as keywords for a plot."""
     rng = np.random.default_rng(0)
-    names = set(re.findall(r"[A-Za-z_]\w*", syntax)) - set(re.findall(r"(\w+) =~", syntax))
+    names = set(re.findall(r"[A-Za-z_]\w*", syntax)) - set(re.findall(r'(\w+)(?: =~|"\))', syntax))
     frame = pd.DataFrame(rng.normal(size=(200, len(names))) + rng.normal(size=(200, 1)), columns=sorted(names))
     frame = frame.assign(school=["Pasteur", "Grant-White"] * 100, cluster=np.arange(200) // 5)
     with support.warned(maybe=["label_ties_groups"]):

@@ -10,6 +10,7 @@ from pymc_inla_sem.analysis.estimates.validity import Measurement
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.reports.layout import Heading, Line, Listing, Paragraph, Section, as_text, interval_titles
 from pymc_inla_sem.reports.loadings import loading_sections
+from pymc_inla_sem.reports.names import slope_note
 from pymc_inla_sem.reports.overview import Overview, figure_cells
 from pymc_inla_sem.table.rows import Block, Row
 
@@ -67,7 +68,9 @@ def nmad_column(fitted: Fitted) -> Columns:
 
 
 def prior_column(fitted: Fitted) -> Columns:
-    texts = [*fitted.sem.coordinates.prior_texts, *[""] * len(fitted.table.definitions)]
+    pairs = zip(fitted.table.rows, fitted.sem.coordinates.prior_texts, strict=True)
+    texts = [f"mean of {row.modifier.rv}" if row.modifier.rv else text for row, text in pairs]
+    texts += [""] * len(fitted.table.definitions)
     return Columns(["Prior"], [[text] for text in texts], are_words=True)
 
 
@@ -90,6 +93,8 @@ def estimate_sections(
                 sections.append(Listing(heading, [*titles, "Between"], _thresholds(fitted, block, cells), words + 1))
             elif lines := _lines(table.rows_of(block), kind, cells):
                 sections.append(Listing(heading, titles, lines, words))
+        if block.slopes:
+            sections.append(Paragraph(slope_note(table, {})))
         if lines := explained.get((block.group, block.level), []):
             sections.append(Listing("R-Square", ("Estimate", *interval_titles(overview.ci_prob)), lines, 0))
         sections += [_reliability(one, overview.ci_prob) for one in measurements if one.block == block]
@@ -109,7 +114,7 @@ def _reliability(measurement: Measurement, ci_prob: float) -> Listing:
 
 
 def _lines(rows: Sequence[tuple[int, Row]], kind: str, cells: Sequence[Sequence[str]]) -> list[Line]:
-    residual = {row.effect for _, row in rows if row.is_path} if kind not in ("loading", "regression") else set()
+    residual = {row.effect for _, row in rows if row.is_arrow} if kind not in ("loading", "regression") else set()
     by_left: dict[str, list[tuple[int, Row]]] = {}
     for position, row in rows:
         if row.kind == kind and not row.exo and _is_shown(row):
@@ -138,7 +143,7 @@ def _thresholds(fitted: Fitted, block: Block, cells: Sequence[Sequence[str]]) ->
 
 
 def _label(row: Row) -> str:
-    return f" ({row.label})" if row.label else ""
+    return f" ({label})" if (label := row.modifier.rv or row.label) else ""
 
 
 def _is_shown(row: Row) -> bool:

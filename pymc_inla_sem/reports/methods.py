@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_inla_sem.analysis.fit_indices.indices import WITHOUT_PRODUCTS
 from pymc_inla_sem.analysis.fitted import Fitted
+from pymc_inla_sem.reports.names import slope_meanings
 from pymc_inla_sem.reports.overview import Overview, cluster_count
 from pymc_inla_sem.specification.description import Sem
+from pymc_inla_sem.table.rows import Table
 
 _EQUAL = {
     "means": "factor means",
@@ -32,6 +35,10 @@ _REFERENCES = {
     "Jamil & Rue, 2026": (
         "Jamil, H., & Rue, H. (2026). *Implementation and workflows for INLA-based approximate Bayesian structural "
         "equation modelling*. arXiv:2604.00671."
+    ),
+    "Klein & Moosbrugger, 2000": (
+        "Klein, A., & Moosbrugger, H. (2000). Maximum likelihood estimation of latent interaction effects with the LMS "
+        "method. *Psychometrika, 65*(4), 457–474. https://doi.org/10.1007/BF02296338"
     ),
     "Müller, 2013": (
         "Müller, U. K. (2013). Risk of Bayesian inference in misspecified models, and the sandwich covariance matrix. "
@@ -57,6 +64,7 @@ def methods_paragraph(overview: Overview, version: str) -> str:
     parts = (
         _data(fitted.sem),
         _variables(fitted.sem),
+        _nonlinear_terms(fitted.table),
         _auxiliary(fitted),
         _priors(fitted),
         _posterior(overview),
@@ -114,7 +122,9 @@ def _variables(sem: Sem) -> Iterator[str]:
             f"{which} treated as ordinal, with thresholds on an underlying normal response (probit link, theta "
             "parameterisation) and the full likelihood."
         )
-    if ordinal < len(outcomes):
+    if not sem.table.is_linear:
+        yield "The outcomes were treated as continuous, with normal residuals and factors."
+    elif ordinal < len(outcomes):
         yield f"{'The others' if ordinal else 'The outcomes'} were treated as continuous and multivariate normal."
     if counts := [len(factors) for factors in sem.table.blocks[0].exploratory or sem.table.blocks[-1].exploratory]:
         factors = f"{sum(counts)} exploratory factors" if sum(counts) > 1 else "one exploratory factor"
@@ -128,6 +138,20 @@ def _variables(sem: Sem) -> Iterator[str]:
     if options.wiggle:
         names = _in_words([_EQUAL.get(name, name) for name in options.wiggle])
         yield f"Across groups, {names} were held approximately equal by a normal prior on their differences."
+
+
+def _nonlinear_terms(table: Table) -> Iterator[str]:
+    if products := list(dict.fromkeys(name.replace(":", " × ") for block in table.blocks for name in block.products)):
+        yield (
+            f"The product{'s' * (len(products) > 1)} {_in_words(products)} entered without centring, by the likelihood "
+            "of latent moderated structural equations (Klein & Moosbrugger, 2000)."
+        )
+    if slopes := slope_meanings(table, {}):
+        what = "Random slopes" if slopes[1:] else "A random slope"
+        yield f"{what} varied between clusters, with a normal distribution: {_in_words(slopes)}."
+    split = (r.rhs for r in table.rows if r.modifier.rv and r.rhs in table.block(r.group, 2).observed)
+    if names := list(dict.fromkeys(split)):
+        yield f"For {_in_words(names)}, the slope multiplied the deviation from the cluster's latent mean."
 
 
 def _priors(fitted: Fitted) -> Iterator[str]:
@@ -151,7 +175,7 @@ def _posterior(overview: Overview) -> Iterator[str]:
         )
     elif overview.overall:
         yield "Estimation was based on an integrated nested Laplace approximation (INLA; Jamil & Rue, 2026)."
-        yield from method_sentences(overview.overall)
+        yield from method_sentences(overview.overall, sem.table.is_linear)
     else:
         yield f"The posterior was sampled by Markov chain Monte Carlo, with {sizes['chain']} × {sizes['draw']:,} draws."
     has_spread = bool(overview.overall) or overview.fitted.model_points is not overview.fitted.points
@@ -167,21 +191,25 @@ def _reported(overview: Overview) -> Iterator[str]:
         f"We report posterior means, standard deviations and {100 * overview.ci_prob:.4g}% equal-tailed credible "
         f"intervals from {len(overview.fitted.values):,} draws."
     )
-    names = [name[1:].upper() for name, figure in figures.indices.items() if not math.isnan(figure.mean)]
+    known = {n: n[1:].partition("_")[0].upper() for n, figure in figures.indices.items() if not math.isnan(figure.mean)}
+    names = [title for name, title in known.items() if not name.endswith(WITHOUT_PRODUCTS)]
     measures = ["the posterior predictive p-value (PPP)"] * (not math.isnan(figures.ppp.mean))
+    source = " (Garnier-Villarreal & Jorgensen, 2020)"
     if names:
-        source = " (Garnier-Villarreal & Jorgensen, 2020)" * (names != ["SRMR"])
-        measures.append(f"the posterior distribution{'s' * (len(names) > 1)} of {_in_words(names)}{source}")
+        indices = _in_words(names) + source * (names != ["SRMR"])
+        measures.append(f"the posterior distribution{'s' * (len(names) > 1)} of {indices}")
     if overview.is_saturated:
         yield "The model had no degrees of freedom, so its fit could not be tested."
     elif measures:
         yield f"Model fit was assessed by {' and by '.join(measures)}."
+    if linear := [title for name, title in known.items() if name.endswith(WITHOUT_PRODUCTS)]:
+        yield f"We give the Bayesian {_in_words(linear)}{source} of the same model without its products of factors."
 
 
-def method_sentences(overall: Mapping[str, Any]) -> list[str]:
+def method_sentences(overall: Mapping[str, Any], is_linear: bool = True) -> list[str]:
     """What a fit did to reach its draws, from its record `overall` in any saved format."""
     first = "The posterior was approximated from its mode, with skewed marginal distributions joined by a copula."
-    return [first, *(_correction(overall) if overall["refined"] else _check(overall)), *_stand_in(overall)]
+    return [first, *(_correction(overall) if overall["refined"] else _check(overall)), *_stand_in(overall, is_linear)]
 
 
 def _target(overall: Mapping[str, Any]) -> str:
@@ -207,10 +235,12 @@ def _correction(overall: Mapping[str, Any]) -> list[str]:
     return [f"{done}, {ending}.", f"That moved the means, SDs and interval ends {size}."]
 
 
-def _stand_in(overall: Mapping[str, Any]) -> list[str]:
+def _stand_in(overall: Mapping[str, Any], is_linear: bool) -> list[str]:
     if "stand_in_gap" not in overall:
         return []
     use = "the draws were reweighted by" if overall["stand_in_share"] < 1 else "it was checked at the draws against"
+    if not is_linear:
+        return [f"The likelihood was integrated numerically on few nodes, and {use} a finer rule."]
     return [
         "The likelihood of the ordinal variables was approximated by expectation propagation, and "
         f"{use} numerical integration."

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc_inla_sem.analysis.fitted import Fitted
 from pymc_inla_sem.errors import SemError, suggestion
-from pymc_inla_sem.table.rows import Block, product_parts
+from pymc_inla_sem.table.rows import Block, Row, Table, product_parts
 
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -22,9 +22,26 @@ def block_name(fitted: Fitted, block: Block) -> str:
     return ": ".join(parts + ["Within" if block.level == 1 else "Between"] * (fitted.table.levels > 1))
 
 
+def is_slope_mean(table: Table, row: Row) -> bool:
+    return row.op == "~1" and row.lhs in table.block(row.group, row.level).slopes
+
+
+def slope_meanings(table: Table, titles: Mapping[str, str]) -> list[str]:
+    """Such as "s for y on x", for each regression with a random slope."""
+    rows = [(row.modifier.rv, row.lhs, row.rhs) for row in table.rows if row.modifier.rv]
+    return ["{} for {} on {}".format(*(titles.get(name, name) for name in names)) for names in dict.fromkeys(rows)]
+
+
+def slope_note(table: Table, titles: Mapping[str, str]) -> str:
+    return (
+        f"Random slopes are variables of the between level: {', '.join(slope_meanings(table, titles))}. The path "
+        "within clusters is the average slope, and is standardised like any other. Between clusters, a slope's "
+        "intercept holds where its predictors are 0, and it is standardised by its own SD."
+    )
+
+
 def _names(fitted: Fitted) -> set[str]:
-    products = {row.rhs for row in fitted.table.rows if row.op == "~"}
-    return {name for block in fitted.table.blocks for name in block.variables} | products
+    return {name for block in fitted.table.blocks for name in block.variables}
 
 
 def by_variable(fitted: Fitted, option: str, given: Any) -> Mapping[str, Any]:

@@ -89,6 +89,8 @@ class Overview:
         if self.figures.levels:  # the overall BSRMR adds up the levels, so no cutoff applies to it
             lines = [line for line in lines if line.name.strip() != "BSRMR"]
         for level, indices in self.figures.levels.items():
+            if not self.fitted.table.is_linear:  # the overall lines have said that there is no other
+                indices = {"bsrmr": indices["bsrmr"]}
             lines += _index_lines(indices, " within" if level == 1 else " between")
         listing = Listing("Fit Indices", ("Estimate", *interval_titles(self.ci_prob), "Verdict"), lines)
         return [listing, Paragraph(verdicts.RULES_OF_THUMB)]
@@ -151,7 +153,7 @@ def figure_cells(figure: Figure) -> list[str]:
 
 def _lacks_freedom(indices: dict[str, Figure]) -> bool:
     """Of the two, only BRMSEA divides by the degrees of freedom."""
-    return math.isnan(indices["brmsea"].mean) and not math.isnan(indices["bcfi"].mean)
+    return "brmsea" in indices and math.isnan(indices["brmsea"].mean) and not math.isnan(indices["bcfi"].mean)
 
 
 def index_title(name: str) -> str:

@@ -58,7 +58,11 @@ def summary(
         Facts(_title(overview), overview.estimation() + sample_facts(fitted.sem)),
         *overview.model_fit(),
         *overview.approximation(),
-        *([Paragraph(" ".join(method_sentences(overview.overall)))] if overview.overall else []),
+        *(
+            [Paragraph(" ".join(method_sentences(overview.overall, fitted.table.is_linear)))]
+            if overview.overall
+            else []
+        ),
         Paragraph(_legend(overview, has_nmad)),
         *estimate_sections(overview, columns, measurements),
         *(Paragraph(f"Warning: {text}") for text in overview.warnings(cautions)),

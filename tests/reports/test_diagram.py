@@ -9,7 +9,7 @@ import diagram_models
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from matplotlib.patches import Ellipse, Polygon
+from matplotlib.patches import Circle, Ellipse, Polygon
 from matplotlib.text import Text
 
 import pymc_inla_sem as isem
@@ -34,7 +34,7 @@ def drawn(name, **keywords):
 
 
 def nodes(axes):
-    return {patch.get_label(): patch for patch in axes.patches if not isinstance(patch, Polygon)}
+    return {patch.get_label(): patch for patch in axes.patches if not isinstance(patch, Polygon | Circle)}
 
 
 def centres(axes):
@@ -190,6 +190,25 @@ def test_too_many_covariances_can_be_left_out(tmp_path):
 def test_one_axes_cannot_hold_two_groups():
     with pytest.raises(isem.SemError, match="Choose one with group="):
         drawn("two_groups", ax=plt.subplots()[1])
+
+
+def test_a_product_is_a_node_named_after_its_parts():
+    (axes,) = drawn("products", labels={"B": "Hope"}, structural=True).axes
+    assert {"A × Hope", "C × Hope", "A × A"} <= {text.get_text() for text in axes.texts}
+    assert isinstance(nodes(axes)["A:B"], Ellipse)
+
+
+def test_a_random_slope_is_a_dot_on_its_arrow():
+    between, within = drawn("random_slopes", variances=False).axes
+    assert all(isinstance(nodes(between)[name], Ellipse) for name in "abc")
+    dots = [patch.get_center() for patch in within.patches if isinstance(patch, Circle)]
+    at, dotted = centres(within), {}
+    for line, number in zip(within.lines, numbers(within), strict=True):
+        course = line.get_path().interpolated(200).vertices
+        if any(np.hypot(*(course - dot).T).min() < 0.01 for dot in dots):
+            ends = (min(at, key=lambda k: np.hypot(*(at[k] - end))) for end in course[[0, -1]])
+            dotted[tuple(ends)] = number.get_text().split()[0]
+    assert len(dots) == 3 and dotted == {("x", "m"): "a", ("m", "y"): "b", ("x", "y"): "c"}
 
 
 def test_stars_mark_the_free_paths_whose_interval_excludes_zero():

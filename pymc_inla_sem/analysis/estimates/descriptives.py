@@ -58,7 +58,9 @@ def _describe(fitted: Fitted) -> list[Described]:
 def _margins(sample: Sample, table: Table, block: Block) -> tuple[Array, Array, Array]:
     """The count, mean and SD of the values that were seen, with any weights; at level 2, of the cluster means."""
     rows = sample.rows(table, block.group)
-    values = sample.as_given()[np.ix_(rows.positions, np.array([*map(sample.variables.index, block.observed)]))]
+    values = sample.as_given()[
+        np.ix_(rows.positions, np.array([*map(sample.variables.index, block.observed)], dtype=int))
+    ]
     weights = np.ones(len(values)) if rows.weights is None else rows.weights
     if block.level == 2:
         values = pd.DataFrame(values).groupby(rows.clusters).mean().to_numpy()

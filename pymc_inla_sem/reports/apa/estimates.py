@@ -10,7 +10,8 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.likelihood.parts import Lacking
 from pymc_inla_sem.reports.apa.style import ApaTable, Entry, Request, decimals_for, interval, number, with_interval
 from pymc_inla_sem.reports.layout import Bold, Italic
-from pymc_inla_sem.table.rows import Block, Row
+from pymc_inla_sem.reports.names import is_slope_mean, slope_note
+from pymc_inla_sem.table.rows import Block, Row, Table, product_parts
 
 _SCALED = {"all": "all variables", "lv": "the factors", "nox": "all variables but the covariates"}
 _SALIENT = 0.295  # which is printed as .30
@@ -32,12 +33,12 @@ class _Estimates:
     def cells(self, position: int) -> list[str]:
         (raw, *standard), draws = zip(self._solutions, self._figures, strict=True), len(self.request.fitted.values)
         centre, sd, ends = _cells(*raw, position, is_bounded=False)
-        is_variance = position < len(rows := self.request.fitted.table.rows) and rows[position].kind == "variance"
-        cells = [centre, sd, ends]
-        if is_variance:  # whose sign and standardised value say nothing
+        table, cells = self.request.fitted.table, [centre, sd, ends]
+        row = table.rows[position] if position < len(table.rows) else None
+        if row and row.kind == "variance":  # whose sign and standardised value say nothing
             return cells
         cells += [_direction(raw[1][5, position], draws) if ends else ""] * self._has_pd
-        for solution, figures in standard:
+        for solution, figures in () if row and is_slope_mean(table, row) else standard:
             cells += _cells(solution, figures, position, is_bounded=self.request.standardized == "all")[::2]
         return cells
 
@@ -146,7 +147,7 @@ def paths_table(request: Request) -> ApaTable | Lacking:
     estimates, entries = _Estimates(request, has_pd=True), list[Entry]()
     for block, own, (names, shares) in zip(table.blocks, chosen, explained_shares(fitted), strict=True):
         entries += [((*request.place(block), name), estimates.cells(position)) for position, name in own]
-        outcomes = {row.lhs for _, row in table.rows_of(block) if row.op == "~" and row.is_path}
+        outcomes = {row.lhs for _, row in table.rows_of(block) if row.op == "~" and row.is_arrow}
         for name, (mean, sd, lower, upper) in zip(names, summarize(shares, request.ci_prob).T, strict=True):
             cells = [number(mean, 2, True), number(sd, 2, True), interval(lower, upper, 2, True)]
             entries += [((*request.place(block), f"R² of {request.titles[name]}"), cells)] * (name in outcomes)
@@ -157,22 +158,33 @@ def paths_table(request: Request) -> ApaTable | Lacking:
     if any(table.rows[position].kind == "covariance" for own in chosen for position, _ in own):
         correlation = ", whose β is a correlation" * (request.standardized == "all")
         notes.append(f"↔ marks a covariance{correlation}. For an outcome or an indicator it is that of the residual.")
+    if request.standardized and any(product_parts(row.rhs) for row in table.rows if row.op == "~"):
+        notes.append("The β of a product uses the SDs of its parts.")
+    notes += [slope_note(table, request.titles)] * any(block.slopes for block in table.blocks)
     notes += estimates.definition_notes()
     return ApaTable("Structural Parameters", (*request.block_stub, "Parameter"), estimates.columns("β"), entries, notes)
 
 
 def _structural_rows(request: Request, block: Block) -> Iterator[tuple[int, str]]:
-    """Regressions and covariances; and for a factor with a free mean, such as a growth rate, that and its variance."""
     rows, titles = request.fitted.table.rows_of(block), request.titles
-    explained = {row.effect for _, row in rows if row.is_path}
-    with_mean = {row.lhs for row in request.fitted.table.rows if row.op == "~1" and row.free} & {*block.latent}
+    rows = [(position, row) for position, row in rows if not row.exo and (row.value != 0 or row.is_arrow)]
+    explained, described = {row.effect for _, row in rows if row.is_arrow}, _described(request.fitted.table, block)
     for kind in ("regression", "covariance", "intercept", "variance"):
-        for position, row in ((i, row) for i, row in rows if row.kind == kind and not row.exo and row.value != 0):
-            left, label = titles[row.lhs], f" ({row.label})" * bool(row.label)
+        for position, row in (pair for pair in rows if pair[1].kind == kind):
+            left, tag = titles[row.lhs], f"average of {titles[slope]}" if (slope := row.modifier.rv) else row.label
+            label = f" ({tag})" * bool(tag)
             if kind == "regression":
                 yield position, f"{titles[row.rhs]} → {left}{label}"
             elif kind == "covariance" and (row.written or not {row.lhs, row.rhs} <= set(block.covariates)):
                 yield position, f"{left} ↔ {titles[row.rhs]}{label}"
-            elif kind != "covariance" and row.lhs in with_mean and row.free:
+            elif kind != "covariance" and row.lhs in described and row.free:
                 words = ("Mean", "Intercept") if kind == "intercept" else ("Variance", "Residual variance")
                 yield position, f"{words[row.lhs in explained]} of {left}{label}"
+
+
+def _described(table: Table, block: Block) -> set[str]:
+    """The variables whose means and variances are results, such as growth rates and what varies at two levels."""
+    names = {row.lhs for row in table.rows if row.op == "~1" and row.free} & {*block.latent}
+    if table.levels > 1:
+        names |= {*block.variables} - {row.rhs for _, row in table.rows_of(block) if row.op == "=~"}
+    return names

@@ -7,11 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_inla_sem.analysis.fit_indices.indices import WITHOUT_PRODUCTS
 from pymc_inla_sem.errors import SemError, suggestion
 from pymc_inla_sem.findings import texts
 from pymc_inla_sem.reports.apa.style import UNKNOWN, ApaTable, Entry, Request, interval, number, p_value
 from pymc_inla_sem.reports.layout import Italic
-from pymc_inla_sem.reports.overview import Overview
+from pymc_inla_sem.reports.overview import Overview, index_title
 
 _COUNT, _INDEX = partial(number, decimals=0), partial(number, decimals=3, is_bounded=True)
 _INDICES = ("brmsea", "bcfi", "btli", "bnfi", "bsrmr", "bmc", "rmsea", "cfi", "tli")
@@ -21,7 +22,7 @@ _MEASURES: dict[str, tuple[str, Callable[[Any], str]]] = {
     "df": (Italic("df"), _COUNT),
     "pvalue": (Italic("p"), p_value),
     "ppp": ("PPP", p_value),
-    **{name: (name.upper(), _INDEX) for name in _INDICES},
+    **{name + end: (index_title(name + end), _INDEX) for name in _INDICES for end in ("", WITHOUT_PRODUCTS)},
     "bgammahat": ("BGammaHat", _INDEX),
     "adj_bgammahat": ("Adjusted BGammaHat", _INDEX),
     **{name: (name.upper(), number) for name in ("aic", "bic", "dic")},
@@ -84,7 +85,7 @@ def fit_table(request: Request, overview: Overview) -> ApaTable:
         notes.append("The figures from χ² on are by maximum likelihood, and RMSEA has its 90% confidence interval.")
     if overview.is_saturated:
         notes.append("The model has no degrees of freedom, so its fit cannot be tested.")
-    notes += texts(figures.findings)
+    notes += [text.replace("NaN", "not available") for text in texts(figures.findings)]
     return ApaTable("Model Fit", ("Measure",), ["Value", request.interval_title], entries, notes)
 
 

@@ -12,12 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
-from matplotlib.patches import Ellipse, Polygon, Rectangle
+from matplotlib.patches import Circle, Ellipse, Polygon, Rectangle
 from matplotlib.textpath import text_to_path
 
 from pymc_inla_sem.arrays import Array
-from pymc_inla_sem.reports.diagram.geometry import bounds
-from pymc_inla_sem.reports.diagram.graph import DETAIL_SIZE, LEADING, NAME_SIZE, NUMBER_SIZE, Node, Width
+from pymc_inla_sem.reports.diagram.geometry import bounds, nearest_point
+from pymc_inla_sem.reports.diagram.graph import DETAIL_SIZE, DOT, LEADING, NAME_SIZE, NUMBER_SIZE, Node, Width
 from pymc_inla_sem.reports.diagram.routing import Line
 from pymc_inla_sem.reports.diagram.scene import Scene
 
@@ -97,6 +97,9 @@ def draw_scene(axes: Axes, title: str, scene: Scene, width: Width) -> None:
         _draw_node(axes, zoom, node, centre, half)
     for line, centre in zip(scene.lines, scene.labels, strict=True):
         _draw_line(axes, zoom, line)
+        if line.link.is_random:
+            at = tuple(_xy(nearest_point(line.points, centre)))
+            axes.add_artist(Circle(at, DOT / INCH, facecolor="black", linewidth=0, zorder=5, clip_on=False))
         pad = 0.1 if len(line.link.text) > 1 else 0.25  # or a lone 1 looks like a dash of its line
         backing = {"boxstyle": f"square,pad={pad}", "facecolor": "white", "linewidth": 0}
         _write(axes, zoom, line.link.text, centre, NUMBER_SIZE, bbox=backing)

@@ -103,6 +103,13 @@ class Segments:
         return Segments(self.starts[is_near], self.ends[is_near], self.marks[is_near])
 
 
+def nearest_point(line: Array, point: complex) -> complex:
+    """On a line through some points."""
+    steps = np.diff(line) + 1e-9
+    feet = line[:-1] + steps * ((point - line[:-1]) / steps).real.clip(0, 1)
+    return complex(feet[np.abs(feet - point).argmin()])
+
+
 def curve(controls: Array, count: int) -> Array:
     """Points along cubic Bézier curves, whose four control points are on the last axis."""
     t = np.linspace(0, 1, count)

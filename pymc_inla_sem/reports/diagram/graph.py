@@ -12,7 +12,7 @@ from pymc_inla_sem.reports.names import printable
 from pymc_inla_sem.table.rows import Block, Row, Table
 
 NAME_SIZE, NUMBER_SIZE, DETAIL_SIZE, LEADING = 9.0, 7.5, 6.5, 1.2
-STUB = 11.0  # the length of a residual's arrow
+STUB, DOT = 11.0, 2.8  # the length of a residual's arrow, and the radius of a random slope's dot
 # For factors, indicators and other variables: the growth and margin around the text, and the least half size.
 _FAMILIES = ((1.3, 4 + 3j, 26 + 17j), (1.04, 4 + 3j, 12 + 9j), (1.04, 7 + 5j, 18 + 12j))
 _MARKED = ("loading", "regression", "covariance")
@@ -31,7 +31,10 @@ class Node:
 
 @dataclass(frozen=True)
 class Link:
-    """A "loading", "regression", "covariance" or "residual". `strength` decides which factor an item sits under."""
+    """A "loading", "regression", "covariance" or "residual". `strength` decides which factor an item sits under.
+
+    The text of a regression that `is_random` is the name of its slope, above its average.
+    """
 
     kind: str
     source: str
@@ -39,6 +42,7 @@ class Link:
     text: str
     is_fixed: bool = False
     strength: float = 0.0
+    is_random: bool = False
 
     @property
     def is_path(self) -> bool:
@@ -63,6 +67,7 @@ class Numbers:
     has_intervals: bool
     has_stars: bool
     hidden: Container[int] = ()  # the rows that are left out
+    unscaled: Container[int] = ()  # those that keep their raw values in a standardised solution
 
     def text(self, position: int, row: Row) -> str:
         mean, sd, lower, upper = self.figures[:, position]
@@ -70,7 +75,7 @@ class Numbers:
             return f"{round(mean):d}".replace("-", "−") if abs(mean - round(mean)) < 1e-9 else _number(mean, abs(mean))
         scale = max(abs(lower), abs(upper))
         interval = f"\n[{_number(lower, scale)}, {_number(upper, scale)}]" if self.has_intervals else ""
-        is_clear = self.has_stars and bool(row.free) and row.kind in _MARKED and lower * upper > 0
+        is_clear = self.has_stars and bool(row.free or row.modifier.rv) and row.kind in _MARKED and lower * upper > 0
         return _number(mean, scale) + "*" * bool(is_clear) + interval
 
 
@@ -84,27 +89,32 @@ def _number(value: float, scale: float) -> str:
 
 def block_graph(table: Table, block: Block, numbers: Numbers, titles: Mapping[str, str], variances: bool) -> Graph:
     rows = [(i, row) for i, row in table.rows_of(block) if _is_drawn(row, block) and i not in numbers.hidden]
-    explained = {row.effect for _, row in rows if row.is_path}
+    explained = {row.effect for _, row in rows if row.is_arrow}
     details: dict[str, list[str]] = {name: [] for name in block.variables}
     links = []
     for position, row in rows:
         text, is_fixed = numbers.text(position, row), not row.free
-        if row.op in ("=~", "~"):
+        if slope := row.modifier.rv:
+            links.append(Link(row.kind, row.cause, row.effect, f"{_shown(titles[slope])}\n{text}", is_random=True))
+        elif row.op in ("=~", "~"):
             links.append(Link(row.kind, row.cause, row.effect, text, is_fixed, abs(numbers.strengths[position])))
         elif row.kind == "covariance":
             links.append(Link(row.kind, row.lhs, row.rhs, text, is_fixed))
         elif row.kind == "intercept":
-            details[row.lhs].insert(0, f"{'intercept' if row.lhs in explained else 'mean'} {text}")
+            word = "raw " * (position in numbers.unscaled) + ("intercept" if row.lhs in explained else "mean")
+            details[row.lhs].insert(0, f"{word} {text}")
         elif variances and text != "1":  # a variance of exactly 1 only sets a scale
             if row.lhs in explained:
                 links.append(Link("residual", row.lhs, row.lhs, text, is_fixed))
             else:
                 details[row.lhs].append(f"variance {text}")
     order = dict.fromkeys([*(name for _, row in rows for name in (row.lhs, row.rhs) if name in details), *details])
-    nodes = (
-        Node(name, printable(titles[name]).expandtabs(1), name in block.latent, tuple(details[name])) for name in order
-    )
+    nodes = (Node(name, _shown(titles[name]), name not in block.observed, tuple(details[name])) for name in order)
     return Graph(tuple(nodes), tuple(links))
+
+
+def _shown(title: str) -> str:
+    return printable(title).expandtabs(1)
 
 
 def _is_drawn(row: Row, block: Block) -> bool:
@@ -114,7 +124,7 @@ def _is_drawn(row: Row, block: Block) -> bool:
         return bool(row.free) and row.lhs in block.latent
     if row.op == "~~" and not row.written and {row.lhs, row.rhs} <= set(block.covariates):
         return False
-    return row.op in ("~", "~~") and not row.exo and row.value != 0
+    return row.op in ("~", "~~") and not row.exo and (row.value != 0 or row.is_arrow)
 
 
 def structural_part(graph: Graph) -> Graph:

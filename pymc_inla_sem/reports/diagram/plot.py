@@ -9,14 +9,14 @@ import numpy as np
 from pymc_inla_sem.analysis.by_block import group_number
 from pymc_inla_sem.analysis.estimates.exploratory import minor_loadings
 from pymc_inla_sem.analysis.estimates.standardization import standardize
-from pymc_inla_sem.analysis.estimates.table import find_solution, standardization
+from pymc_inla_sem.analysis.estimates.table import find_solution, standardization, summarize
 from pymc_inla_sem.analysis.fitted import Fitted, require_fitted
 from pymc_inla_sem.compat.stacks import InferenceResult
 from pymc_inla_sem.errors import SemError, require_choice
 from pymc_inla_sem.reports.diagram.geometry import bounds
 from pymc_inla_sem.reports.diagram.graph import Graph, Numbers, Width, block_graph, structural_part
 from pymc_inla_sem.reports.diagram.scene import Scene, lay_out
-from pymc_inla_sem.reports.names import block_name, by_variable, printable, variable_titles
+from pymc_inla_sem.reports.names import block_name, by_variable, is_slope_mean, printable, variable_titles
 from pymc_inla_sem.table.rows import Block
 
 if TYPE_CHECKING:
@@ -62,6 +62,7 @@ def plot_diagram(
 
     Factors are ellipses and observed variables are boxes. Fixed paths are dashed, covariances are arcs with two
     heads, and a short arrow brings each residual variance. A factor's free mean or variance is written inside it.
+    A product is a node of its own. A random slope is a dot on its arrow, and an ellipse at the between level.
     Left out are thresholds, the intercepts of observed variables, and the covariances among observed covariates.
     So are the small cross-loadings of exploratory factors, as a line above the diagram says.
 
@@ -135,7 +136,10 @@ def find_panels(fitted: Fitted, blocks: Sequence[Block], style: Style, width: Wi
     figures = find_solution(fitted, style.standardized).figures(style.ci_prob)[:4]
     strengths = standardize(fitted.sem.likelihood, fitted.values.mean(axis=0, keepdims=True), "all")[0]
     hidden = minor_loadings(fitted, _SMALL_LOADING)
-    numbers, panels = Numbers(figures, strengths, style.intervals, style.stars, hidden), []
+    # Over its own SD, the mean of a random slope would pass for a standardised effect.
+    raw = [i for i, row in enumerate(fitted.table.rows) if style.standardized and is_slope_mean(fitted.table, row)]
+    figures[:, raw] = summarize(fitted.values[:, raw], style.ci_prob)
+    numbers, panels = Numbers(figures, strengths, style.intervals, style.stars, hidden, raw), []
     for level in sorted({block.level for block in blocks}, reverse=True):
         own = [block for block in blocks if block.level == level]
         scenes = lay_out([_graph(fitted, block, numbers, style) for block in own], style.positions, width)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.reports.diagram.geometry import Segments, Shapes, bounds, covered, cuts
-from pymc_inla_sem.reports.diagram.graph import Graph, Link, Width, find_sizes, label_half, union, wrapped
+from pymc_inla_sem.reports.diagram.graph import DOT, Graph, Link, Width, find_sizes, label_half, union, wrapped
 from pymc_inla_sem.reports.diagram.placement import Placed, Placer
 from pymc_inla_sem.reports.diagram.routing import Line, Router
 from pymc_inla_sem.reports.diagram.search import best_arrangement
@@ -138,7 +138,7 @@ def _usual_shares(links: Sequence[Link]) -> list[float]:
 
 
 def _options(line: Line, half: complex, usual: float) -> tuple[Array, Array]:
-    """Places on the line and, at a price, just beside it."""
+    """Places on the line and, at a price, just beside it. The name of a random slope stands beside its dot."""
     if line.label_at is not None:
         return np.array([line.label_at]), np.zeros(1)
     steps = np.append(0, np.cumsum(np.abs(np.diff(line.points))))
@@ -146,4 +146,7 @@ def _options(line: Line, half: complex, usual: float) -> tuple[Array, Array]:
     normal = 1j * (ahead - on + 1e-9) / np.abs(ahead - on + 1e-9)
     aside = normal * (np.abs(normal.real) * half.real + np.abs(normal.imag) * half.imag + 0.5)
     dislike = 3 * np.abs(_SHARES - usual)
+    if line.link.is_random:
+        aside += DOT * normal
+        return np.concatenate([on + aside, on - aside]), np.tile(dislike, 2)
     return np.concatenate([on, on + aside, on - aside]), np.concatenate([dislike, dislike + 2.4, dislike + 2.4])

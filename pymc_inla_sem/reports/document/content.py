@@ -120,6 +120,8 @@ def _diagrams(request: Request, picture_format: str) -> tuple[list[Picture | Par
         "correlations, and short arrows show residual variances. A star marks a free path or covariance whose "
         f"{100 * request.ci_prob:.4g}% credible interval excludes 0."
     )
+    if any(block.slopes for block in blocks):
+        note += " A dot on an arrow is a random slope, with its average. It is a variable of the between level."
     note += " Only the first groups are drawn." * (len(blocks) < len(fitted.table.blocks))
     note += " The covariances are too many to draw." * (not has_arcs)
     style = Style(kind, ci_prob=request.ci_prob, covariances=has_arcs, stars=True, labels=request.titles)

@@ -67,6 +67,9 @@ def _draw_block(graph: Any, fitted: Fitted, block: Block, means: Array, number: 
     nodes = {name: f"b{number}v{i}" for i, name in enumerate(block.variables)}
     details: dict[str, list[str]] = {name: [] for name in nodes}
     for position, row in fitted.table.rows_of(block)[:: -1 if len(fitted.table.blocks) > 1 else 1]:
+        if slope := row.modifier.rv:
+            label = f"<&#9679; {_literal(slope)}: {_number(means[position])}>"
+            graph.edge(nodes[row.cause], nodes[row.effect], label, penwidth="1.8")
         if row.exo or row.kind == "threshold" or (row.value == 0 and row.kind != "variance"):
             continue
         style = {"label": _number(means[position]), "style": "solid" if row.free else "dashed"}
@@ -79,4 +82,4 @@ def _draw_block(graph: Any, fitted: Fitted, block: Block, means: Array, number: 
     for name, node in nodes.items():
         small = ", ".join(sorted(details[name], reverse=True))
         below = f'<BR/><FONT POINT-SIZE="9" COLOR="gray35">{small}</FONT>' if small else ""
-        graph.node(node, f"<{_literal(name)}{below}>", shape="ellipse" if name in block.latent else "box")
+        graph.node(node, f"<{_literal(name)}{below}>", shape="box" if name in block.observed else "ellipse")
