@@ -40,11 +40,11 @@ MAY_IMPORT = {
 }
 FREE_OF_PYMC = DESCRIPTION | {"kernels", "numerics", "inference"}
 PUBLIC = """
-SemError SemWarning apa_table cfa compare compare_mcmc count_factors covariance_matrix diagnostics efa effects factor_scores
-fit_indices fit_inla_sem fit_many fit_measures growth hypothesis implied_moments invariance lavaan load_dataset
-load_fit loglik modification_indices parameter_estimates parameter_table plot_compare_mcmc plot_diagram plot_effects
-plot_items plot_marginals plot_paths plot_profiles pool power_analysis predict prior_sensitivity r_squared read_data
-reliability resample residuals save_fit sem simulate_data summary write_report
+SemError SemWarning apa_table cfa compare compare_mcmc count_factors covariance_matrix diagnostics efa effects
+factor_scores fit_indices fit_inla_sem fit_many fit_measures growth hypothesis implied_moments invariance lavaan
+load_dataset load_fit loglik modification_indices parameter_estimates parameter_table plot_compare_mcmc plot_diagram
+plot_effects plot_items plot_marginals plot_paths plot_profiles pool power_analysis predict prior_sensitivity
+r_squared read_data reliability resample residuals save_fit sem simulate_data summary write_report
 """
 
 

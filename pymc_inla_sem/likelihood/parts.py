@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, ClassVar, Literal, Protocol, TypeAlias
 
 import numpy as np
 
@@ -89,6 +89,8 @@ Completion: TypeAlias = Callable[[Array, bool, np.random.Generator], list[Comple
 
 class Approximation(Protocol):
     """For a likelihood that is a dear numerical integral."""
+
+    difficulty: ClassVar[str]  # for a warning: what makes the integral hard, and the remedy
 
     @property
     def stand_in(self) -> Plan:

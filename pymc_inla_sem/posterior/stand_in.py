@@ -108,7 +108,7 @@ class StandIns:
         self.fit_near(laplace)
         (value,), (gradient,) = self.posterior(laplace.mode[None])
         if np.linalg.norm((gradient - laplace.gradient) @ laplace.root) < _SAME_MODE:
-            return replace(laplace, value=float(value))
+            return replace(laplace, value=float(value), gradient=gradient)
         moved = find_laplace(self.posterior, laplace.mode, names)
         return replace(moved, iterations=laplace.iterations + moved.iterations)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -53,6 +54,10 @@ class Integral:
 
     groups: Sequence[tuple[Widened, GroupRows]]
     constant: float
+    difficulty: ClassVar[str] = (
+        "The cause is a strong product or random slope of a factor that its items measure poorly. Add indicators, or "
+        "drop a square or a product."
+    )
 
     @cached_property
     def _sections(self) -> dict[int, list[Section]]:
