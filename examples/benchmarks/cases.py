@@ -68,6 +68,12 @@ def clustered(clusters: int, missing_share: float = 0.0) -> Case:
     return Case(syntax, data, {"cluster": "cluster", "missing": "ml"})
 
 
+def grouped(groups: int, *ties: str) -> Case:
+    """Nine items on three factors, with 200 rows in each group."""
+    data = _items(np.random.default_rng(1), 200 * groups, 3, 3).assign(group=np.repeat(np.arange(groups), 200))
+    return Case(_syntax(3, 3), data, {"group": "group", "group_equal": list(ties)})
+
+
 def wide(parameters: int) -> Case:
     """Five factors, with two parameters for each item."""
     return complete(2000, 5, (parameters - 10) // 10)

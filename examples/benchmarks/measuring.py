@@ -12,7 +12,18 @@ from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any
 
 HERE = Path(__file__).parent
+ONE_CORE = "BENCHMARK_ONE_CORE"  # in the environment of the processes that are timed
 _PATIENCE = 30  # seconds after which a task is not repeated again
+
+
+def keep_to_one_core() -> None:
+    """From now on, this process and all that it starts have one core, and report CPU time. Needs Linux."""
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    os.environ |= {ONE_CORE: "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def clock() -> float:
+    return time.process_time() if ONE_CORE in os.environ else time.perf_counter()
 
 
 def run_once(command: Sequence[Any], fresh: Sequence[str], environment: dict[str, str]) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """Time pymc_inla_sem beside each peer that is installed: python examples/benchmarks/run.py [SECTION ...]
 
-Each figure is a median over new processes. Leave the machine idle meanwhile.
+Each figure is a median over new processes. Leave the machine idle meanwhile, or pass --one-core for CPU time.
 """
 
 import argparse
 import importlib.metadata
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -16,11 +17,11 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from measuring import HERE, medians, time_task
+from measuring import HERE, keep_to_one_core, medians, time_task
 
 CASES = ["political_democracy", "scalar_invariance", "bfi_fiml", "safety", "circumplex"]
 HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
-_COLUMNS = ("seconds", "cpu", "megabytes")
+_COLUMNS = ("seconds", "megabytes")
 Rows = Iterator[dict[str, Any]]
 
 
@@ -35,7 +36,8 @@ def _has_r_package(package: str, library: str) -> bool:
 def _contenders(options: argparse.Namespace, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
     case, default = ("reference", options.folder, name), os.environ.get("R_LIBS", "")
     yield "fit_inla_sem", time_task("report", case, options.repeats)
-    yield "refine=True", time_task("refined", case, options.repeats)
+    if "refined" not in options.skip:
+        yield "refine=True", time_task("refined", case, options.repeats)
     if options.earlier:
         yield "earlier version", time_task("report", case, options.repeats, source=options.earlier)
     if HAS_NUTPIE and "nuts" not in options.skip:
@@ -44,7 +46,7 @@ def _contenders(options: argparse.Namespace, name: str) -> Iterator[tuple[str, d
         if package not in options.skip and _has_r_package(package, library):
             command = ["Rscript", HERE / "peers.R", package, options.folder, name]
             try:
-                found = medians(command, options.repeats, R_LIBS=library)
+                found = medians(command, options.repeats if package == "lavaan" else 1, R_LIBS=library)
             except RuntimeError as error:
                 print(error, file=sys.stderr)
             else:
@@ -66,8 +68,12 @@ def _versions(options: argparse.Namespace) -> dict[str, str | None]:
 
 def startup(options: argparse.Namespace) -> Rows:
     """Seconds to import, and to build and fit for the first time."""
-    script = "import time, pymc; t = time.time(); import pymc_inla_sem; print('{\"seconds\": %f}' % (time.time() - t))"
-    yield {"what": "import, after pymc", "first in a process": medians([sys.executable, "-c", script], 5)["seconds"]}
+    script = "import time, pymc; t = time.process_time(); import pymc_inla_sem; t = time.process_time() - t"
+    script += "; print('{\"seconds\": %f}' % t)"
+    yield {
+        "what": "import, after pymc",
+        "first in a process": medians([sys.executable, "-c", script], options.repeats)["seconds"],
+    }
     for name, (version, source) in product(options.cases, _versions(options).items()):
         case = ("reference", options.folder, name)
         cached = time_task("first_fit", case, options.repeats, source=source)
@@ -106,12 +112,23 @@ def scale(options: argparse.Namespace) -> Rows:
     tasks |= {f"{n:,} clusters": ("fit", "clustered", n) for n in (500, 5000)}
     tasks |= {f"{n:,} clusters, 5% holes": ("fit", "clustered", n, 0.05) for n in (500, 5000)}
     tasks |= {f"{n:,} parameters": ("fit", "wide", n) for n in (100, 1000)}
+    tasks |= {f"{n} groups": ("fit", "grouped", n) for n in (4, 40)}
+    tasks |= {f"{n} groups, scalar invariance": ("fit", "grouped", n, "loadings", "intercepts") for n in (4, 40)}
+    tasks |= {f"compare of two fits, {n:,} rows": ("compare", "complete", n) for n in (10_000, 100_000)}
     if Path(options.folder, "data", "bfi.csv").exists():
         tasks["bfi, 2,800 rows with holes"] = ("fit", "bfi", options.folder)
     if "circumplex" in options.cases:
         tasks["2,000 draws of the circumplex scores"] = ("scores", "reference", options.folder, "circumplex")
-    for (label, (task, *case)), (version, source) in product(tasks.items(), _versions(options).items()):
-        yield {"what": label, "version": version, **time_task(task, case, min(options.repeats, 3), source=source)}
+    for label, (task, *case) in tasks.items():
+        if options.matching is None or re.search(options.matching, label):
+            versions = _versions(options).items()
+            found = {name: time_task(task, case, min(options.repeats, 3), source=source) for name, source in versions}
+            for version, figures in found.items():
+                yield {"what": label, "version": version, "ratio": _total(figures) / _total(found["this"]), **figures}
+
+
+def _total(figures: dict[str, Any]) -> float:
+    return figures["seconds"] + figures.get("summary", 0.0)
 
 
 def questions(options: argparse.Namespace) -> Rows:
@@ -132,13 +149,18 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5, help="at most; slow tasks are repeated less")
     parser.add_argument("--r-library", action="append", help="an R library with INLAvaan; repeat it for each version")
     parser.add_argument("--earlier", help="a checkout of an earlier commit, to time beside this one")
-    parser.add_argument("--skip", nargs="+", default=[], choices=["nuts", "lavaan", "INLAvaan"])
+    parser.add_argument("--matching", help="a pattern that chooses among the rows of the section scale")
+    parser.add_argument("--one-core", action="store_true", help="CPU time on one core, which suits a busy machine")
+    parser.add_argument("--skip", nargs="+", default=[], choices=["refined", "nuts", "lavaan", "INLAvaan"])
     options = parser.parse_args()
     if unknown := set(options.sections) - SECTIONS.keys():
         parser.error(f"no such section: {', '.join(unknown)}")
     absent = [name for name in options.cases if not Path(options.folder, "posterior", f"{name}.json").exists()]
     options.cases = [name for name in options.cases if name not in absent]
-    print(f"PyMC {importlib.metadata.version('pymc')}, {os.cpu_count()} cores")
+    if options.one_core:
+        keep_to_one_core()
+    manner = "CPU time on one core" if options.one_core else f"wall time on {os.cpu_count()} cores"
+    print(f"PyMC {importlib.metadata.version('pymc')}, {manner}")
     if absent:
         print(f"Left out, since --folder lacks them: {', '.join(absent)}")
     for section in map(SECTIONS.__getitem__, options.sections):

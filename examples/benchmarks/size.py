@@ -7,7 +7,6 @@ time or the memory grows faster than the rows. Needs Linux or macOS. Leave the m
 import argparse
 import json
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 import pandas as pd
 from cases import complete
-from measuring import run_once
+from measuring import clock, keep_to_one_core, run_once
 
 import pymc_inla_sem as isem
 
@@ -30,9 +29,9 @@ def steps(path: Path) -> dict[str, float]:
 
     @contextmanager
     def timed(step: str) -> Iterator[None]:
-        start = time.perf_counter()
+        start = clock()
         yield
-        seconds[step] = time.perf_counter() - start
+        seconds[step] = clock() - start
 
     syntax, options = complete(1).syntax, {"random_seed": 1, "progressbar": False}
     with timed("read_data"):
@@ -64,6 +63,7 @@ def measure(sizes: list[int]) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", type=int, default=[25_000, 50_000, 100_000])
+    parser.add_argument("--one-core", action="store_true", help="CPU time on one core, which suits a busy machine")
     parser.add_argument("--child", nargs=2, type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
@@ -71,6 +71,8 @@ def main() -> None:
         steps(warm_up)  # Compiling and importing do not depend on the rows, and would hide their growth.
         print(json.dumps(steps(path)))
         return
+    if options.one_core:
+        keep_to_one_core()
     table = measure(sorted(set(options.rows)))
     growth, more_rows = table.iloc[-1] / table.iloc[0], table.index[-1] / table.index[0]
     print(f"Seconds, and peak megabytes of the whole process:\n{table.round(2)}\n")

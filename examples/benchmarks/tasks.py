@@ -1,36 +1,45 @@
 """What is timed in a process of its own: `python tasks.py TASK CASE [ARGUMENT ...]` prints the figures as JSON."""
 
 import json
+import statistics
 import sys
-import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cases
 import numpy as np
 import pymc as pm
+from measuring import clock
 from plain_pymc import plain_model
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.kernels.runner import run_plan
-from pymc_inla_sem.model.embedded import require_embedded
-from pymc_inla_sem.runtime.threads import serial
+
+_MOST_SEEDS, _PATIENCE = 15, 4  # a fit is repeated with so many seeds, but not after so many seconds
 
 
 def _seconds(function: Callable[..., Any], *arguments: Any) -> float:
-    started = time.perf_counter()
+    started = clock()
     function(*arguments)
-    return time.perf_counter() - started
+    return clock() - started
 
 
-def _fit(case: cases.Case, **keywords: Any) -> Any:
-    return isem.fit_inla_sem(model=case.build(), progressbar=False, **keywords)
+def _over_seeds(function: Callable[[int], Any]) -> float:
+    """The median. The package keeps nothing from one model to the next, so each is as if it were new."""
+    times: list[float] = []
+    while len(times) < _MOST_SEEDS and sum(times) < _PATIENCE:
+        times.append(_seconds(function, len(times)))
+    return statistics.median(times)
 
 
-def _report(case: cases.Case, **keywords: Any) -> None:
+def _fit(case: cases.Case, seed: int = 0, **keywords: Any) -> Any:
+    return isem.fit_inla_sem(model=case.build(), random_seed=seed, progressbar=False, **keywords)
+
+
+def _report(case: cases.Case, seed: int = 0, **keywords: Any) -> None:
     """All that a call of INLAvaan does: the summary holds the estimates, PPP and DIC."""
-    isem.summary(_fit(case, **keywords))
+    isem.summary(_fit(case, seed, **keywords))
 
 
 def _nuts(model: pm.Model) -> Any:
@@ -39,19 +48,23 @@ def _nuts(model: pm.Model) -> Any:
 
 def report(case: cases.Case) -> dict[str, float]:
     _report(cases.warm_up(case))
-    started = time.process_time()
-    return {"seconds": _seconds(_report, case), "cpu": time.process_time() - started}
+    return {"seconds": _over_seeds(lambda seed: _report(case, seed))}
 
 
 def refined(case: cases.Case) -> dict[str, float]:
     _report(cases.warm_up(case), refine=True)
-    return {"seconds": _seconds(lambda: _report(case, refine=True))}
+    return {"seconds": _over_seeds(lambda seed: _report(case, seed, refine=True))}
 
 
 def fit(case: cases.Case) -> dict[str, float]:
     _report(cases.warm_up(case))
-    started, fitted = time.perf_counter(), _fit(case)
-    return {"seconds": time.perf_counter() - started, "summary": _seconds(isem.summary, fitted)}
+    started, fitted = clock(), _fit(case)
+    return {"seconds": clock() - started, "summary": _seconds(isem.summary, fitted)}
+
+
+def compare(case: cases.Case) -> dict[str, float]:
+    fits = {"plain": _fit(case), "rival": _fit(replace(case, syntax=f"{case.syntax}\ny0_0 ~~ y0_1"))}
+    return {"seconds": _seconds(lambda: isem.compare(fits, progressbar=False))}
 
 
 def first_fit(case: cases.Case) -> dict[str, float]:
@@ -80,15 +93,20 @@ def scores(case: cases.Case) -> dict[str, float]:
 
 def questions(case: cases.Case) -> dict[str, float]:
     _report(cases.warm_up(case))
-    started, fitted = time.perf_counter(), _fit(case)
+    started, fitted = clock(), _fit(case)
     return {
-        "seconds": time.perf_counter() - started,
+        "seconds": clock() - started,
         "effects": _seconds(lambda: isem.effects(fitted, "x", "y", standardized=True)),
         **{text: _seconds(isem.hypothesis, fitted, text) for text in ("a*b > 0", "c == 0", "a == b")},
     }
 
 
 def kernel(case: cases.Case) -> dict[str, float]:
+    # An earlier version, which runs the other tasks too, need not have these.
+    from pymc_inla_sem.kernels.runner import run_plan
+    from pymc_inla_sem.model.embedded import require_embedded
+    from pymc_inla_sem.runtime.threads import serial
+
     sem = require_embedded(case.build()).sem
     start = sem.coordinates.row_values(np.array([item.start for item in sem.coordinates.items]))
     plan, points = sem.likelihood.plan, np.tile(start[sem.table.free_rows], (4096, 1))

@@ -36,6 +36,9 @@ class Symbolic:
     def __init__(self) -> None:
         self._bound: dict[Any, Any] = {}
 
+    def __contains__(self, variable: Any) -> bool:
+        return variable in self._bound
+
     def bind(self, variable: Any, value: Any) -> None:
         self._bound[variable] = value
 
@@ -50,27 +53,34 @@ Program: TypeAlias = Callable[[Reader], Sequence[Any]]
 
 @dataclass(frozen=True, eq=False)
 class Graphs:
-    """Functions of a point in `space`. A `program` that is all our own takes either kind of reader."""
+    """Functions of a point in `space`. A `program` that is all our own takes either kind of reader.
+
+    It comes with its `tracer`, which may know some of the variables from other programs.
+    """
 
     model: Any
     space: Space
     program: Program
-    is_own: bool
+    tracer: Tracer | None = None
 
     @classmethod
     def given(cls, model: Any, space: Space, outputs: Sequence[Any]) -> "Graphs":
         """From graphs of the variables in `space`, whoever made them."""
-        return cls(model, space, lambda reader: outputs, is_own=False)
+        return cls(model, space, lambda reader: outputs)
+
+    @property
+    def is_own(self) -> bool:
+        return self.tracer is not None
 
     def closed(self) -> Sequence[Any]:
         return self.program(Symbolic())
 
     def traced(self) -> tuple[Tape, list[tuple[int, ...]]]:
-        shapes = dict(zip(self.space.variables, self.space.shapes, strict=True))
-        if self.is_own:
-            return Tracer(shapes, np.inf).tape(self.program)
         with untraced():
-            return Tracer(shapes, _MOST_STEPS).tape(lambda tracer: tracer.read(stabilized(self.model, self.closed())))
+            if self.tracer is not None:
+                return self.tracer.tape(self.program)
+            graphs = stabilized(self.model, self.closed())
+            return Tracer(self.space, _MOST_STEPS).tape(lambda tracer: tracer.read(graphs))
 
 
 def _attempt(fast_path: Callable[[], Any]) -> Any:

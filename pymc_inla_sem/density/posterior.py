@@ -17,6 +17,7 @@ from pymc_inla_sem.compat.stacks import observed_variables
 from pymc_inla_sem.density.functions import Density, Evaluator, Graphs, Reader, Symbolic
 from pymc_inla_sem.density.instructions import ChangedDensity, leapfrog_steps
 from pymc_inla_sem.density.reference import Space, side_by_side
+from pymc_inla_sem.density.tracing import Tracer
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.kernels.plan import Plan
 from pymc_inla_sem.runtime.overheads import untraced
@@ -43,6 +44,7 @@ class Posterior:
         self._direct = [rv for rv in self._random if _is_direct(model, rv)]
         self._direct_free = [rv for rv in model.free_RVs if rv in self._direct]
         self._indirect = [rv for rv in self._random if rv not in self._direct]
+        self._tracer = Tracer(self._space)
         self._forward: dict[tuple[Any, ...], Evaluator] = {}  # by the shapes of the free variables
 
     def start(self, overrides: Mapping[Any, Any] | None = None, seed: int = 0) -> Array:
@@ -100,10 +102,10 @@ class Posterior:
             return Graphs.given(self.model, self._space, self.model.replace_rvs_by_values(outputs))
 
         def program(reader: Reader) -> list[Any]:
-            list(self._bound(reader, set(ancestors(outputs))))
+            list(self._bound(reader, {variable for variable in ancestors(outputs) if variable not in reader}))
             return reader.read(outputs)
 
-        return Graphs(self.model, self._space, program, is_own=True)
+        return Graphs(self.model, self._space, program, self._tracer)
 
     def _direct_total(self, reader: Reader) -> list[Any]:
         terms, math = [], reader.math
@@ -117,7 +119,7 @@ class Posterior:
     def _direct_density(self) -> Density:
         if self._are_direct(parameters := [graph for rv in self._direct for graph in rv.owner.inputs[1:]]):
             _refuse_random(parameters, self._direct_free)
-            return Density(Graphs(self.model, self._space, self._direct_total, is_own=True), {}, has_verdict=True)
+            return Density(Graphs(self.model, self._space, self._direct_total, self._tracer), {}, has_verdict=True)
         graphs = self._graphs(self._direct_total(Symbolic()), are_ours=False)
         _refuse_random(graphs.closed())
         return Density(graphs, {}, has_verdict=True)
@@ -223,7 +225,7 @@ class Posterior:
             return [transforms[rv].forward(*reader.read([rv, *rv.owner.inputs[1:]]), math=reader.math) for rv in free]
 
         if len(self._direct_free) == len(free):
-            graphs, lines = Graphs(model, space, program, is_own=True), list(self._space.variables)
+            graphs, lines = Graphs(model, space, program, Tracer(space)), list(self._space.variables)
         else:
             lines = [
                 x + 0 if (t := transforms[rv]) is None else t.forward(x, *rv.owner.inputs) for rv, x in inputs.items()

@@ -1,6 +1,6 @@
 """The fast path: a PyTensor graph as a tape, if it is made only of proven operations."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from math import prod
 from typing import Any
@@ -16,6 +16,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.formulas import formula, log_add_exp, maximum, minimum, sigmoid
+from pymc_inla_sem.density.reference import Space
 from pymc_inla_sem.density.tape import Cell, Tape, apply, record
 from pymc_inla_sem.kernels.plan import Plan
 
@@ -159,16 +160,18 @@ def _work(node: Any, values: Sequence[Any]) -> int:
 
 
 class Tracer:
-    """Reads variables as arrays of cells. The keys of `shapes` are the inputs."""
+    """Reads variables as arrays of cells. Those of `space` are the inputs."""
 
     math = CellMath
 
-    def __init__(self, shapes: Mapping[Any, tuple[int, ...]], most_steps: float) -> None:
-        self._known = {
-            v: np.array([Cell() for _ in range(prod(s))], dtype=object).reshape(s) for v, s in shapes.items()
-        }
+    def __init__(self, space: Space, most_steps: float = np.inf) -> None:
+        shapes = zip(space.variables, space.shapes, strict=True)
+        self._known = {v: np.array([Cell() for _ in range(prod(s))], dtype=object).reshape(s) for v, s in shapes}
         self._inputs = [cell for cells in self._known.values() for cell in cells.flat]
         self._steps_left = most_steps
+
+    def __contains__(self, variable: Any) -> bool:
+        return variable in self._known
 
     def bind(self, variable: Any, value: Any) -> None:
         self._known[variable] = _cells(value)

@@ -33,7 +33,7 @@ def test_the_density_goes_on_its_tape_with_no_graph(name, holzinger, monkeypatch
     assert posterior.plan is not None
 
     space = posterior._space
-    graphs = Graphs(posterior.model, space, posterior._direct_total, is_own=True)
+    graphs = Graphs(posterior.model, space, posterior._direct_total)
     reference = Reference(posterior.model, space, lambda: with_gradient(graphs.closed()[0], space.variables), "", {})
     points = posterior.start() + 0.3 * np.random.default_rng(0).standard_normal((5, posterior.size))
     np.testing.assert_allclose(np.column_stack(posterior(points)), side_by_side(reference.glance(points)), rtol=1e-9)
