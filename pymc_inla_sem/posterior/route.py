@@ -1,6 +1,7 @@
 """Drawing on a surrogate of the posterior, and then holding the draws to the real one."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,24 +12,20 @@ from pymc_inla_sem.inference.copula import Copula
 from pymc_inla_sem.inference.correction.walk import Problem
 from pymc_inla_sem.inference.evidence import Evidence
 from pymc_inla_sem.inference.sampling import Sampled, Treatment, sample
-from pymc_inla_sem.inference.scans import scan_directions
 from pymc_inla_sem.inference.target import LogDensity
 
 _LEAST_DRAWS, _AUDITED = 2000, 128  # a correction makes so many draws, however few are wanted
-# The gap is the real log posterior less the surrogate's. It is left alone if its SD is under the first limit, and
-# its slope, for each SD of any one parameter, has a mean and a root mean square under the others.
-_MOST_GAP, _MOST_MEAN_SLOPE, _MOST_SLOPE = 0.3, 0.04, 0.08
+# The *gap* is the real log posterior less the surrogate's. No mean is off by more posterior SDs than the gap's SD.
+_HARMLESS_GAP = 0.15
 _CHEAP_FLOPS = 4e9  # a few tenths of a second, for which all draws are weighed in any case
 _GOOD_SHARE, _USEFUL_SHARE = 0.5, 0.1  # of the draws that count after weighing
-_HOPELESS_GAP = 2.0  # at typical points
-_REACH, _MOST_MISSED = (
-    4.0,
-    0.003,
-)  # so many SDs out, the real density may exceed the surrogate by this share of the peak
-# The widest gap between the states of a chain: a surrogate that saves little must give up early if it is at fault.
-_GAPS_PER_SAVING, _SHORT_GAP, _MOST_GAP_TRIED = 2, 24, 64
+_WATCHED, _LOST_GAP, _LOST_SHARE = 24, 5.0, 0.2  # chains are astray if this share of so many have a gap beyond that
+# So many SDs out, the real density may exceed twice the surrogate's by this share of the peak's.
+_REACH, _MOST_MISSED = 4.0, 0.002
+# Trajectories between two states of a chain, at most. A surrogate that saves little must give up early.
+_SPACING_PER_SAVING, _SHORT_SPACING, _MOST_SPACING = 2, 24, 64
 # A far tail with a few draws in a thousand can still make most of an SD. It fills only in a long run.
-_HEAVY_KURTOSIS, _LONG_GAP, _TINY_FLOPS = 2.0, 12, 2.5e4
+_HEAVY_KURTOSIS, _LONG_SPACING, _TINY_FLOPS = 2.0, 12, 2.5e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,23 +45,24 @@ class Route:
         return replace(approximate(used.density, used.laplace, method, stage, used.flops), laplace=self.problem.laplace)
 
     def sample(self, copula: Copula, count: int, rng: np.random.Generator, stage: Stage) -> Sampled:
-        if self.surrogate is None:
-            return sample(self.problem, copula, count, self.treatment, rng, stage)
-        enough = count if self.treatment == "brief" else max(count, _LEAST_DRAWS)
-        found = self._held(self._proposed(self.surrogate, copula, enough, rng, stage), copula, rng, stage)
-        return replace(found, draws=found.draws[np.arange(count) * enough // count])
+        if self.surrogate:
+            enough = count if self.treatment == "brief" else max(count, _LEAST_DRAWS)
+            with suppress(_AstrayError):
+                found = self._held(self._proposed(self.surrogate, copula, enough, rng, stage), copula, rng, stage)
+                return replace(found, draws=found.draws[np.arange(count) * enough // count])
+        return sample(self.problem, copula, count, self.treatment, rng, stage)
 
     def _proposed(
         self, surrogate: Problem, copula: Copula, count: int, rng: np.random.Generator, stage: Stage
     ) -> Sampled:
         saving = self.problem.step_flops / surrogate.step_flops
-        most = int(np.clip(_GAPS_PER_SAVING * saving, _SHORT_GAP, _MOST_GAP_TRIED))
+        most = int(np.clip(_SPACING_PER_SAVING * saving, _SHORT_SPACING, _MOST_SPACING))
         found = sample(surrogate, copula, count, self.treatment, rng, stage, gaps=(1, most))
-        is_worth_more = surrogate.flops < _TINY_FLOPS and found.refine_gradients < 25 * _LONG_GAP
+        is_worth_more = surrogate.flops < _TINY_FLOPS and found.refine_gradients < 25 * _LONG_SPACING
         if not (self.treatment == "auto" and is_worth_more and _kurtosis(found.draws.points) > _HEAVY_KURTOSIS):
             return found
         starts = found.draws[rng.permutation(count)]
-        return _after(found, sample(surrogate, copula, count, "auto", rng, stage, starts, (_LONG_GAP, most)))
+        return _after(found, sample(surrogate, copula, count, "auto", rng, stage, starts, (_LONG_SPACING, most)))
 
     def _held(self, sampled: Sampled, copula: Copula, rng: np.random.Generator, stage: Stage) -> Sampled:
         """The surrogate's draws are kept, weighed, or moved on by the real density, as their gaps require."""
@@ -72,8 +70,7 @@ class Route:
         with stage("refine"):
             if is_settled and count * self.problem.flops > _CHEAP_FLOPS and not self.may_be_impossible(draws.points):
                 some = draws[rng.permutation(count)[:_AUDITED]]
-                values, gradients = self.problem.density(some.points)
-                if self._is_harmless(gaps := values - some.values, gradients - some.gradients):
+                if spread(gaps := self.problem.density(some.points)[0] - some.values) < _HARMLESS_GAP:
                     return _recorded(with_evidence(sampled, gaps), gaps, 1.0)
             real = Draws(draws.points, *self.problem.density(draws.points))
             gaps = real.values - draws.values
@@ -81,33 +78,37 @@ class Route:
         if is_settled and share > _GOOD_SHARE:
             return _recorded(replace(with_evidence(sampled, gaps), draws=weighed), gaps, share)
         if share < _USEFUL_SHARE:
-            return sample(self.problem, copula, count, self.treatment, rng, stage)
+            raise _AstrayError
         starts = weighed[np.resize(rng.permutation(count), max(count, _LEAST_DRAWS))]
         return _after(sampled, sample(self.problem, copula, count, self.treatment, rng, stage, starts))
 
-    def _is_harmless(self, gaps: Array, gradients: Array) -> bool:
-        slopes = gradients @ scan_directions(self.problem.laplace).T
-        is_level = np.abs(slopes.mean(axis=0)).max() < _MOST_MEAN_SLOPE
-        return bool(spread(gaps) < _MOST_GAP and is_level and (slopes**2).mean(axis=0).max() < _MOST_SLOPE**2)
+
+class _AstrayError(Exception):
+    """The chains have gone where the surrogate is nothing like the real density."""
 
 
-def usable_surrogate(
-    problem: Problem, density: LogDensity, flops: float, typical: Array, scans: Array
-) -> Problem | None:
-    """None if it is far off at `typical` points, or cuts off a tail along any of `scans`, which are steps of one SD.
+def usable_surrogate(problem: Problem, density: LogDensity, flops: float, scans: Array) -> Problem | None:
+    """None if it cuts off a tail along any of `scans`, which are steps of one SD from the mode.
 
     Weights mend a surrogate that has too much mass somewhere, but they cannot see where it has none.
     """
     laplace = problem.laplace
-    points = np.vstack([laplace.mode, typical, laplace.mode + _REACH * scans, laplace.mode - _REACH * scans])
+    points = laplace.mode + _REACH * np.vstack([np.zeros_like(laplace.mode), scans, -scans])
     (values, gradients), real = density(points), problem.density(points)[0]
     with np.errstate(all="ignore"):
-        gaps = np.where(np.isfinite(real), np.abs(real - values), 0.0)[: 1 + len(typical)]
-        missed = (np.exp(real - real[0]) - np.exp(values - values[0]))[1 + len(typical) :]
-    if not (np.median(gaps) < _HOPELESS_GAP and np.isfinite(gaps).all() and (missed < _MOST_MISSED).all()):
-        return None
+        if not (np.exp(real - real[0]) - 2 * np.exp(values - values[0]) < _MOST_MISSED).all():
+            return None
+
+    def watched_report(states: Array) -> Array:
+        """The correction asks for this whenever it judges its chains, and last come their latest states."""
+        with np.errstate(invalid="ignore"):
+            gaps = problem.density(states[-_WATCHED:])[0] - density(states[-_WATCHED:])[0]
+        if np.mean(np.isfinite(gaps) & (np.abs(gaps) > _LOST_GAP)) > _LOST_SHARE or np.isfinite(gaps).mean() < 0.5:
+            raise _AstrayError
+        return problem.report(states)
+
     own = replace(laplace, value=float(values[0]), gradient=gradients[0])
-    return replace(problem, density=density, laplace=own, flops=flops)
+    return replace(problem, density=density, laplace=own, report=watched_report, flops=flops)
 
 
 def _kurtosis(points: Array) -> float:

@@ -127,7 +127,7 @@ class StandIns:
         if not plans:
             return Route(problem, treatment)
         density = self.accurate.standing_in(self._plans | plans)
-        quick = usable_surrogate(problem, density, flops, _typical(laplace), np.vstack(scans))
+        quick = usable_surrogate(problem, density, flops, np.vstack(scans))
         return Route(problem, treatment, quick, self._may_be_impossible)
 
     def _may_be_impossible(self, points: Array) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -29,6 +30,10 @@ class Integral:
 
     table: Table
     groups: Sequence[GroupRows]
+    difficulty: ClassVar[str] = (
+        "The cause is many factors and residual covariances, lopsided items with very large loadings, or items that "
+        "are almost copies of each other. Simplify the model, give the loadings a tighter prior, or combine such items."
+    )
 
     @cached_property
     def plan(self) -> Plan:

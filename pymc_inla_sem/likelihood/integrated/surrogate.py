@@ -116,13 +116,14 @@ class _Group:
         return np.linalg.solve(slopes @ slopes.T + _LEAST_MOVE**2 / self._row_count * np.eye(len(slopes)), slopes).T
 
     @cached_property
-    def _pair_counts(self) -> Array:
-        seen = ~np.isnan(self._values)
-        return np.asarray((seen.T * row_weights(self.rows)) @ seen)
+    def _row_count(self) -> float:
+        return float(row_weights(self.rows).sum())
 
     @cached_property
-    def _row_count(self) -> float:
-        return float(self._pair_counts.mean())
+    def _seen(self) -> Array:
+        """The share of the rows that have each pair of variables."""
+        seen = ~np.isnan(self._values)
+        return np.asarray((seen.T * row_weights(self.rows)) @ seen / self._row_count).clip(1e-9, 1)
 
     @cached_property
     def _noise_correlation(self) -> Array:
@@ -132,21 +133,24 @@ class _Group:
             walls = with_ends(cuts[self._cuts[2] == (j := self.structure.block.observed.index(name))])
             chances = interval(walls[:-1], walls[1:]).clip(1e-300)
             scores = -np.diff(density(walls)) / chances
-            kept = chances @ scores**2
-            shares[j] = -np.diff(walls * density(walls)) @ scores / np.sqrt(2 * kept * (1 - kept) + 1e-300)
+            kept, seen = chances @ scores**2, self._seen[j, j]
+            shares[j] = -np.diff(walls * density(walls)) @ scores / np.sqrt(2 * kept * (1 / seen - kept) + 1e-300)
         return np.where(np.eye(len(shares)), 1.0, np.outer(shares, shares) * correlation**2)
 
     @cached_property
     def base(self) -> Section:
-        """All but the quadratic. With missing values, each table is scaled to the same number of rows."""
+        """All but the quadratic. Each table is scaled as if its two variables were missing independently."""
         (fixed, entries, owners), size = self._cuts, len(self._variables)
         marks = np.hstack([lines for _, _, lines in self._variables], dtype=float)
         ends = np.cumsum([(0, 0), *((len(cuts), lines.shape[1]) for cuts, _, lines in self._variables)], axis=0)
         weighted, widths = marks.T * row_weights(self.rows), np.diff(ends[:, 1])
-        scales = (self._row_count / self._pair_counts.clip(1e-100)).repeat(widths, axis=0).repeat(widths, axis=1)
+        seen, block = np.diag(self._seen), self.structure.block
+        units = np.where(np.isin(block.observed, block.ordinal), 1.0, seen)
+        scales = np.where(np.eye(size), 1.0, np.outer(seen, seen) / self._seen) / np.outer(units, units)
+        scales = scales.repeat(widths, axis=0).repeat(widths, axis=1)
         tables = [integers(entries, 2), reals(fixed), integers(np.stack([ends[:-1], ends[1:]], axis=2), 4)]
         tables += [reals(weighted.sum(axis=1)), reals(weighted @ marks * scales, len(scales))]
-        tables += [reals(self._noise_correlation, size), reals([self._row_count])]
+        tables += [reals(self._noise_correlation, size), reals(seen), reals([self._row_count])]
         scratch = 8 * size * (size + 2) + 5 * len(scales) + 4 * len(owners) + 2 * size * self.structure.measured
         flops = 5 * size**3 + 100 * size**2 + len(scales) * (2 * len(scales) + 300)
         return level_section(self.structure, None) + Section(tables, scratch, flops)

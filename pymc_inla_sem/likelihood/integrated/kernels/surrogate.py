@@ -1,7 +1,7 @@
 """The surrogate of one group's likelihood, from its two-way tables alone. `integrated/surrogate.py` explains it.
 
 A variable has *cuts*, and *lines* of the tables: an ordinal one its thresholds and its categories, and a continuous one
-two of each. All depends on the cuts in standard units, and on the correlations.
+two of each. All depends on the cuts in standard units, and on the correlations. A missing value has a score of 0.
 """
 
 from collections import namedtuple
@@ -19,19 +19,20 @@ from pymc_inla_sem.likelihood.kernels.algebra import implied_covariance, pull_ba
 CUT, CUT_END, LINE, LINE_END = range(4)  # the columns of `spans`, which has a row for each variable
 # The columns of `lines`: the score, the probability, the density at each wall over that, and the slope by the score.
 SCORE, CHANCE, LOWER, UPPER, BY_SCORE = range(5)
-# The columns of `variables`: one over the SD, the share of the variance that the categories keep, the SD of the
-# scores' noise, and the slopes by those two.
+# The columns of `variables`: one over the SD, the share of the variance that the answers keep, the SD of the scores'
+# noise, and the slopes by those two. For a continuous variable, KEPT is what gives its own margin the right weight.
 SHARPNESS, KEPT, NOISE, BY_KEPT, BY_NOISE = range(5)
-Data = namedtuple("Data", "spans counts tables noise_correlation rows")
+Data = namedtuple("Data", "spans counts tables noise_correlation seen rows")
 _OPEN = 1e10
 
 
 @kernel
 def group_surrogate(plan: Stream, point: Matrix, gradient: Matrix, work: Stream) -> Lanes:
     level, entries, fixed = read_level(plan, point, work), read_integers(plan), read_reals(plan)
-    data = Data(read_integers(plan), read_reals(plan), read_reals(plan), read_reals(plan), read_reals(plan)[0])
+    spans, counts, tables = read_integers(plan), read_reals(plan), read_reals(plan)
+    data = Data(spans, counts, tables, read_reals(plan), read_reals(plan), read_reals(plan)[0])
     axes, slope, bend = read_reals(plan), read_reals(plan), read_reals(plan)
-    correlation, spans, size = implied_covariance(level, work), data.spans, data.spans.rows
+    correlation, size = implied_covariance(level, work), spans.rows
     features, fisher = empty(work, slope.rows, 1), empty(work, axes.columns, 1)
     variables, lines = zeros(work, size, 5), empty(work, data.counts.rows, 5)
     for cut in range(fixed.rows):
@@ -89,16 +90,18 @@ def _score_lines(data: Data, cuts: Matrix, variables: Matrix, lines: Matrix) -> 
     total = spread(0.0)
     for j in range(data.spans.rows):
         cut, first, end = data.spans[j, CUT], data.spans[j, LINE], data.spans[j, LINE_END]
+        seen = data.seen[j]
         if not _is_ordinal(data.spans, j):
             lines[first, SCORE], lines[first + 1, SCORE] = cuts[cut], cuts[cut + 1]
-            total += data.rows * log(cuts[cut + 1] - cuts[cut])
+            variables[j, KEPT], variables[j, NOISE] = seen - seen * seen, sqrt(spread(1.0 / seen - 1.0))
+            total += data.rows * seen * log(cuts[cut + 1] - cuts[cut])
             continue
         lower, kept = spread(-_OPEN), spread(0.0)
         for line in range(first, end):
             upper = cuts[cut + line - first] if line + 1 < end else spread(_OPEN)
             mass, depth, at_lower, at_upper = interval(lower, upper, False)
             lines[line, LOWER], lines[line, UPPER], lower = at_lower, at_upper, upper
-            lines[line, CHANCE] = chance = mass * exp(0.0 - depth)
+            lines[line, CHANCE] = chance = seen * mass * exp(0.0 - depth)
             kept += chance * (at_lower - at_upper) * (at_lower - at_upper)
             total += data.counts[line] * (log(mass) - depth)
         for line in range(first, end):
@@ -145,7 +148,7 @@ def _pull_back_lines(data: Data, cuts: Matrix, variables: Matrix, lines: Matrix,
     for j in range(data.spans.rows):
         cut, first, end = data.spans[j, CUT], data.spans[j, LINE], data.spans[j, LINE_END]
         if not _is_ordinal(data.spans, j):
-            by_gap = data.rows / (cuts[cut + 1] - cuts[cut])
+            by_gap = data.rows * data.seen[j] / (cuts[cut + 1] - cuts[cut])
             by_cut[cut] += lines[first, BY_SCORE] - by_gap
             by_cut[cut + 1] += lines[first + 1, BY_SCORE] + by_gap
             continue
