@@ -19,6 +19,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.compat.stacks import InferenceResult, result_groups
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import Finding
+from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.model.builder import add_to_model
 from pymc_inla_sem.model.embedded import REPLACED_DATA, EmbeddedSem, find_embedded, require_embedded
 from pymc_inla_sem.posterior.alignment import Alignment, Form
@@ -148,6 +149,13 @@ def build_apart(sem: Sem, prefix: str = "") -> Any:
     with pm.Model(name=prefix.removesuffix("::"), model=None) as model:
         add_to_model(sem, model)
     return model
+
+
+def fit_apart(sem: Sem, draws: int, rng: np.random.Generator, **keywords: Any) -> Fitted:
+    """A quiet fit in a model of its own, in the fitted form. `keywords` go to `fit_inla_sem`."""
+    model = build_apart(sem)
+    idata = fit_inla_sem(draws, model=model, random_seed=rng, quiet=True, **keywords)
+    return Fitted(read_groups(idata), require_embedded(model), model, form="fitted")
 
 
 def read_groups(idata: InferenceResult) -> Groups:

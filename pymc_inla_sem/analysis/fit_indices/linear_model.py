@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_inla_sem.analysis.fitted import Fitted, build_apart, require_fitted
+from pymc_inla_sem.analysis.fitted import Fitted, fit_apart
 from pymc_inla_sem.findings import collected_warnings
-from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.specification.description import Sem, with_table
 from pymc_inla_sem.syntax.statements import Modifier
 
@@ -33,7 +32,6 @@ def without_products(sem: Sem) -> Sem:
 
 
 def fit_without_products(fitted: Fitted, rng: np.random.Generator) -> Fitted:
-    model = build_apart(without_products(fitted.sem))
+    linear = without_products(fitted.sem)
     with collected_warnings():  # they would be of a model that the user did not ask for
-        idata = fit_inla_sem(500, model=model, random_seed=rng, quiet=True, compute_convergence_checks=False)
-    return require_fitted(idata, model).as_fitted
+        return fit_apart(linear, 500, rng, compute_convergence_checks=False)

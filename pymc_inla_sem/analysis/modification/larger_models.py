@@ -7,11 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
-from pymc_inla_sem.analysis.fitted import Fitted, build_apart, require_fitted
+from pymc_inla_sem.analysis.fitted import Fitted, fit_apart
 from pymc_inla_sem.analysis.modification.candidates import with_freed
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
-from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.posterior.truncation import added_cut_off
 from pymc_inla_sem.specification.description import Sem, with_table
 from pymc_inla_sem.specification.units import in_units, with_row_sizes
@@ -85,9 +84,7 @@ def refitted_evidence(fitted: Fitted, candidate: Row, rng: np.random.Generator) 
     larger = with_table(sem, replace(sem.call, priors=_priors_for(sem, candidate)), table)
     if len(larger.coordinates.items) != len(fitted.as_fitted.sem.coordinates.items) + 1:
         raise SemError("Its constraints do not let it be freed alone.")
-    model = build_apart(larger)
-    idata = fit_inla_sem(_REFIT_DRAWS, model=model, random_seed=rng, quiet=True)
-    overall = find_evidence(require_fitted(idata, model).as_fitted, rng)[0]
+    overall = find_evidence(fit_apart(larger, _REFIT_DRAWS, rng), rng)[0]
     return overall["log_evidence"], overall["log_evidence_se"]
 
 
