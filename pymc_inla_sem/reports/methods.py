@@ -209,11 +209,12 @@ def _reported(overview: Overview) -> Iterator[str]:
 def method_sentences(overall: Mapping[str, Any], is_linear: bool = True) -> list[str]:
     """What a fit did to reach its draws, from its record `overall` in any saved format."""
     first = "The posterior was approximated from its mode, with skewed marginal distributions joined by a copula."
-    return [first, *(_correction(overall) if overall["refined"] else _check(overall)), *_stand_in(overall, is_linear)]
+    second = _correction(overall) if overall["refined"] else _check(overall)
+    return [first, *second, *_surrogate(overall), *_stand_in(overall, is_linear)]
 
 
 def _target(overall: Mapping[str, Any]) -> str:
-    return "the posterior" if "stand_in_gap" in overall else "the exact posterior"
+    return "the posterior" if {"stand_in_gap", "surrogate_gap"} & overall.keys() else "the exact posterior"
 
 
 def _check(overall: Mapping[str, Any]) -> list[str]:
@@ -233,6 +234,13 @@ def _correction(overall: Mapping[str, Any]) -> list[str]:
     moved = overall["moved_max"]
     size = "by no more than sampling noise" if moved < 0.1 else f"by up to about {moved:.1f} posterior SDs"
     return [f"{done}, {ending}.", f"That moved the means, SDs and interval ends {size}."]
+
+
+def _surrogate(overall: Mapping[str, Any]) -> list[str]:
+    if "surrogate_gap" not in overall:
+        return []
+    use = "reweighted by" if overall["surrogate_share"] < 1 else "checked against"
+    return [f"The draws were made with a quicker surrogate of the likelihood, and were {use} the likelihood itself."]
 
 
 def _stand_in(overall: Mapping[str, Any], is_linear: bool) -> list[str]:

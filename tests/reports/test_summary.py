@@ -8,6 +8,7 @@ import pytest
 import pymc_inla_sem as isem
 from pymc_inla_sem.reports import verdicts
 from pymc_inla_sem.reports.fit_figures import Figure
+from pymc_inla_sem.reports.methods import method_sentences
 
 import support
 
@@ -93,6 +94,12 @@ def test_value_labels_name_groups_and_the_categories_of_thresholds(holzinger, tm
 )
 def test_verdicts_follow_the_rules_of_thumb(name, figure, verdict):
     assert verdicts.index_verdict(name, figure) == verdict
+
+
+@pytest.mark.parametrize(("share", "use"), [(1.0, "checked against"), (0.8, "reweighted by")])
+def test_a_surrogate_is_not_called_exact(share, use):
+    text = " ".join(method_sentences({"refined": True, "surrogate_gap": 0.1, "surrogate_share": share}))
+    assert f"were {use} the likelihood itself" in text and "exact" not in text
 
 
 def test_a_high_pareto_k_is_called_high():
