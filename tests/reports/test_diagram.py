@@ -13,6 +13,8 @@ from matplotlib.patches import Circle, Ellipse, Polygon
 from matplotlib.text import Text
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.reports.diagram import scene
+from pymc_inla_sem.reports.diagram.geometry import cuts
 
 import support
 
@@ -89,6 +91,18 @@ def test_nothing_lies_on_anything_with_intervals(name):
 def test_nothing_lies_on_anything_in_random_models(seed):
     syntax = diagram_models.random_syntax(np.random.default_rng(seed))
     assert faults(isem.plot_diagram(**diagram_models.made_up_fit(syntax))) == []
+
+
+@pytest.mark.slow
+def test_a_number_is_tested_only_against_the_lines_near_it(monkeypatch):
+    tests, per_number = [], []
+    monkeypatch.setattr(scene, "cuts", lambda *given: tests.append(len(given[0]) * len(given[2])) or cuts(*given))
+    for count in (2, 8):
+        tests.clear()
+        fit = diagram_models.made_up_fit(diagram_models.factors(count, 8), orthogonal=True)
+        shown = numbers(isem.plot_diagram(**fit).axes[0])
+        per_number.append(sum(tests) / len(shown))
+    assert 0 < per_number[1] < 1.5 * per_number[0]  # against every line it would be 4 times
 
 
 def test_the_diagram_shows_every_estimate():
