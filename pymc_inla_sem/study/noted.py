@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import pandas as pd
 
+from pymc_inla_sem.table.rows import Table
+
 
 class NotedFrame(pd.DataFrame):
     """A DataFrame that prints `attrs["notes"]` below it. If `attrs["shown"]` names columns, it prints only those."""
@@ -25,6 +27,11 @@ class NotedFrame(pd.DataFrame):
     def _repr_html_(self) -> str:
         table = super()._repr_html_() if (shown := self._shown()) is None else shown.to_html()
         return "".join([table or "", *(f"<p>{escape(text)}</p>" for text in self.attrs.get("notes", ()))])
+
+
+def estimated_rows(table: Table) -> list[bool]:
+    """For each row and definition, whether it has a posterior. The row of a random slope holds that slope's mean."""
+    return [bool(row.free or row.modifier.rv) for row in table.rows] + [True] * len(table.definitions)
 
 
 def naming_columns(frame: pd.DataFrame) -> list[str]:

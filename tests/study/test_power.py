@@ -23,6 +23,7 @@ ONE = "f =~ x1 + x2 + x3 + x4"
 ITEMS = "f =~ .7*x1 + .8*x2 + .6*x3 + .5*x4; x1 + x2 + x3 + x4 | -.5*t1 + .7*t2"
 EXPLORE = 'efa("e")*f1 + efa("e")*f2 =~ x1 + x2 + x3 + y1 + y2 + y3'
 CURVE = "i =~ 1*t1 + 1*t2 + 1*t3 + 1*t4; s =~ 0*t1 + 1*t2 + 2*t3 + 3*t4"
+SLOPES = 'level: 1\nf =~ -.7*y1 + y2 + y3; f ~ rv("s")*x\nlevel: 2\ns ~ .3*1 + .2*w; s ~~ .1*s; y1 ~~ .3*y1'
 SCALAR, STANDARD = {"group_equal": ["loadings", "intercepts"]}, {"standardized": True}
 
 
@@ -63,6 +64,12 @@ def test_power_is_that_of_the_t_test():
         (GROUPS, ONE, SCALAR),
         (GROUPS, ONE, SCALAR | {"std_lv": True}),
         (f"{ITEMS}; f ~ c(0, .5)*1; f ~~ c(1, 1.3)*f", ONE, SCALAR | {"ordered": True}),
+        (f"{TWO}; z ~ .3*X + .2*Y + .25*X:Y", f"{PATH}; z ~ X + Y + Y:X", STANDARD | {"n": 1500}),
+        (
+            SLOPES,
+            'level: 1\nf =~ y1 + y2 + y3; f ~ rv("b")*x\nlevel: 2\nb ~ w; y1 ~~ y1',
+            {"cluster_size": 20, "n": 3000},
+        ),
         ("m ~ .5*x; y ~ .4*m + .2*x + .3*z", "y ~ x", {}),
         ("y ~ .3*x + .2*z + .25*x:z", "y ~ x + z + z:x + x:x", STANDARD),
         (
@@ -78,7 +85,7 @@ def test_power_is_that_of_the_t_test():
     ],
 )
 def test_a_true_model_of_a_large_sample_finds_the_true_values(population, syntax, options):
-    table = power(population, syntax, 20_000, **options)
+    table = power(population, syntax, **{"n": 20_000, **options})
     assert table.true.notna().all() and not any("not true" in text for text in table.attrs["notes"])
     assert (table.bias.abs() < table.width * 3.8 / 3.92 / 2**0.5).all(), table
 
@@ -105,6 +112,7 @@ def test_an_omitted_confounder_shows_as_bias_with_a_note():
         (f"{ITEMS}; y ~ .3*f", f"{ONE}; y ~ f", {"std_lv": True}, ["f=~x1", "x1~~x1"], {"y~f": 0.3}),
         ("y ~ c(.1, .5)*x", "y ~ x", {"group": None}, ["y~x"], {}),
         ("y ~ c(.1, .5)*x", "y ~ c(b, b)*x; d := 2*b", {}, ["d:=2*b"], {"y~x": 0.1, "y~x.g2": 0.5}),
+        (SLOPES, "level: 1\nf =~ y1 + y2 + y3; f ~ x\nlevel: 2\ny1 ~~ y1", {"clusters": 100}, ["f~~f"], {"f~x": -0.21}),
         ("y ~ .3*x", "y ~ x", {"std_ov": True}, ["y~x"], {}),
     ],
 )

@@ -101,6 +101,7 @@ def test_a_standardised_solution_under_several_alternatives(cfa_fit):
     "build",
     [
         lambda: isem.efa(DATA[["x1", "x2", "x3", "x4", "x5", "x6"]], 2),
+        lambda: isem.sem(f"{TWO}; x9 ~ f + g + f:g", DATA, std_lv=True),
         lambda: isem.cfa(TWO, DATA, estimator="MLR", std_lv=True),
         lambda: isem.cfa(TWO, DATA, priors={"loading": pm.Normal.dist(1, 2)}, aux=["x7"]),
         lambda: isem.cfa(

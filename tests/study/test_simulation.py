@@ -122,6 +122,40 @@ def test_products_of_factors_and_of_outcomes():
     assert frame.var().tolist() == pytest.approx([1] * 4, abs=0.015)
 
 
+SLOPES = 'level: 1\ny ~ rv("s")*x\nlevel: 2\ns ~ .3*1 + .2*w; s ~~ .1*s + .05*y; y ~~ .4*y'
+
+
+def cluster_lines(frame):
+    """The intercept and the slope of y on x in each cluster, with its w."""
+    means = frame.assign(xy=frame.x * frame.y, xx=frame.x**2).groupby("cluster").mean()
+    slopes = (means.xy - means.x * means.y) / (means.xx - means.x**2)
+    return pd.DataFrame({"intercept": means.y - slopes * means.x, "slope": slopes, "w": means.w})
+
+
+def test_random_slopes():
+    frame = many(SLOPES, 400_000, cluster_size=40)
+    lines, noise = cluster_lines(frame), 1 / 37  # the variance of a slope from 40 rows
+    assert list(frame) == ["y", "x", "w", "cluster"] and lines.slope.mean() == pytest.approx(0.3, abs=0.015)
+    assert lines.cov().slope.tolist() == pytest.approx([0.05, 0.1 + 0.2**2 + noise, 0.2], abs=0.013)
+
+
+@pytest.mark.slow
+def test_from_fits_with_a_random_slope_and_with_a_product_of_factors():
+    syntax = 'level: 1\ny ~ rv("s")*x\nlevel: 2\ns ~ w; s ~~ y'
+    fit = support.fit(isem.sem(syntax, many(SLOPES, 1200, cluster_size=12), cluster="cluster"))
+    lines, means = cluster_lines(many(fit, 400_000, cluster_size=48)), support.estimates(fit)["mean"]
+    assert np.polyfit(lines.w, lines.slope, 1) == pytest.approx(means[["s~w.l2", "s~1.l2"]], abs=0.02)
+
+    data = many("X =~ x1 + x2 + x3; Z =~ z1 + z2 + z3; y ~ .3*X + .3*Z + .4*X:Z; X ~~ .5*Z", 400)
+    fit = support.fit(isem.sem("X =~ x1 + x2 + x3; Z =~ z1 + z2 + z3; y ~ X + Z + X:Z", data))
+    frame, means = many(fit), support.estimates(fit)["mean"]
+    third = (frame.y - frame.y.mean()) * (frame.x1 - frame.x1.mean()) * (frame.z1 - frame.z1.mean())
+    expected = means["y~X:Z"] * (means["X~~X"] * means["Z~~Z"] + means["X~~Z"] ** 2)
+    assert [frame.y.mean(), third.mean()] == pytest.approx(
+        [means["y~1"] + means["y~X:Z"] * means["X~~Z"], expected], abs=0.03
+    )
+
+
 def test_given_covariates_are_balanced():
     frame = many("y ~ .5*arm + .3*age", covariates={"arm": [0, 1]}, standardized=True)
     assert frame.arm.sum() == MANY / 2
@@ -191,6 +225,9 @@ def test_a_fit_whose_design_is_not_in_its_model_warns(holzinger):
         ("a ~ 2*b; b ~ .5*a", {}, "loop among a, b"),
         ("y ~ .3*x:y", {}, "one of its own members"),
         ("y ~ .3*x:z; x:z ~~ 2*x:z", {}, "follows from its members"),
+        ('y ~ rv("s")*x', {}, "below 'level: 1'"),
+        ('level: 1\ny ~ rv("s")*0.3*x\nlevel: 2\ny ~~ 1*y', {}, "s ~ 0.3"),
+        (SLOPES, {"standardized": True, "clusters": 10}, "State the variances"),
         ("y ~ .3*x; y | 1*t1 + 0*t2", {}, "must rise"),
         ("y ~ .3*x; y | 1*t2", {}, "none left out"),
         ("y ~ .3*x; y | t1", {}, "has no value"),

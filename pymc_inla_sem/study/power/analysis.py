@@ -17,7 +17,7 @@ from pymc_inla_sem.fit.keywords import whole_number
 from pymc_inla_sem.fit.many import JobResult, check_executor, gathered, on_executor, with_seeds
 from pymc_inla_sem.model.inspection import table_frame
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.study.noted import NotedFrame, naming_columns
+from pymc_inla_sem.study.noted import NotedFrame, estimated_rows, naming_columns
 from pymc_inla_sem.study.power.cores import on_all_cores
 from pymc_inla_sem.study.power.replication import Analysis, Replicator
 from pymc_inla_sem.study.power.truth import find_truth
@@ -173,7 +173,7 @@ def _figures(sem: Sem, truth: Array, size: int, results: Sequence[JobResult]) ->
     for name, values in each.items():
         frame[name], frame[f"{name}_se"] = values.mean(), values.sem(ddof=int(name in ("bias", "width")))
     frame = frame.assign(failed=len(results) - len(done), warned=sum(bool(one.findings) for one in done))
-    return frame[(frame.free > 0) | (frame.op == ":=")]
+    return frame[estimated_rows(sem.table)]
 
 
 def _troubles(by_size: Mapping[int, Sequence[JobResult]]) -> Iterator[Finding]:

@@ -5,16 +5,17 @@ whatever passes through variables that the analysis leaves out. Variances, covar
 the residuals that these paths leave. Where both models say the same, these are the values as they were written.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.study.simulation.equations import Equations
 from pymc_inla_sem.study.simulation.population import Group
+from pymc_inla_sem.table.nonlinear import slope_rows
 from pymc_inla_sem.table.rows import Block, Row, Table, product_parts
 
 NEGLIGIBLE = 1e-9
@@ -28,14 +29,27 @@ class Counterparts:
     block: Block
     group: Group
 
-    @property
+    @cached_property
     def _level(self) -> Equations:
-        return self.group.levels[self.block.level - 1]
+        """With the mean of each random slope as an ordinary path, so that its term holds only the rest."""
+        level, upper = self.group.levels[self.block.level - 1], self.group.levels[-1]
+        paths = level.paths.copy()
+        for term, slope in level.slopes.items():
+            mean = upper.total[upper.index[slope]] @ upper.intercepts
+            paths[:, level.index[level.products[term][0]]] += mean * paths[:, level.index[term]]
+        return replace(level, paths=paths)
 
     @cached_property
     def _causes(self) -> dict[str, list[Row]]:
-        paths = [row for _, row in self.table.rows_of(self.block) if row.is_path]
+        paths = [row for _, row in self.table.rows_of(self.block) if row.is_arrow]
         return {name: [row for row in paths if row.effect == name] for name in self.block.variables}
+
+    def _random_terms(self, rows: Iterable[Row]) -> Iterator[str]:
+        """The population's random slopes on the same paths as those of these rows."""
+        level = self.group.levels[0]
+        for row, term in product([row for row in rows if row.modifier.rv and row.lhs in level.names], level.slopes):
+            if level.products[term] == (row.rhs,) and level.paths[level.index[row.lhs], level.index[term]]:
+                yield term
 
     @cached_property
     def _places(self) -> dict[str, int]:
@@ -46,9 +60,12 @@ class Counterparts:
             for name in self.block.observed
             if [name in block.observed for block in blocks] == [name in own.observed for own in self.group.levels]
         }
+        for name, rows in slope_rows(self.table, self.block.group).items() if self.block.slopes else ():
+            own = {self.group.levels[0].slopes[term] for term in self._random_terms(rows)}
+            names |= {name: own.pop()} if len(own) == 1 else {}
         for _ in self.block.latent:  # a factor can be matched only after those that indicate it
             names |= dict(self._matched_factors(names))
-        products = {tuple(sorted(members)): name for name, members in level.products.items()}
+        products = {tuple(sorted(members)): name for name, members in level.products.items() if members[1:]}
         for name in (row.cause for rows in self._causes.values() for row in rows if product_parts(row.cause)):
             members = tuple(sorted(names.get(member, member) for member in product_parts(name)))
             names |= {name: products[members]} if members in products else {}
@@ -61,7 +78,7 @@ class Counterparts:
             items = [
                 row.effect for rows in self._causes.values() for row in rows if row.op == "=~" and row.cause in factors
             ]
-            if not set(items) <= names.keys():
+            if not items or not set(items) <= names.keys():
                 continue
             loadings = level.paths[[level.index[names[item]] for item in items]] != 0
             measured = {name: loadings[:, level.index[name]] for name in level.latent}
@@ -98,11 +115,12 @@ class Counterparts:
     @cached_property
     def _residuals(self) -> dict[str, Array]:
         """Each as a weighted sum of the population's residuals and products."""
-        total, places = self._level.total, self._places
-        return {
-            name: total[places[name]] - sum(slope * total[places[cause]] for cause, slope in slopes.items() if slope)
-            for name, slopes in self._slopes.items()
-        }
+        level, places, found = self._level, self._places, {}
+        for name, slopes in self._slopes.items():
+            terms = [slope * level.total[places[cause]] for cause, slope in slopes.items() if slope]
+            terms += [level.total[level.index[term]] for term in self._random_terms(self._causes[name])]
+            found[name] = level.total[places[name]] - sum(terms)
+        return found
 
     def _products_in(self, name: str) -> list[str]:
         level = self._level
@@ -122,7 +140,10 @@ class Counterparts:
     def value(self, row: Row) -> float:
         """NaN if the population has nothing that answers to this row."""
         if row.op in ("=~", "~"):
-            return self._slopes.get(row.effect, {}).get(row.cause, np.nan) if row.is_path else 0.0
+            slopes = self._slopes.get(row.effect, {})
+            if slopes.keys() - self._places.keys() and self._products_in(row.effect):
+                return np.nan  # a product that is absent may stand in for one that is left out
+            return slopes.get(row.cause, np.nan) if row.is_arrow else 0.0
         if row.op == "|":
             cuts = self.group.thresholds.get(row.lhs, ())
             is_same = len(cuts) == len(self.table.thresholds[row.group, row.lhs])
@@ -141,4 +162,4 @@ class Counterparts:
         for first, second in combinations(names, 2):
             if self._covaries(first, second) and not any({first, second} <= members for members in linked):
                 yield f"the link of {first} with {second}"
-        yield from (f"the effect of {product} on {name}" for name in names for product in self._products_in(name))
+        yield from (f"the effect of {term} on {name}" for name in names for term in self._products_in(name))

@@ -68,7 +68,7 @@ def conditions(table: Table) -> list[list[Condition]]:
     fixed = [
         Condition(Affine({i: 1.0}, -row.value), f"{row.name} == {row.value:g}")
         for i, row in enumerate(rows)
-        if row.value is not None and not row.exo
+        if row.value is not None and not row.exo and not row.modifier.rv
     ]
     stated = stated_conditions(table, [Affine({i: 1.0}) for i in range(len(rows))])[0]
     ties = [tie(*pair) for pair in repeats([row.free or None for row in rows])]
@@ -84,6 +84,9 @@ def rescaled(table: Table, values: Array, known: set[Node]) -> Rescaled:
     powers = np.array([_powers(row, unit) for row in table.rows]) * [node not in known for node in nodes]
     ranks = conditions(table)
     equations = [list(_scale_equations(table, rank, values, powers)) for rank in ranks]
+    # A random slope has the scale of its path, and keeps its origin.
+    slopes = [(i, unit[row.group, 2, row.modifier.rv]) for i, row in enumerate(table.rows) if row.modifier.rv]
+    equations.insert(0, [_Equation(own - powers[i], 0.0, "") for i, own in slopes])
     scales = _Solution(len(nodes), equations)
     is_factor = np.array([name in table.block(group, level).latent for group, level, name in nodes])
     is_turned = _turned([one for rank in equations for one in rank], is_factor)
@@ -94,6 +97,7 @@ def rescaled(table: Table, values: Array, known: set[Node]) -> Rescaled:
     # An observed variable keeps its origin. Its parts at two levels may trade theirs.
     parts = ([(group, name) == (own[0], own[2]) for own in nodes] for group, _, name in sorted(known))
     kept = [_Equation(np.array(members, dtype=float), 0.0, "") for members in parts]
+    kept += [_Equation(own, 0.0, "") for _, own in slopes]
     origins = _Solution(len(nodes), [kept, *(list(_origin_equations(rank, values, shifts, settled)) for rank in ranks)])
     moved = np.round(values + shifts @ origins.point, 12)
     found = np.where(origins.settles(shifts), np.where(moved == 0, 0.0, moved * settled), np.nan)
@@ -170,18 +174,23 @@ def _origin_equations(rank: Sequence[Condition], values: Array, shifts: Array, f
 
 
 def _moved_by_products(table: Table, unit: dict[Node, Array], origins: _Solution) -> list[int]:
-    """A new origin for a member of a product changes the other slopes of its outcome, and all means that follow."""
-    moved = {
-        (group, level, name)
-        for (group, level, name), own in unit.items()
-        if table.meanstructure
-        and name in table.block(group, level).latent
-        and not (origins.settles(own) and abs(own @ origins.point) < _TOLERANCE)
-    }
-    paths = (row for row in table.rows if row.is_path)
-    outcomes = {row.effect for row in paths if moved & {(row.group, row.level, m) for m in product_parts(row.cause)}}
+    """A new origin for a member of a product changes the other slopes of its outcome, and all means that follow.
+
+    One for the predictor of a random slope changes level 2.
+    """
+
+    def is_moved(row: Row, name: str) -> bool:
+        own = unit[row.group, row.level, name]
+        return not (origins.settles(own) and abs(own @ origins.point) < _TOLERANCE)
+
+    outcomes, is_level_2 = set(), False
+    for row in (row for row in table.rows if row.is_arrow):
+        factors = set(product_parts(row.cause)) & set(table.block(row.group, row.level).latent)
+        outcomes |= {row.effect} if any(is_moved(row, name) for name in factors) else set()
+        is_level_2 |= bool(row.modifier.rv) and not product_parts(row.cause) and is_moved(row, row.cause)
     return [
         position
         for position, row in enumerate(table.rows)
-        if outcomes and (row.op in _LOCATIONS or (row.op == "~" and row.lhs in outcomes))
+        if (outcomes and (row.op in _LOCATIONS or (row.op == "~" and row.lhs in outcomes)))
+        or (is_level_2 and row.level == 2)
     ]

@@ -19,7 +19,7 @@ from pymc_inla_sem.model.inspection import table_frame
 from pymc_inla_sem.runtime.progress import progress_bar
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.study.noted import NotedFrame, naming_columns
+from pymc_inla_sem.study.noted import NotedFrame, estimated_rows, naming_columns
 from pymc_inla_sem.study.sensitivity.alternatives import named_alternatives, widened, with_priors, with_stated
 from pymc_inla_sem.study.sensitivity.posteriors import Original, Posterior
 from pymc_inla_sem.table.priors.strings import Prior
@@ -88,7 +88,7 @@ def prior_sensitivity(
     columns |= {name: _moves(original.figures, one.figures, is_ratio) for name, one in found.items()}
     columns |= {f"{name}_{what}": one.figures[i] for name, one in found.items() for i, what in enumerate(_FIGURES)}
     names = pd.Series([row.name for row in table.rows] + [definition.name for definition in table.definitions])
-    frame = frame[list(_KEYS)].assign(**columns)[(frame.free > 0) | (frame.op == ":=")]
+    frame = frame[list(_KEYS)].assign(**columns)[estimated_rows(table)]
     sentence = _sentence(frame.set_index(names[frame.index]), found, words, "standardised " * bool(kind))
     return NotedFrame(frame.reset_index(drop=True)).with_attrs(
         sentence=sentence,

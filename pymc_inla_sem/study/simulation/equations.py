@@ -22,8 +22,9 @@ _POINTS = 2**16  # of the integral that gives the variance of a product, to abou
 class Equations:
     """v = α + Bv + ζ for the observed variables, the factors and the `products`, which have no α or ζ of their own.
 
-    `given` holds rows of the covariates that are taken from a table. α and the covariance hold their moments too.
-    `place` follows a parameter's name in a message.
+    A random slope's term is among the `products`, with its predictor as the only member, and `slopes` names its
+    variable of level 2. `given` holds rows of the covariates that are taken from a table. α and the covariance
+    hold their moments too. `place` follows a parameter's name in a message.
     """
 
     names: tuple[str, ...]
@@ -32,7 +33,8 @@ class Equations:
     paths: Array
     covariance: Array
     intercepts: Array
-    place: str = ""
+    slopes: Mapping[str, str]
+    place: str
     given: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
@@ -56,14 +58,17 @@ class Equations:
         return np.asarray((axes * np.sqrt(sizes.clip(0))) @ axes.T * sds)
 
     def solve(self, normals: Array, given: Mapping[str, Array], above: Mapping[str, Array]) -> dict[str, Array]:
-        """Each variable, from independent standard normals. `above` is what level 2 adds to a member of a product."""
+        """Each variable, from independent standard normals. `above` has the values of level 2 for each row."""
         residuals = self.intercepts + normals @ self._root
         for name, column in given.items():
             residuals[:, self.index[name]] = column
         for _ in range(len(self.products) + 1):  # each round settles at least one more product
             values = dict(zip(self.names, self.total @ residuals.T, strict=True))
             for name, members in self.products.items():
-                residuals[:, self.index[name]] = prod(values.get(m, 0.0) + above.get(m, 0.0) for m in members)
+                if name in self.slopes:  # it multiplies the within part alone
+                    residuals[:, self.index[name]] = above[self.slopes[name]] * values[members[0]]
+                else:
+                    residuals[:, self.index[name]] = prod(values.get(m, 0.0) + above.get(m, 0.0) for m in members)
         return values
 
     def with_given(self, given: Mapping[str, Array]) -> Self:
@@ -110,7 +115,7 @@ class Equations:
         reach = links @ np.linalg.matrix_power(links | np.eye(len(links), dtype=bool), len(links))
         loop = [name for name, is_in in zip(self.names, np.diag(reach), strict=True) if is_in]
         if products := [name for name in loop if name in self.products]:
-            raise SemError(f"The product {products[0]}{self.place} affects one of its own members. Break that loop.")
+            raise SemError(f"The term {products[0]}{self.place} affects one of its own members. Break that loop.")
         if loop and np.abs(np.linalg.eigvals(self.paths) - 1).min() < 1e-7:
             raise SemError(
                 f"The paths of the feedback loop among {listing(loop)}{self.place} multiply to 1, so its variables "
@@ -149,17 +154,22 @@ def find_equations(
     place: str,
 ) -> Equations:
     """From rows that all have a value. A variance that has no row is 1, and all else is 0."""
+    random = {row: f'rv("{row.modifier.rv}")*{row.rhs}' for row in rows if row.modifier.rv}
+    products = {**products, **{term: (row.rhs,) for row, term in random.items()}}
     names = tuple(dict.fromkeys([*observed, *latent, *products]))
     index = {name: position for position, name in enumerate(names)}
     paths, intercepts = np.zeros((len(names), len(names))), np.zeros(len(names))
     covariance = np.diag([float(name not in products) for name in names])
     for row in rows:
-        if row.op in ("=~", "~"):
+        if row in random:
+            paths[index[row.lhs], index[random[row]]] = 1.0
+        elif row.op in ("=~", "~"):
             paths[index[row.effect], index[row.cause]] = row.value
         elif row.op == "~1" and row.lhs not in products:
             intercepts[index[row.lhs]] = row.value
         elif row.op == "~~" and row.lhs not in products and row.rhs not in products:
             covariance[index[row.lhs], index[row.rhs]] = covariance[index[row.rhs], index[row.lhs]] = row.value
-    found = Equations(names, tuple(latent), products, paths, covariance, intercepts, place)
+    slopes = {term: str(row.modifier.rv) for row, term in random.items()}
+    found = Equations(names, tuple(latent), products, paths, covariance, intercepts, slopes, place)
     found.check_paths()
     return found

@@ -112,7 +112,7 @@ def population_of_fit(fitted: Fitted) -> Population:
 
 def _fitted_equations(sem: Sem, block: Block, values: Array) -> Equations:
     rows = [row.settled(float(values[position])) for position, row in sem.table.rows_of(block)]
-    products = {name: product_parts(name) for name in _derived_products(sem, block)}
+    products = {name: product_parts(name) for name in (*_derived_products(sem, block), *block.products)}
     found = find_equations(rows, block.observed, block.latent, products, f" ({sem.block_title(block) or 'the fit'})")
     if sem.table.meanstructure:
         return found

@@ -12,8 +12,9 @@ from pymc_inla_sem.findings import warn
 from pymc_inla_sem.study.simulation.equations import Equations, find_equations
 from pymc_inla_sem.study.simulation.population import Group, Population
 from pymc_inla_sem.syntax.expressions import evaluate
-from pymc_inla_sem.syntax.statements import Statements
+from pymc_inla_sem.syntax.statements import Modifier, Statements
 from pymc_inla_sem.table.blocks import find_roles, written_rows
+from pymc_inla_sem.table.nonlinear import slope_names
 from pymc_inla_sem.table.options import Options
 from pymc_inla_sem.table.rows import Row, product_parts
 from pymc_inla_sem.table.ties import tie_rows
@@ -38,11 +39,14 @@ def written_population(statements: Statements, reading: Reading) -> Population:
     labels, has_levels = _group_labels(statements, reading), statements.formulas[0].level is not None
     texts = [str(label) for label in labels] if len(labels) > 1 else []
     blocks = written_rows(statements.formulas, texts, has_levels)
-    rows = _with_values([row for own in blocks.values() for row in own], reading.standardized)
+    rows = [row for own in blocks.values() for row in own]
+    _check_slopes(rows, has_levels)
+    rows = _with_values(rows, reading.standardized)
     _check_constraints(statements, rows)
     by_group = [[row for row in rows if row.group == number] for number in range(1, len(labels) + 1)]
     groups = [_group(label, own, len(labels) > 1) for label, own in zip(labels, by_group, strict=True)]
-    covariates = (name for own in blocks.values() for name in find_roles(own).covariates if not product_parts(name))
+    roles = [find_roles(own, slope_names(rows)) for own in blocks.values()]
+    covariates = (name for own in roles for name in own.covariates if not product_parts(name))
     columns = (reading.group or "group") if texts else None, (reading.cluster or "cluster") if has_levels else None
     found = Population(tuple(groups), tuple(dict.fromkeys(covariates)), _categories(groups), *columns)
     found = found if reading.covariates is None else found.with_covariates(reading.covariates)
@@ -66,13 +70,25 @@ def _group_labels(statements: Statements, reading: Reading) -> Sequence[Any]:
     return reading.group_label or (range(1, count + 1) if all(block.isdigit() for block in blocks) else blocks)
 
 
+def _check_slopes(rows: Sequence[Row], has_levels: bool) -> None:
+    within = _names([row for row in rows if row.level == 1])
+    for row in (row for row in rows if row.modifier.rv):
+        name = row.modifier.rv
+        if not has_levels or (row.op, row.level) != ("~", 1) or row.modifier != Modifier(rv=name) or name in within:
+            raise SemError(
+                f"rv(\"{name}\") on {row.name} must stand alone on a regression below 'level: 1', with a name of its "
+                f"own. Give its mean and variance below 'level: 2', as in '{name} ~ 0.3*1; {name} ~~ 0.1*{name}'."
+            )
+
+
 def _with_values(rows: list[Row], standardized: bool) -> list[Row]:
     """A value is fixed or in `start()`, on the row or on one that is tied to it. Variances may stay open."""
     stated = [row.settled(v if isinstance(v := row.modifier.value, float) else row.modifier.start) for row in rows]
     rows = tie_rows(stated, (), Options())[0]
     if bare := [row for row in rows if row.value is None and row.kind == "threshold"]:
         raise SemError(f"The threshold {bare[0].name} has no value. Write one, as in '{bare[0].lhs} | 0.5*t1'.")
-    if zeros := [row.name for row in rows if row.value is None and row.kind in ("regression", "covariance")]:
+    open_rows = [row for row in rows if row.value is None and not row.modifier.rv]
+    if zeros := [row.name for row in open_rows if row.kind in ("regression", "covariance")]:
         warn(
             "unstated_value",
             f"The population gives {listing(zeros)} no value, so as in lavaan it is 0. Write each value before its "
@@ -110,7 +126,8 @@ def _group(label: Any, rows: Sequence[Row], is_named: bool) -> Group:
     by_level = [[row for row in rows if row.level == level] for level in range(1, count + 1)]
     places = [f" in group {label}" * is_named + f" at level {level}" * (count > 1) for level in range(1, count + 1)]
     named = [_names(own) for own in by_level]
-    levels = [_equations(own, named[1 - i] if count > 1 else set(), places[i]) for i, own in enumerate(by_level)]
+    levels = [_equations(by_level[0], (), set().union(*named[1:]), places[0])]
+    levels += [_equations(own, slope_names(rows), named[0], places[1]) for own in by_level[1:]]
     thresholds = _thresholds(rows, places[0])
     if factors := [name for level in levels for name in level.latent if name in thresholds]:
         raise SemError(f"{factors[0]!r} is a factor, but only observed variables have thresholds.")
@@ -127,9 +144,11 @@ def _names(rows: Sequence[Row]) -> set[str]:
     return {name for row in rows for name in ((row.lhs,) if row.op in ("~1", "|") else (row.lhs, row.rhs))}
 
 
-def _equations(rows: Sequence[Row], elsewhere: set[str], place: str) -> Equations:
+def _equations(rows: Sequence[Row], slopes: tuple[str, ...], elsewhere: set[str], place: str) -> Equations:
     """`elsewhere` are the variables of the other level, which a product of level 1 may take as members."""
-    roles, products = find_roles(rows), {name: product_parts(name) for name in sorted(_names(rows)) if ":" in name}
+    roles, products = find_roles(rows, slopes), {n: product_parts(n) for n in sorted(_names(rows)) if product_parts(n)}
+    if roles.products and elsewhere:
+        raise SemError(f"A population of two levels cannot have {roles.products[0]}. Write a random slope instead.")
     for row in rows:
         if row.lhs in products or (row.rhs in products and row.op != "~"):
             raise SemError(f"A product follows from its members, so the population cannot state {row.name}. Remove it.")
