@@ -64,7 +64,7 @@ def test_power_is_that_of_the_t_test():
         (GROUPS, ONE, SCALAR),
         (GROUPS, ONE, SCALAR | {"std_lv": True}),
         (f"{ITEMS}; f ~ c(0, .5)*1; f ~~ c(1, 1.3)*f", ONE, SCALAR | {"ordered": True}),
-        (f"{TWO}; z ~ .3*X + .2*Y + .25*X:Y", f"{PATH}; z ~ X + Y + Y:X", STANDARD | {"n": 1500}),
+        (f"{TWO}; z ~ .3*X + .2*Y + .25*X:Y", f"{PATH}; z ~ X + Y + Y:X", STANDARD | {"n": 600}),
         (
             SLOPES,
             'level: 1\nf =~ y1 + y2 + y3; f ~ rv("b")*x\nlevel: 2\nb ~ w; y1 ~~ y1',

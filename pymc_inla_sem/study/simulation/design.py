@@ -70,7 +70,7 @@ class Design:
         ends = np.cumsum(np.resize(pattern, -(-count // min(pattern))))
         sizes = np.diff(np.append(ends[ends < count], count), prepend=0)
         sources, everyone = np.resize(order, len(sizes)), np.arange(_given_rows(group, 0))
-        members = (group.clusters[source] if group.clusters else everyone for source in sources)
+        members = (group.clusters[source] if group.clusters else everyone for source in sources.tolist())
         rows = [own[_in_turn(len(own), size, rng)] for own, size in zip(members, sizes, strict=True)]
         return sizes, sources, np.concatenate(rows)
 
