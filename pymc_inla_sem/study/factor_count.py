@@ -11,11 +11,10 @@ import scipy
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
 from pymc_inla_sem.analysis.fit_indices.indices import find_indices
 from pymc_inla_sem.analysis.fit_indices.srmr import correlations
-from pymc_inla_sem.analysis.fitted import build_apart, require_fitted
+from pymc_inla_sem.analysis.fitted import fit_apart
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import Finding, collected_warnings, note, texts
-from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.fit.keywords import generator, whole_number
 from pymc_inla_sem.runtime.progress import progress_bar
 from pymc_inla_sem.runtime.threads import single_threaded_blas
@@ -142,11 +141,7 @@ def _is_contested(rows: dict[int, dict[str, float]], count: int) -> bool:
 
 def _figures(sem: Sem, refine: Any, rng: np.random.Generator) -> tuple[dict[str, float], bool, list[Finding]]:
     """The figures of one fit, whether its evidence is rough, and the notes on any that is NaN."""
-    model = build_apart(sem)
-    idata = fit_inla_sem(
-        _DRAWS, model=model, refine=refine, random_seed=rng, quiet=True, compute_convergence_checks=False
-    )
-    fitted = require_fitted(idata, model).as_fitted
+    fitted = fit_apart(sem, _DRAWS, rng, refine=refine, compute_convergence_checks=False)
     with single_threaded_blas():
         (evidence, notes), indices = find_evidence(fitted, rng), find_indices(fitted, rng)
     figures = {"log_evidence": evidence["log_evidence"]} | {n: indices.draws[n].mean() for n in ("brmsea", "bcfi")}

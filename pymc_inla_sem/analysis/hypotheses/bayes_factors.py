@@ -15,15 +15,13 @@ import scipy
 
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
 from pymc_inla_sem.analysis.estimates.standardization import standardize
-from pymc_inla_sem.analysis.fitted import Fitted, build_apart, read_groups
+from pymc_inla_sem.analysis.fitted import Fitted, fit_apart
 from pymc_inla_sem.analysis.hypotheses.prior_draws import coordinates_of, prior_draws
 from pymc_inla_sem.analysis.hypotheses.restriction import Restriction, can_restrict, restricted
 from pymc_inla_sem.analysis.hypotheses.statements import Comparison, Statement
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.findings import Finding, collected_warnings, note
-from pymc_inla_sem.fit.fitting import fit_inla_sem
-from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.posterior.alignment import Alignment
 from pymc_inla_sem.robust.notes import pseudo_likelihood_reason
 from pymc_inla_sem.specification.description import Sem
@@ -198,11 +196,7 @@ class Weighing:
 
     def _fit(self, sem: Sem) -> Fitted:
         with collected_warnings():
-            model = build_apart(sem)
-            idata = fit_inla_sem(
-                _REFIT_DRAWS, model=model, random_seed=self.rng, quiet=True, compute_convergence_checks=False
-            )
-        return Fitted(read_groups(idata), require_embedded(model), model, form="fitted")
+            return fit_apart(sem, _REFIT_DRAWS, self.rng, compute_convergence_checks=False)
 
     def _density_ratio(self) -> float:
         """From the draws near the point, where no refit can impose the equality."""

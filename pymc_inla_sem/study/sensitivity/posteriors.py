@@ -1,6 +1,6 @@
 """The posterior under other priors: the fit's own draws with new weights where that is reliable, and else a refit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +8,9 @@ import scipy
 
 from pymc_inla_sem.analysis.comparison.marginal_likelihood import find_evidence
 from pymc_inla_sem.analysis.estimates.table import find_solution
-from pymc_inla_sem.analysis.fitted import Fitted, build_apart, read_groups
+from pymc_inla_sem.analysis.fitted import Fitted, build_apart, fit_apart
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.findings import Finding, collected_warnings
-from pymc_inla_sem.fit.fitting import fit_inla_sem
 from pymc_inla_sem.inference.evidence import pareto_smoothed
 from pymc_inla_sem.model.embedded import require_embedded
 from pymc_inla_sem.posterior.evidence_correction import correction_figures
@@ -86,10 +85,8 @@ class Original:
 
     def _fit(self, sem: Sem) -> tuple[Fitted, list[Finding]]:
         with collected_warnings() as findings:
-            model = build_apart(sem)
-            idata = fit_inla_sem(_REFIT_DRAWS, model=model, random_seed=self.rng, quiet=True)
-        direction = self.fitted.with_auxiliary.values.mean(axis=0)
-        return Fitted(read_groups(idata), require_embedded(model), model, direction), findings
+            refit = fit_apart(sem, _REFIT_DRAWS, self.rng)
+        return replace(refit, direction=self.fitted.with_auxiliary.values.mean(axis=0), form="reported"), findings
 
     def _evidence(self, fitted: Fitted) -> float:
         return float(find_evidence(fitted.as_fitted, self.rng)[0]["log_evidence"])
