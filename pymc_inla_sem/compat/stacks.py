@@ -71,6 +71,9 @@ def quick_dataset(
         return xr.Dataset(given, coords, attrs)
     indexes = {dim: PandasIndex(pd.Index(labels), dim, labels.dtype) for dim, labels in axes.items()}
     labelled = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+    is_simple = all(isinstance(one, xr.Variable) for one in given.values()) and given.keys().isdisjoint(axes)
+    if is_simple and (direct := getattr(xr.Dataset, "_construct_direct", None)):  # private, and five times quicker
+        return direct(given | labelled, set(labelled), attrs=dict(attrs or {}), indexes=indexes)
     return xr.Dataset(given, xr.Coordinates(labelled, indexes), attrs)
 
 

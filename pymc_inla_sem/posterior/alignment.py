@@ -61,9 +61,9 @@ class Alignment:
         names = [*(table.rows[i].name for i in rows), *(definition.name for definition in table.definitions)]
         return np.vstack([values.T[rows], table.defined_values(values).T]).T, names
 
-    def oriented(self, values: Array, sds: Array | None = None) -> tuple[Array, list[Array]]:
+    def oriented(self, values: Array) -> tuple[Array, list[Array]]:
         """The draws turned the conventional way, and for each mirror the signs that did it."""
-        values, flips = values.copy(), self.flips(values, sds)
+        values, flips = values.copy(), self.flips(values)
         for mirror, flip in zip(self.mirrors, flips, strict=True):
             if (flip < 0).any():
                 values[:, mirror.rows] *= flip
