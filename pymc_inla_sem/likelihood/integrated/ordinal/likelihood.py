@@ -44,6 +44,8 @@ from pymc_inla_sem.sample.group_data import GroupData, case_rows
 from pymc_inla_sem.sample.rows import GroupRows, Sample
 from pymc_inla_sem.table.rows import Block, Table
 
+_FLAT, _CLEAR = 1e-12, 1e-5  # eigenvalues of the information, scaled to a unit diagonal
+
 
 class OrdinalData(GroupData):
     """A group whose ordinal columns hold codes. Its `descriptives` are those of the codes."""
@@ -174,7 +176,10 @@ class OrdinalLikelihood(Likelihood):
             if (part := visible_information(self.table, structure, point, steps)) is None:
                 return None
             total += part
-        return total
+        # Products of slopes are exact enough to tell a weak direction from a flat one, so the weak are made clear.
+        scales = np.outer(*[np.sqrt(np.diag(total).clip(1e-2))] * 2)
+        sizes, axes = np.linalg.eigh(total / scales)
+        return np.asarray((axes * np.where(sizes > _FLAT, sizes.clip(_CLEAR), 0.0)) @ axes.T * scales)
 
     @property
     def completion(self) -> Completion:

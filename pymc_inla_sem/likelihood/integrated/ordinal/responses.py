@@ -14,7 +14,7 @@ from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.table.rows import Table
 
 FAR = 12.0  # SDs: as good as infinite, without the NaN of infinity times zero
-_STEP = 1e-5
+_STEP, _ONE = 1e-5, 1 - 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,13 +96,18 @@ def visible_information(table: Table, structure: Structure, point: Array, steps:
 
 
 def _visible(responses: Responses, units: Array) -> Array:
-    """Standardised thresholds, correlations, and the means and SDs of continuous variables in these `units`."""
+    """Standardised thresholds, correlations, and the means and SDs of continuous variables in these `units`.
+
+    Fisher's z keeps a correlation near 1 as telling as any, as in a growth curve whose time is far from 0.
+    """
     mean, sd = responses.moments.mean, responses.sd
     first, second = np.triu_indices(sd.shape[1], 1)
     continuous = [j for j in range(sd.shape[1]) if j not in responses.thresholds]
     return np.hstack(
         [
-            responses.moments.covariance[:, first, second] / sd[:, first] / sd[:, second],
+            np.arctanh(
+                (responses.moments.covariance[:, first, second] / sd[:, first] / sd[:, second]).clip(-_ONE, _ONE)
+            ),
             (mean / units)[:, continuous],
             (sd / units)[:, continuous],
             *((cuts - mean[:, j, None]) / sd[:, j, None] for j, cuts in responses.thresholds.items()),
