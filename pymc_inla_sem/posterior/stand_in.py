@@ -18,6 +18,7 @@ from pymc_inla_sem.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.posterior.route import Route, resampled, spread, usable_surrogate, with_evidence
 from pymc_inla_sem.runtime.chunks import chunks
+from pymc_inla_sem.runtime.overheads import paused_collection
 from pymc_inla_sem.runtime.threads import map_in_threads
 from pymc_inla_sem.table.coordinates.admissibility import is_inadmissible
 
@@ -42,33 +43,29 @@ class Audit:
     integration_error: float = 0.0
     gap_sd: float = np.nan
     effective_share: float = 1.0
+    difficulty: str = ""
 
     @property
     def figures(self) -> dict[str, Any]:
-        figures = self.sampled.figures | (
-            {"integration_error": self.integration_error} if self.integration_error else {}
-        )
+        figures = {"integration_error": self.integration_error} if self.integration_error else {}
         if not np.isnan(self.gap_sd):
             figures |= {"stand_in_gap": self.gap_sd, "stand_in_share": self.effective_share}
-        return figures
+        return self.sampled.figures | figures
 
     @property
     def findings(self) -> Iterator[Finding]:
         if not self.integration_error <= _MOST_ERROR:
             yield warning(
                 "inaccurate_integral",
-                f"The likelihood of the ordinal variables is an integral, which is only accurate to about "
-                f"{self.integration_error:.1f} here. So are the evidence, DIC and LOO: do not compare models by small "
-                "differences in them. The cause is many factors and residual covariances, or items that are almost "
-                "copies of each other. Simplify the model, or drop or combine such items.",
+                f"The likelihood is an integral, which is only accurate to about {self.integration_error:.1f} here. So "
+                f"are the evidence, DIC and LOO: do not compare models by small differences in them. {self.difficulty}",
             )
         if self.effective_share < _LEAST_EFFECTIVE_SHARE:
             yield warning(
                 "poor_stand_in",
-                "The quick form of the ordinal likelihood was far from the accurate one. The draws were weighed to "
-                f"mend that, but only {self.effective_share:.0%} of them count, so the intervals cannot be trusted. "
-                "The cause is lopsided items with very large loadings. Give the loadings a tighter prior, simplify "
-                "the model, or run pm.sample(), which uses the accurate form throughout.",
+                "The likelihood is an integral, whose quick form was far from the accurate one. The draws were weighed "
+                f"to mend that, but only {self.effective_share:.0%} of them count, so the intervals cannot be trusted. "
+                f"{self.difficulty} Or run pm.sample(), which uses the accurate form throughout.",
             )
 
 
@@ -112,6 +109,7 @@ class StandIns:
         moved = find_laplace(self.posterior, laplace.mode, names)
         return replace(moved, iterations=laplace.iterations + moved.iterations)
 
+    @paused_collection()  # which would slow the first compilation
     def route(self, problem: Problem, treatment: Treatment) -> Route:
         """The default correction takes the likelihoods' surrogates, if they have any that are close enough."""
         laplace, plans, flops, scans = problem.laplace, {}, 0.0, []
@@ -142,6 +140,10 @@ class StandIns:
     def audit(self, sampled: Sampled, laplace: Laplace, rng: np.random.Generator) -> Audit:
         """Measure the gap at some draws, and correct the evidence for it. If it varies much, weigh all draws by it."""
         error = sum(found.error(free_rows(laplace.mode[None])[0]) for _, found, free_rows in self._parts)
+        difficulty = " ".join(dict.fromkeys(found.difficulty for _, found, _ in self._parts))
+        return replace(self._audit(sampled, laplace, error, rng), difficulty=difficulty)
+
+    def _audit(self, sampled: Sampled, laplace: Laplace, error: float, rng: np.random.Generator) -> Audit:
         if not self.are_used:
             return Audit(sampled, error)
         draws, limit = sampled.draws, self._gap_limit(sampled)
@@ -152,7 +154,7 @@ class StandIns:
             return Audit(with_evidence(sampled, gaps, error), error, float(bound))
         for count, share in (*_CHECKS, (len(order), 0.0)):
             if not share:
-                _log.info("Weighing all draws by the accurate ordinal likelihood, since its quick form is not close.")
+                _log.info("Weighing all draws by the accurate likelihood, since its quick form is not close enough.")
             more_values, more_gaps, _ = self._gaps(draws.points[order[len(gaps) : count]])
             values, gaps = np.r_[values, more_values], np.r_[gaps, more_gaps]
             if spread(gaps) < share * limit:

@@ -65,7 +65,7 @@ def test_the_corrected_stand_in_gives_the_accurate_posterior(truth):
     moments, evidence = errors(idata, truth)
     assert moments < 0.08 and evidence < 0.1
     assert overall(idata)["stand_in_share"] > 0.9 and overall(idata)["integration_error"] < 0.02
-    assert errors(isem.resample(idata, random_seed=2, progressbar=False), truth)[0] < 0.08
+    assert errors(isem.resample(idata, 2000, random_seed=2, progressbar=False), truth)[0] < 0.08
 
 
 @pytest.mark.slow

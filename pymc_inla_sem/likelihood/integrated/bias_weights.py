@@ -51,7 +51,7 @@ def principal_axes(draws: Array) -> Array:
 
 
 def find_gaps(accurate: Plan, stand_in: Plan, points: Array, axes: Array) -> Gaps:
-    """At ever more of the typical points, until they show that the gap is harmless."""
+    """At ever more of the typical points, until they show that the gap is harmless, or give enough to fit it."""
     values, gradients = run_plan(stand_in, points)
     possible, parts = np.flatnonzero(np.isfinite(values))[:TYPICAL_POINTS], []
     for stage, more in enumerate(np.split(possible, [2, WIDTH])):
@@ -61,7 +61,7 @@ def find_gaps(accurate: Plan, stand_in: Plan, points: Array, axes: Array) -> Gap
         used, true_values = possible[: len(is_finite)][is_finite], true_values[is_finite]
         slopes = (true_gradients[is_finite] - gradients[used]) @ axes.T
         gaps = Gaps(points[used], axes, true_values, true_values - values[used], slopes)
-        if not gaps.need_tilting and (stage or gaps.are_flat):
+        if (gaps.slopes.size >= _EQUATIONS and stage) or (not gaps.need_tilting and (stage or gaps.are_flat)):
             break
     return gaps
 

@@ -21,9 +21,10 @@ CUT, CUT_END, LINE, LINE_END = range(4)  # the columns of `spans`, which has a r
 SCORE, CHANCE, LOWER, UPPER, BY_SCORE = range(5)
 # The columns of `variables`: one over the SD, the share of the variance that the answers keep, the SD of the scores'
 # noise, and the slopes by those two. For a continuous variable, KEPT is what gives its own margin the right weight.
-SHARPNESS, KEPT, NOISE, BY_KEPT, BY_NOISE = range(5)
+SHARPNESS, KEPT, NOISE, BY_KEPT, BY_NOISE, EXCESS = range(6)
 Data = namedtuple("Data", "spans counts tables noise_correlation seen rows")
 _OPEN = 1e10
+_MOST_VARIANCE = 2.0  # of the scores in the data, over that in the model; EXCESS is the ratio to this
 
 
 @kernel
@@ -34,7 +35,7 @@ def group_surrogate(plan: Stream, point: Matrix, gradient: Matrix, work: Stream)
     axes, slope, bend = read_reals(plan), read_reals(plan), read_reals(plan)
     correlation, size = implied_covariance(level, work), spans.rows
     features, fisher = empty(work, slope.rows, 1), empty(work, axes.columns, 1)
-    variables, lines = zeros(work, size, 5), empty(work, data.counts.rows, 5)
+    variables, lines = zeros(work, size, 6), empty(work, data.counts.rows, 5)
     for cut in range(fixed.rows):
         features[cut] = fixed[cut]
     for entry in range(entries.rows):
@@ -84,6 +85,12 @@ def _is_ordinal(spans: Matrix, j: int) -> bool:
     return bool(spans[j, LINE_END] - spans[j, LINE] > spans[j, CUT_END] - spans[j, CUT])
 
 
+@inlined
+def _restraint(excess: Lanes) -> Lanes:
+    """Near 1 up to an excess of 1, and then one over its root."""
+    return 1.0 / sqrt(sqrt(sqrt(1.0 + excess * excess * excess * excess)))
+
+
 @kernel
 def _score_lines(data: Data, cuts: Matrix, variables: Matrix, lines: Matrix) -> Lanes:
     """Give the likelihood of the margins, with the Jacobian of the scores."""
@@ -96,16 +103,20 @@ def _score_lines(data: Data, cuts: Matrix, variables: Matrix, lines: Matrix) -> 
             variables[j, KEPT], variables[j, NOISE] = seen - seen * seen, sqrt(spread(1.0 / seen - 1.0))
             total += data.rows * seen * log(cuts[cut + 1] - cuts[cut])
             continue
-        lower, kept = spread(-_OPEN), spread(0.0)
+        lower, kept, squares = spread(-_OPEN), spread(0.0), spread(0.0)
         for line in range(first, end):
             upper = cuts[cut + line - first] if line + 1 < end else spread(_OPEN)
             mass, depth, at_lower, at_upper = interval(lower, upper, False)
             lines[line, LOWER], lines[line, UPPER], lower = at_lower, at_upper, upper
             lines[line, CHANCE] = chance = seen * mass * exp(0.0 - depth)
-            kept += chance * (at_lower - at_upper) * (at_lower - at_upper)
+            square = (at_lower - at_upper) * (at_lower - at_upper)
+            kept, squares = kept + chance * square, squares + data.counts[line] * square
             total += data.counts[line] * (log(mass) - depth)
+        # Unchecked, the copula would reward a margin that is far off by more than that margin loses.
+        variables[j, EXCESS] = excess = squares / (kept * data.rows * _MOST_VARIANCE)
+        scale = _restraint(excess) / kept
         for line in range(first, end):
-            lines[line, SCORE] = (lines[line, LOWER] - lines[line, UPPER]) / kept
+            lines[line, SCORE] = (lines[line, LOWER] - lines[line, UPPER]) * scale
         variables[j, KEPT], variables[j, NOISE] = kept, sqrt(1.0 / kept - 1.0)
         total -= 0.5 * data.rows * log(kept)
     return total
@@ -152,16 +163,21 @@ def _pull_back_lines(data: Data, cuts: Matrix, variables: Matrix, lines: Matrix,
             by_cut[cut] += lines[first, BY_SCORE] - by_gap
             by_cut[cut + 1] += lines[first + 1, BY_SCORE] + by_gap
             continue
-        kept, stretch = variables[j, KEPT], 0.5 * data.rows
-        stretch += 0.5 * variables[j, BY_NOISE] / (variables[j, NOISE] * kept)
+        kept, excess, stretch = variables[j, KEPT], variables[j, EXCESS], spread(0.0)
         for line in range(first, end):
             stretch += lines[line, BY_SCORE] * lines[line, SCORE]
-        by_kept = variables[j, BY_KEPT] - stretch / kept
+        by_excess = -0.5 * stretch * excess * excess * excess / (1.0 + excess * excess * excess * excess)
+        stretch += by_excess * excess + 0.5 * (data.rows + variables[j, BY_NOISE] / (variables[j, NOISE] * kept))
+        by_kept, restraint = variables[j, BY_KEPT] - stretch / kept, _restraint(excess)
+        for line in range(first, end):  # from here on, a score is the plain mean of the response
+            lines[line, SCORE] = score = lines[line, LOWER] - lines[line, UPPER]
+            by_square = by_excess * data.counts[line] / (data.rows * _MOST_VARIANCE)
+            lines[line, BY_SCORE] = (lines[line, BY_SCORE] * restraint + 2.0 * by_square * score) / kept
         for line in range(first, end - 1):
-            wall, below, above = cuts[cut], lines[line, SCORE] * kept, lines[line + 1, SCORE] * kept
-            by_below = data.counts[line] + lines[line, BY_SCORE] * (wall - below) / kept
+            wall, below, above = cuts[cut], lines[line, SCORE], lines[line + 1, SCORE]
+            by_below = data.counts[line] + lines[line, BY_SCORE] * (wall - below)
             by_below += by_kept * lines[line, CHANCE] * (above - below) * (above + below - 2.0 * wall)
-            by_above = data.counts[line + 1] + lines[line + 1, BY_SCORE] * (wall - above) / kept
+            by_above = data.counts[line + 1] + lines[line + 1, BY_SCORE] * (wall - above)
             by_cut[cut] += lines[line, UPPER] * by_below - lines[line + 1, LOWER] * by_above
             cut += 1
 
