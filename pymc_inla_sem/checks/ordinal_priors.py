@@ -15,7 +15,7 @@ from pymc_inla_sem.posterior.joint import JointPosterior
 from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.priors.strings import Prior
 
-_SKEWED = 0.5
+_SKEWED = 0.3
 _LEVEL = 0.25  # loss of log-likelihood on the way to the outer tenth of the draws; 1.5 if they are normal
 _HELD_BACK = 0.8  # posterior SDs
 

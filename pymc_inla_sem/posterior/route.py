@@ -102,7 +102,7 @@ def usable_surrogate(problem: Problem, density: LogDensity, flops: float, scans:
     def watched_report(states: Array) -> Array:
         """The correction asks for this whenever it judges its chains, and last come their latest states."""
         with np.errstate(invalid="ignore"):
-            gaps = problem.density(states[-_WATCHED:])[0] - density(states[-_WATCHED:])[0]
+            gaps = problem.density(states[-_WATCHED:])[0] - density(states[-_WATCHED:])[0] - (real[0] - values[0])
         if np.mean(np.isfinite(gaps) & (np.abs(gaps) > _LOST_GAP)) > _LOST_SHARE or np.isfinite(gaps).mean() < 0.5:
             raise _AstrayError
         return problem.report(states)
