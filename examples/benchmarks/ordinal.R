@@ -8,6 +8,6 @@ fit <- function(syntax) {
     ordered = TRUE, parameterization = "theta", std.lv = as.logical(arguments[3]), missing = arguments[4]
   ))
 }
-invisible(fit(strsplit(arguments[1], ";")[[1]][1])) # the first factor alone, to load all that a fit needs
+invisible(fit(paste("first =~", paste(names(data)[1:4], collapse = " + ")))) # to load all that a fit needs
 times <- system.time(fit(arguments[1]))
-cat(sprintf('\n{"seconds": %f, "cpu": %f}\n', times[["elapsed"]], times[["user.self"]] + times[["sys.self"]]))
+cat(sprintf('\n{"cpu": %f}\n', times[["user.self"]] + times[["sys.self"]]))
