@@ -24,8 +24,10 @@ _WATCHED, _LOST_GAP, _LOST_SHARE = 24, 5.0, 0.2  # chains are astray if this sha
 _REACH, _MOST_MISSED = 4.0, 0.002
 # Trajectories between two states of a chain, at most. A surrogate that saves little must give up early.
 _SPACING_PER_SAVING, _SHORT_SPACING, _MOST_SPACING = 2, 24, 64
-# A far tail with a few draws in a thousand can still make most of an SD. It fills only in a long run.
-_HEAVY_KURTOSIS, _LONG_SPACING, _TINY_FLOPS = 2.0, 12, 2.5e4
+# A far tail with a few draws in a thousand can still make most of an SD. It fills only in a long run, which a tiny
+# model can afford. From each kurtosis on, there is one that makes so many times the draws, and keeps each tail's share.
+_LONG_RUNS = ((5.0, 1), (50.0, 3))
+_LONG_SPACING, _LONG_GRADIENTS, _TINY_FLOPS = 12, 300, 2.5e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +60,16 @@ class Route:
         saving = self.problem.step_flops / surrogate.step_flops
         most = int(np.clip(_SPACING_PER_SAVING * saving, _SHORT_SPACING, _MOST_SPACING))
         found = sample(surrogate, copula, count, self.treatment, rng, stage, gaps=(1, most))
-        is_worth_more = surrogate.flops < _TINY_FLOPS and found.refine_gradients < 25 * _LONG_SPACING
-        if not (self.treatment == "auto" and is_worth_more and _kurtosis(found.draws.points) > _HEAVY_KURTOSIS):
+        if self.treatment != "auto" or surrogate.flops > _TINY_FLOPS or found.refine_gradients > _LONG_GRADIENTS:
             return found
-        starts = found.draws[rng.permutation(count)]
-        return _after(found, sample(surrogate, copula, count, "auto", rng, stage, starts, (_LONG_SPACING, most)))
+        for kurtosis, surplus in _LONG_RUNS:
+            if _fourth_powers(found.draws.points).mean(axis=0).max() > kurtosis:
+                starts, spacing = found.draws[rng.permutation(count)], (_LONG_SPACING, most)
+                longer = sample(surrogate, copula, surplus * count, "auto", rng, stage, starts, spacing)
+                by_reach = np.argsort(_fourth_powers(longer.draws.points).max(axis=1))
+                chosen = np.sort(by_reach[rng.integers(surplus) :: surplus])
+                found = _after(found, replace(longer, draws=longer.draws[chosen]))
+        return found
 
     def _held(self, sampled: Sampled, copula: Copula, rng: np.random.Generator, stage: Stage) -> Sampled:
         """The surrogate's draws are kept, weighed, or moved on by the real density, as their gaps require."""
@@ -111,10 +118,9 @@ def usable_surrogate(problem: Problem, density: LogDensity, flops: float, scans:
     return replace(problem, density=density, laplace=own, report=watched_report, flops=flops)
 
 
-def _kurtosis(points: Array) -> float:
-    """The largest excess."""
-    squares = (points - points.mean(axis=0)) ** 2
-    return float(((squares**2).mean(axis=0) / (squares.mean(axis=0) ** 2 + 1e-300)).max() - 3)
+def _fourth_powers(points: Array) -> Array:
+    """Of the standardised points."""
+    return np.asarray(np.square(np.square((points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300))))
 
 
 def _after(first: Sampled, second: Sampled) -> Sampled:
