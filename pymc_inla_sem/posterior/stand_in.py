@@ -18,7 +18,6 @@ from pymc_inla_sem.kernels.plan import WIDTH
 from pymc_inla_sem.likelihood.interface import Likelihood
 from pymc_inla_sem.posterior.route import Route, resampled, spread, usable_surrogate, with_evidence
 from pymc_inla_sem.runtime.chunks import chunks
-from pymc_inla_sem.runtime.overheads import paused_collection
 from pymc_inla_sem.runtime.threads import map_in_threads
 from pymc_inla_sem.table.coordinates.admissibility import is_inadmissible
 
@@ -109,7 +108,6 @@ class StandIns:
         moved = find_laplace(self.posterior, laplace.mode, names)
         return replace(moved, iterations=laplace.iterations + moved.iterations)
 
-    @paused_collection()  # which would slow the first compilation
     def route(self, problem: Problem, treatment: Treatment) -> Route:
         """The default correction takes the likelihoods' surrogates, if they have any that are close enough."""
         laplace, plans, flops, scans = problem.laplace, {}, 0.0, []

@@ -21,6 +21,7 @@ from pymc_inla_sem.likelihood.integrated.ordinal.probabilities import density, i
 from pymc_inla_sem.likelihood.integrated.ordinal.responses import category_counts, with_ends
 from pymc_inla_sem.likelihood.sections import Section, level_section, make_plan
 from pymc_inla_sem.likelihood.structure import Structure
+from pymc_inla_sem.runtime.overheads import paused_collection
 from pymc_inla_sem.runtime.progress import over_draws
 from pymc_inla_sem.sample.rows import GroupRows
 from pymc_inla_sem.table.rows import Table
@@ -184,7 +185,8 @@ def fit_surrogate(
         return make_plan(KERNEL, len(point), sections, constant)
 
     # The features curve, so their slopes have a part in the Hessian, and must be known first.
-    left = gradients[0] - run_plan(assembled(), points[:1])[1][0]
+    with paused_collection():  # which would slow a first compilation
+        left = gradients[0] - run_plan(assembled(), points[:1])[1][0]
     terms = [(part.steps @ left, bends) for part, (_, bends) in zip(parts, terms, strict=True)]
     left = gradients - run_plan(assembled(), points)[1]
     changes = (left[1:] - left[0]) / _STEP

@@ -117,7 +117,7 @@ class TwoWayCheck:
     def discrepancies(self, draws: Array, rng: np.random.Generator) -> Array:
         """Of the real data and of one replicate, at each of these draws."""
         responses, real, tables = self._responses(draws), self.rows.values[None], self._complete_tables
-        if (is_holed := ~self.rows.observed.all(axis=1)).any():
+        if (is_holed := ~self._is_complete).any():
             real = fill_holes(responses, shared_directions(self.structure, self.points[draws]), real[0], rng)
             tables = list(map(np.add, tables, self._tables(real[:, is_holed], self._code_cuts, is_holed)))
         expected = list(map(np.multiply, self._expected(responses), self.corrections))
@@ -152,9 +152,12 @@ class TwoWayCheck:
         return self._cuts({j: np.arange(0.5, count - 1)[None] for j, count in category_counts(self.rows).items()})
 
     @cached_property
+    def _is_complete(self) -> Array:
+        return np.asarray(self.rows.observed.all(axis=1))
+
+    @cached_property
     def _complete_tables(self) -> list[Array]:
-        is_complete = self.rows.observed.all(axis=1)
-        return self._tables(self.rows.values[None, is_complete], self._code_cuts, is_complete)
+        return self._tables(self.rows.values[None, self._is_complete], self._code_cuts, self._is_complete)
 
     def _replicate(self, responses: Responses, rng: np.random.Generator) -> tuple[Array, list[Array]]:
         """The responses themselves, and their tables."""
