@@ -8,6 +8,8 @@ others, which are integrated exactly. The gradient is that of complete rows, wit
 from collections import namedtuple
 from typing import Any
 
+from pymc_inla_sem.kernels.compiling import inlined
+from pymc_inla_sem.kernels.elementary import log
 from pymc_inla_sem.kernels.entry import batch_function
 from pymc_inla_sem.kernels.lanes import kernel, spread
 from pymc_inla_sem.kernels.linalg import (
@@ -52,7 +54,7 @@ def _set_products(row: Row, free: int) -> None:
         w[members + k] = value
 
 
-@kernel
+@inlined
 def _along(row: Row, vector: Matrix, a: int) -> Lanes:
     """The inner product of a vector with the slope of w along one unknown member."""
     total, members = vector[row.unknown[a]], row.w.rows - row.parts.rows
@@ -81,7 +83,10 @@ def _linearized(row: Row, free: int, work: Stream) -> Lanes:
         for b in range(a + 1):
             covariance[a, b] = _along(row, column, b)
         pulls[a] = _along(row, row.pull, a)
-    value -= invert(covariance, work)
+    if free == 1:  # the usual case, which needs no root
+        value, covariance[0, 0] = value - log(covariance[0, 0]), 1.0 / covariance[0, 0]
+    else:
+        value -= invert(covariance, work)
     for a in range(free):
         step = spread(0.0)
         for b in range(free):
