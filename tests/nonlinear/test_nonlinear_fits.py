@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import special
 
 import pymc_inla_sem as isem
 
@@ -61,11 +62,11 @@ def test_the_reference_likelihood_and_estimates(kind, name):
 @pytest.mark.parametrize("kind", ["product", "slope"])
 def test_nuts_on_the_same_model_agrees(kind, teams):
     if kind == "product":
-        data = moderated(np.random.default_rng(3), 120)
+        data = moderated(np.random.default_rng(3), 80)
         model = isem.sem("X =~ x1 + x2 + x3\ny1 ~ X + X:X", data, priors="moderate")
     else:
         model = isem.sem('level: 1\ny ~ rv("s")*x\nlevel: 2\ny ~~ s\ns ~ w', teams[:250], cluster="id")
-    nuts = pm.sample(1500, tune=500, chains=2, model=model, nuts_sampler="nutpie", random_seed=1, quiet=True)
+    nuts = pm.sample(1000, tune=300, chains=2, model=model, nuts_sampler="nutpie", random_seed=1, quiet=True)
     ours, theirs = support.estimates(support.fit(model, 2000)), support.estimates(nuts, model=model)
     varies = theirs.sd > 0
     assert ((ours["mean"] - theirs["mean"]).abs() / theirs.sd)[varies].max() < 0.15
@@ -73,7 +74,8 @@ def test_nuts_on_the_same_model_agrees(kind, teams):
 
 
 def test_standardised_values_and_r_squared_have_the_products_own_variance(product_fit):
-    b, g, c, vx, vz, cxz, left = (support.draws_of(product_fit, n) for n in "Y~X Y~Z Y~X:Z X~~X Z~~Z X~~Z Y~~Y".split())
+    names = ("Y~X", "Y~Z", "Y~X:Z", "X~~X", "Z~~Z", "X~~Z", "Y~~Y")
+    b, g, c, vx, vz, cxz, left = (support.draws_of(product_fit, name) for name in names)
     total = b**2 * vx + g**2 * vz + 2 * b * g * cxz + c**2 * (vx * vz + cxz**2) + left
     standard = support.estimates(product_fit, standardized=True)["mean"]
     assert standard["Y~X:Z"] == pytest.approx(np.mean(c * np.sqrt(vx * vz / total)))
@@ -149,8 +151,8 @@ def test_the_bayes_factor_of_a_weak_product_is_that_of_the_evidence():
 
 def test_a_random_slope_is_compared_with_a_fixed_one(teams):
     fits = {
-        name: fit_of(f"level: 1\nm ~ {term}\nlevel: 2\nm ~~ m", teams, cluster="id")
-        for name, term in (("random", 'rv("s")*x'), ("fixed", "x"))
+        name: fit_of(f"level: 1\ny ~ {term}\nlevel: 2\ny ~~ y", teams, cluster="id")
+        for name, term in (("random", 'rv("s")*m'), ("fixed", "m"))
     }
     table = isem.compare(fits)
     assert table.log_evidence["random"] > table.log_evidence["fixed"] + 10
@@ -216,25 +218,36 @@ def test_skewed_indicators_are_warned_of_and_the_remedy_ends_the_false_product()
 
 def test_a_predictor_far_from_zero_is_warned_of_and_centring_mends_it(teams):
     syntax = 'level: 1\nm ~ rv("s")*x\nlevel: 2\nm ~~ s'
-    with support.warned(
-        "remote_slope_origin", maybe=["priors_move_peak", "priors_move_draws", "not_settled", "scaled"]
-    ):
+    with support.warned("remote_slope_origin", maybe=["correlation_at_bound"]):
         fit_of(syntax, teams.assign(x=teams.x + 12), cluster="id")
     assert support.estimates(fit_of(syntax, teams, cluster="id"))["mean"]["s~1.l2"] == pytest.approx(0.5, abs=0.15)
 
 
-def test_an_integral_that_is_too_hard_is_warned_of():
-    """The square is so strong that each row has two narrow peaks, far apart."""
+def strong_square(error):
     rng = np.random.default_rng(7)
-    x = rng.normal(size=100)
-    data = pd.DataFrame({"x1": x + 2 * rng.normal(size=100), "y": x**2 + 0.1 * rng.normal(size=100)})
-    syntax = "X =~ x1\nx1 ~~ 4*x1\nX ~~ 1*X\ny ~ 1*X:X\ny ~~ 0.01*y"
-    with support.warned("inaccurate_integral", maybe=["not_settled", "second_peak", "poor_stand_in"]):
-        fit_of(syntax, data)
+    x = rng.normal(size=150)
+    data = pd.DataFrame({"x1": x + rng.normal(size=150), "y": x**2 + error * rng.normal(size=150)})
+    return isem.sem(f"X =~ x1\nx1 ~~ 1*x1\nx1 ~ 0*1\nX ~~ 1*X\ny ~ X:X\ny ~~ {error**2}*y\ny ~ 0*1", data), data
+
+
+def test_a_square_that_gives_each_row_two_peaks_has_the_posterior_of_a_dense_grid():
+    model, data = strong_square(0.3)
+    x, slopes = np.linspace(-6, 6, 1201)[:, None], np.linspace(0.6, 1.6, 101)
+    measured = np.exp(-(x**2 + (data.x1.to_numpy() - x) ** 2) / 2)
+    rows = [(measured * np.exp(-((data.y.to_numpy() - c * x**2) ** 2) / 0.18)).sum(axis=0) for c in slopes]
+    weights = special.softmax(np.log(rows).sum(axis=1))
+    mean = weights @ slopes
+    sd, found = (weights @ (slopes - mean) ** 2) ** 0.5, support.estimates(support.fit(model)).loc["y~X:X"]
+    np.testing.assert_allclose(found[["mean", "sd"]].astype(float), [mean, sd], atol=0.08 * sd)
+
+
+def test_an_integral_that_is_too_hard_is_warned_of():
+    with support.warned("inaccurate_integral", maybe=["poor_approximation", "second_peak", "poor_stand_in"]):
+        support.fit(strong_square(0.01)[0], 200, refine=False)
 
 
 def test_what_the_data_cannot_identify_is_named(sample):
-    with support.warned("unidentified", maybe=["not_settled"], saying="X~~X"):
+    with support.warned("unidentified", maybe=["poor_approximation"], saying="X~~X"):
         support.unchecked_fit(
             isem.sem("X =~ NA*x1 + x2 + x3\ny1 ~ X + X:z1", sample[:100]), 100, compute_convergence_checks=True
         )

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pymc_inla_sem as isem
-from pymc_inla_sem.kernels.runner import run_plan
+from pymc_inla_sem.kernels.runner import _function, run_plan
 from pymc_inla_sem.model.embedded import require_embedded
 
 import nonlinear_support as brute
@@ -70,8 +70,18 @@ def check_gradient(likelihood, point):
     steps = 1e-5 * np.eye(len(point))
     ahead, behind = (run_plan(likelihood.plan, point + sign * steps)[0] for sign in (1, -1))
     gradient = run_plan(likelihood.plan, point[None])[1][0]
+    check_workspace(likelihood.plan, point)
     np.testing.assert_allclose(gradient, (ahead - behind) / 2e-5, atol=2e-3)
     np.testing.assert_allclose(likelihood.case_scores(point).sum(axis=0), gradient, atol=2e-3)
+
+
+def check_workspace(plan, point):
+    """A kernel that outgrew its bound would write over other memory, so it gets more, and must leave that alone."""
+    memory, result = np.full(plan.workspace + 100_000, -7.0), np.empty(len(point) + 1)
+    _function(plan.kernel)(
+        plan.buffer.ctypes.data, memory.ctypes.data + -memory.ctypes.data % 64, point.ctypes.data, 1, result.ctypes.data
+    )
+    assert 0 < np.flatnonzero(memory != -7).max() < plan.workspace
 
 
 def weighted_moments(grid, weights):

@@ -70,7 +70,7 @@ REFUSED = [  # each with its remedy
     ("X =~ x1 + x2; W =~ u; y ~ X:W", {}, "Use 'u' in its place", "X =~ x1 + x2; W =~ u; u ~~ 0.2*u; y ~ X:W", {}),
     (FOUR + " + D:D", {}, "more than 3", FOUR + " + A:D", {}),
     ('y ~ rv("s")*u', {}, "needs two levels", levels('y ~ rv("s")*u', "y ~~ s"), TWO),
-    (levels('f =~ y + rv("s")*u + v'), TWO, "only a regression", levels('u ~ rv("s")*y'), TWO),
+    (levels('f =~ y + rv("s")*u + v'), TWO, "only a regression", levels('y ~ rv("s")*u'), TWO),
     (levels("y ~ u", 'y ~ rv("s")*g'), TWO, "only a regression at level 1", levels("y ~ u", "y ~ g"), TWO),
     (levels('y ~ b*rv("s")*u'), TWO, "no value, label or prior", levels('y ~ rv("s")*u', "y ~~ y; s ~ b*1"), TWO),
     (levels('y ~ rv("u")*u'), TWO, "name of its own", levels('y ~ rv("s")*u'), TWO),

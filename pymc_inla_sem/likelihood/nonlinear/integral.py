@@ -10,7 +10,8 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.kernels.runner import run_plan
-from pymc_inla_sem.likelihood.nonlinear.plans import ACCURATE, Outputs, product_section, slope_section
+from pymc_inla_sem.likelihood.nonlinear.plans import Outputs, dimensions, product_section, slope_section
+from pymc_inla_sem.likelihood.nonlinear.rules import ACCURATE, FINEST, GAUSS_HERMITE, QUICK_GRID
 from pymc_inla_sem.likelihood.nonlinear.widening import Widened
 from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.runtime.chunks import chunks, thinned
@@ -18,7 +19,6 @@ from pymc_inla_sem.sample.rows import GroupRows
 
 _RESULTS_AT_ONCE = 2**21
 _TYPICAL_POINTS = 16
-_FOR_THE_SEARCH = 2
 _STEADY_GAP = 0.02  # the SD of a rule's error over a posterior: no mean is then off by more of its own SDs
 
 
@@ -75,7 +75,9 @@ class Integral:
 
     @cached_property
     def stand_in(self) -> Plan:
-        return self._sum(_FOR_THE_SEARCH)
+        """For the search. A grid is safe wherever that goes, but is cheap only for a product in one dimension."""
+        is_cheap = all(rows.clusters is None and dimensions(wide, rows) < 2 for wide, rows in self.groups)
+        return self._sum(QUICK_GRID if is_cheap else GAUSS_HERMITE)
 
     def coarsest(self, points: Array) -> tuple[int, float]:
         """The coarsest rule whose error is all but constant among these points, and what corrects it."""
@@ -95,6 +97,6 @@ class Integral:
         return self._sum(*self.coarsest(thinned(draws, _TYPICAL_POINTS))) if len(draws) > 64 else self.plan
 
     def error(self, point: Array) -> float:
-        found = [[by_case(*group, point[None], rule)[0, :, 0] for group in self.groups] for rule in (ACCURATE, -1)]
+        found = [[by_case(*group, point[None], rule)[0, :, 0] for group in self.groups] for rule in (ACCURATE, FINEST)]
         gaps = np.concatenate(found[0]) - np.concatenate(found[1])
         return float(max(np.linalg.norm(gaps), abs(gaps.sum())))

@@ -13,9 +13,10 @@ from pymc_inla_sem.kernels.plan import Plan
 from pymc_inla_sem.likelihood.interface import ALL, Likelihood
 from pymc_inla_sem.likelihood.nonlinear.integral import Integral, by_case, input_constant
 from pymc_inla_sem.likelihood.nonlinear.moments import RealMoments, as_in_the_data
-from pymc_inla_sem.likelihood.nonlinear.plans import ACCURATE, dimensions, node_slopes
+from pymc_inla_sem.likelihood.nonlinear.plans import dimensions, node_slopes
 from pymc_inla_sem.likelihood.nonlinear.prediction import NonlinearPredictor
 from pymc_inla_sem.likelihood.nonlinear.replicates import Discrepancies, p_value, replicate
+from pymc_inla_sem.likelihood.nonlinear.rules import ACCURATE
 from pymc_inla_sem.likelihood.nonlinear.widening import Widened, widen
 from pymc_inla_sem.likelihood.normal.group import GroupLikelihood, group_likelihood
 from pymc_inla_sem.likelihood.normal.likelihood import RowLikelihood, normal_likelihood
@@ -73,7 +74,7 @@ class NonlinearLikelihood(Likelihood):
     def pointwise(self, points: Array, leave_out: bool = False, cases: slice = ALL) -> Array:
         fineness = ACCURATE
         if self.approximation and len(points) > _MANY_POINTS:
-            fineness = min(self._integral.coarsest(thinned(points, _MANY_POINTS // 4))[0] + 1, ACCURATE)
+            fineness = max(self._integral.coarsest(thinned(points, _MANY_POINTS // 4))[0], 1)
         result = np.empty((len(points), len(range(len(self.observations.cases[1]))[cases])))
         for position, own, places in self.observations.cases_by_group(cases):
             wide, rows = self._groups[position][0], case_rows(self._groups[position][1], own)

@@ -2,25 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.kernels.plan import integers, reals
+from pymc_inla_sem.likelihood.nonlinear.rules import GAUSS_HERMITE, MOST_DIMENSIONS, RULES
 from pymc_inla_sem.likelihood.nonlinear.widening import Widened
 from pymc_inla_sem.likelihood.sections import Section, level_section
 from pymc_inla_sem.sample.rows import GroupRows
-from pymc_inla_sem.sample.statistics import centred, condensed, equal_rows, members_of
-
-MOST_DIMENSIONS = 3
-# For each fineness: the nodes along each axis in 1, 2 and 3 dimensions, and the rounds that place them.
-RULES = (((3, 3, 3), 0), ((5, 4, 3), 0), ((7, 5, 4), 1), ((11, 8, 6), 1), ((21, 13, 9), 1), ((41, 21, 13), 2))
-ACCURATE = len(RULES) - 2
-_ROUNDS_FROM_THE_PRIOR = 2
-_NEGLIGIBLE = 1e-3  # of the weight of the outermost node on an axis
+from pymc_inla_sem.sample.statistics import centred, condensed, equal_rows, members_of, row_codes
 
 
 @dataclass(frozen=True)
@@ -32,25 +25,6 @@ class Outputs:
 
     def places(self, count: int) -> Array:
         return self.first + (1 + self.moments) * np.arange(count)
-
-
-@cache
-def _nodes(dimensions: int, fineness: int) -> Array:
-    """Gauss-Hermite, without the corners of the grid. A weight includes the inverse of the normal's shape."""
-    if not dimensions:
-        return np.zeros((1, 1))
-    places, weights = np.polynomial.hermite_e.hermegauss(RULES[fineness][0][dimensions - 1])
-    grid, weights = np.array(list(product(range(len(places)), repeat=dimensions))), weights / weights.sum()
-    joint = weights[grid].prod(axis=1)
-    order = np.argsort(-joint, kind="stable")[: np.count_nonzero(joint > _NEGLIGIBLE * weights.min() ** 1.5)]
-    return np.column_stack([np.log(joint) + (places[grid] ** 2).sum(axis=1) / 2, places[grid]])[order]
-
-
-def _rule(dimensions: int, fineness: int, more_rounds: int = 0) -> tuple[list[Array], int]:
-    """Its tables, and how often it calls the integrand."""
-    nodes, rounds = _nodes(dimensions, fineness), (RULES[fineness][1] + more_rounds) * bool(dimensions)
-    calls = len(nodes) + rounds * (dimensions + 1) * (dimensions + 2) // 2
-    return [reals(nodes, nodes.shape[1]), integers([rounds])], calls
 
 
 def node_members(wide: Widened, unknown: Sequence[str]) -> tuple[str, ...]:
@@ -83,8 +57,8 @@ def dimensions(wide: Widened, rows: GroupRows) -> int:
     """Of the largest integral that any case needs."""
     if rows.clusters is not None:
         return len(node_slopes(wide, rows))
-    holes = np.unique(np.isnan(wide.values(rows)[:, wide.places(wide.members)]), axis=0)
-    return max(len(node_members(wide, np.array(wide.members)[mask].tolist())) for mask in holes)
+    holes = np.isnan(wide.values(rows)[:, wide.places(wide.members)])
+    return max(len(node_members(wide, np.array(wide.members)[mask].tolist())) for mask in holes[row_codes(holes)[1]])
 
 
 def _centred(wide: Widened, values: Array, level: int, raw: Sequence[str]) -> tuple[Array, Array]:
@@ -104,17 +78,20 @@ def product_section(wide: Widened, rows: GroupRows, fineness: int, outputs: Outp
     patterns, flops = equal_rows(np.isnan(values)), 5.0 * size**3
     tables = [integers(parts, parts.shape[1]), reals([1 / one.variance for one in wide.inputs])]
     tables += [integers([len(patterns)]), reals([weights.sum()])]
+    most = dimensions(wide, rows)
+    rules = [RULES[fineness].tables(size * (size <= most)) for size in range(MOST_DIMENSIONS + 1)]
+    tables += [table for own, _ in rules for table in own]
     for chosen in patterns:
         is_missing = np.isnan(values[chosen[0]])
         unknown = [name for name, flag in zip(members, is_missing[size - count :], strict=False) if flag]
         nodes = node_members(wide, unknown)
-        order, (rule, calls) = sorted(unknown, key=nodes.__contains__), _rule(len(nodes), fineness)
+        order, calls = sorted(unknown, key=nodes.__contains__), rules[len(nodes)][1]
         tables += [integers(np.flatnonzero(is_missing[: size - count])), integers([members.index(n) for n in order])]
-        tables += [integers([len(order) - len(nodes), count, outputs.moments if outputs else 0]), *rule]
+        tables += [integers([len(order) - len(nodes), count, outputs.moments if outputs else 0])]
         tables += [reals(data[chosen], size), reals(weights[chosen])]
         tables.append(integers(outputs.places(len(values))[chosen] if outputs else []))
         flops += len(chosen) * (3 * size**2 + (calls + 2) * (100 + 20 * count**2))
-    return level_section(wide.structures[0], centre) + Section(tables, 12 * (size + 3) ** 2 + 100, flops)
+    return level_section(wide.structures[0], centre) + Section(tables, 15 * (size + 3) ** 2 + 100, flops)
 
 
 def slope_section(wide: Widened, rows: GroupRows, fineness: int, outputs: Outputs | None) -> Section:
@@ -130,7 +107,7 @@ def slope_section(wide: Widened, rows: GroupRows, fineness: int, outputs: Output
     slopes = [(below(one.name), below(one.members[0]), one.slope or "") for one in wide.inputs]
     terms += [(own, above(slope), member) for own, member, slope in slopes if slope not in nodes]
     bends = [(own, member, nodes.index(slope)) for own, member, slope in slopes if slope in nodes]
-    rule, calls = _rule(len(nodes), fineness, _ROUNDS_FROM_THE_PRIOR)
+    rule, calls = RULES[fineness].tables(len(nodes), rounds=2 + (fineness > GAUSS_HERMITE))
     effects, places = len(split) + len(wide.own[1].slopes), outputs.places(len(tops)) if outputs else [0] * len(tops)
     tables = [integers(terms, 3), integers(bends, 3), reals([1 / one.variance for one in wide.inputs]), *rule]
     tables.append(integers([len(tops), effects, outputs.moments if outputs else 0]))

@@ -5,6 +5,7 @@ from their members. An input is given a normal distribution only so that it fits
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -66,7 +67,7 @@ class Widened:
         """At each level, of all variables in the order of `blocks`."""
         return [structure.moments(points, latent=True) for structure in self.structures]
 
-    def places(self, names: tuple[str, ...], level: int = 1) -> Array:
+    def places(self, names: Sequence[str], level: int = 1) -> Array:
         return np.array([self.blocks[level - 1].variables.index(name) for name in names], dtype=int)
 
     def values(self, rows: GroupRows, level: int = 1) -> Array:

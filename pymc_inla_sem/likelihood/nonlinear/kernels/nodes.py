@@ -1,4 +1,4 @@
-"""A sum over Gauss-Hermite nodes that are placed anew for each case, a row or a cluster.
+"""A sum over nodes that are placed anew for each case, a row or a cluster.
 
 An *integrand* is a kernel of a case, a node, a switch and the workspace. It gives the log density of the case's data
 with the node and, if the switch is on, leaves in `case.moments` what the gradient needs given that node.
@@ -8,22 +8,23 @@ import math
 from collections import namedtuple
 from typing import Any
 
+from pymc_inla_sem.kernels.compiling import inlined
 from pymc_inla_sem.kernels.elementary import log
-from pymc_inla_sem.kernels.lanes import kernel, spread, sqrt
+from pymc_inla_sem.kernels.lanes import all_below, kernel, spread, sqrt
 from pymc_inla_sem.kernels.linalg import Lanes, Matrix, Stream, add_to, invert, product, sum_of_logs, zeros
 from pymc_inla_sem.kernels.views import empty, read_integers, read_reals
-from pymc_inla_sem.likelihood.integrated.kernels.special import exp, larger, smaller
+from pymc_inla_sem.likelihood.integrated.kernels.special import absolute, exp, if_below, larger, smaller
 
-# Each row of `nodes` is a log weight and a place, the central node first. `rounds` of parabolas place them.
-Rule = namedtuple("Rule", "nodes rounds")
+# Each row of `nodes` is a log weight and a place, and `ends` has the end of each stage. See `rules.py`.
+Rule = namedtuple("Rule", "nodes ends tolerance rounds needs_peak")
 _REACH = math.sqrt(3)  # of the parabolas, in SDs
 _LEAST_CURVATURE = 0.25  # so the width at most doubles in a round
 
 
 @kernel
 def read_rule(plan: Stream) -> Rule:
-    nodes = read_reals(plan)
-    return Rule(nodes, read_integers(plan)[0])
+    nodes, ends, numbers = read_reals(plan), read_integers(plan), read_reals(plan)
+    return Rule(nodes, ends, numbers[0], int(numbers[1]), numbers[2] > 0)
 
 
 @kernel
@@ -66,6 +67,15 @@ def _narrow(centre: Matrix, root: Matrix, slope: Matrix, curvature: Matrix, work
     add_to(root, 1.0, narrowed)
 
 
+@inlined
+def _set_node(node: Matrix, centre: Matrix, root: Matrix, nodes: Matrix, k: int) -> None:
+    for i in range(node.rows):
+        position = centre[i]
+        for j in range(i + 1):
+            position += nodes[k, 1 + j] * root[i, j]
+        node[i] = position
+
+
 def node_sum(integrand: Any) -> Any:
     """A kernel that gives the log of the integral, and sets `expected` to the posterior mean of `case.moments`.
 
@@ -99,27 +109,29 @@ def node_sum(integrand: Any) -> Any:
         size, nodes, mark = centre.rows, rule.nodes, work[0]
         for _ in range(rule.rounds):
             place_nodes(case, centre, root, work)
-        node, reference, mass = empty(work, size, 1), spread(0.0), spread(0.0)
+        node, top, mass, first, cell = empty(work, size, 1), spread(-1e300), spread(0.0), 0, 1.0
         for i in range(expected.rows):
             expected[i] = 0.0
-        for k in range(nodes.rows):
-            for i in range(size):
-                position = centre[i]
-                for j in range(i + 1):
-                    position += nodes[k, 1 + j] * root[i, j]
-                node[i] = position
-            value = integrand(case, node, True, work) + nodes[k, 0]
-            reference = reference if k else value
-            weight = exp(value - reference)
-            mass += weight
-            for i in range(expected.rows):
-                expected[i] += weight * case.moments[i]
+        for stage in range(rule.ends.rows):
+            earlier = mass
+            for k in range(first, rule.ends[stage]):
+                _set_node(node, centre, root, nodes, k)
+                value = integrand(case, node, True, work) + nodes[k, 0]
+                ratio = exp(0.0 - absolute(value - top))  # sums are kept relative to the highest value yet
+                kept, weight = if_below(value, top, 1.0, ratio), if_below(value, top, ratio, 1.0)
+                top, mass, earlier = larger(top, value), kept * mass + weight, kept * earlier
+                for i in range(expected.rows):
+                    expected[i] = kept * expected[i] + weight * case.moments[i]
+            first, cell = rule.ends[stage], 1.0 / (1 << (stage * size))
+            change = absolute(earlier * (1 << size) - mass)
+            if stage and all_below(if_below(rule.tolerance * mass, change, 1.0, 0.0), 0.5):
+                break
         share = 1.0 / mass
         for i in range(expected.rows):
             expected[i] *= share
         for i in range(size):
             node[i] = root[i, i]
-        value = reference + log(mass) + sum_of_logs(node)
+        value = top + log(mass * cell) + sum_of_logs(node)
         work[0] = mark
         return value
 

@@ -26,15 +26,16 @@ from pymc_inla_sem.kernels.linalg import (
 )
 from pymc_inla_sem.kernels.views import empty, read_integers, read_reals, reshaped, transposed, window
 from pymc_inla_sem.likelihood.kernels.algebra import implied_covariance, pull_back, pull_back_dense, read_level
-from pymc_inla_sem.likelihood.nonlinear.kernels.nodes import Rule, cholesky, node_sum, normal_slopes, read_rule
+from pymc_inla_sem.likelihood.nonlinear.kernels.nodes import cholesky, node_sum, normal_slopes, read_rule
 
 # `parts` has a row for each product: its number of members, and their places in w. `unknown` lists the places of the
 # unknown members, of which the first `linear` are no nodes. `moments` holds the mean of w, and half of its square.
 Row = namedtuple("Row", "parts unknown linear q h w pull slopes spreads covariance step moments")
-Group = namedtuple("Group", "mean precision parts scatter sums")
+# `inputs` are the products' own precisions, and `rules` has one for each number of nodes.
+Group = namedtuple("Group", "mean precision parts inputs rules scatter sums")
 # `holes` are the missing values outside w; `fill` is their precision's inverse, and `moves` how each follows w.
-Pattern = namedtuple("Pattern", "holes fill moves rule")
-_GAUSS_NEWTON_STEPS = 2
+# `soft` is the row as it would be if each product had an error of its own size, and `softening` gives its h.
+Pattern = namedtuple("Pattern", "holes fill moves rule soft softening")
 
 
 @kernel
@@ -144,14 +145,26 @@ _sum_over_nodes = node_sum(_integrand)
 
 
 @kernel
-def _integral(row: Row, rule: Rule, expected: Matrix, work: Stream) -> Lanes:
-    """The nodes start from the conditional normal of the model that is linear about the members' best values."""
-    count, mark = row.unknown.rows, work[0]
-    size = count - row.linear
-    for _ in range(_GAUSS_NEWTON_STEPS if size else 0):
-        _linearized(row, count, work)
-        for a in range(count):
-            row.w[row.unknown[a]] += row.step[a]
+def _step(row: Row, work: Stream) -> None:
+    _linearized(row, row.unknown.rows, work)
+    for a in range(row.unknown.rows):
+        row.w[row.unknown[a]] += row.step[a]
+
+
+@kernel
+def _integral(row: Row, pattern: Pattern, expected: Matrix, work: Stream) -> Lanes:
+    """The nodes start from the conditional normal of a linear model: the tangent at the members' means, with errors
+    that stand for what the products add to it. That spans every peak. The tangent at its mean is closer to one."""
+    rule, size, mark = pattern.rule, row.unknown.rows - row.linear, work[0]
+    if size:
+        count, inputs = row.w.rows, row.parts.rows
+        for i in range(count):
+            pattern.soft.h[i] = row.h[i]
+            for k in range(inputs):
+                pattern.soft.h[i] -= pattern.softening[i, k] * row.h[count - inputs + k]
+        _step(pattern.soft, work)
+        if rule.needs_peak:
+            _step(row, work)
     centre, covariance = empty(work, size, 1), empty(work, size, size)
     for i in range(size):
         centre[i] = row.w[row.unknown[row.linear + i]]
@@ -194,7 +207,7 @@ def _add_row(
     size, count, mark = group.mean.rows, row.w.rows, work[0]
     residuals, quadratic = _set_row(data, group, pattern, row, work)
     expected = empty(work, row.moments.rows, 1)
-    value, cell = _integral(row, pattern.rule, expected, work) - 0.5 * quadratic, count
+    value, cell = _integral(row, pattern, expected, work) - 0.5 * quadratic, count
     for i in range(count):
         residuals[size - count + i] += expected[i]
         for a in range(pattern.holes.rows):
@@ -223,6 +236,23 @@ def _new_row(parts: Matrix, unknown: Matrix, linear: int, q: Matrix, work: Strea
 
 
 @kernel
+def _softened(row: Row, inputs: Matrix, work: Stream) -> tuple[Row, Matrix]:
+    """Take the products' own density out of Q. Gives a row that shares all but Q and h, and the `softening`."""
+    size, first, errors = row.q.rows, row.q.rows - inputs.rows, empty(work, inputs.rows, inputs.rows)
+    for k in range(inputs.rows):
+        for j in range(k + 1):
+            errors[k, j] = row.q[first + k, first + j]
+        row.q[first + k, first + k] -= inputs[k]
+    invert(errors, work)
+    crossed = window(row.q, first, inputs.rows, size)
+    softening, q = product(transposed(crossed), errors, work), zeros(work, size, size)
+    add_to(q, 1.0, row.q)
+    add_to(q, -1.0, product(softening, crossed, work))
+    shared = (row.w, row.pull, row.slopes, row.spreads, row.covariance, row.step, row.moments)
+    return Row(row.parts, row.unknown, row.linear, q, empty(work, size, 1), *shared), softening
+
+
+@kernel
 def _hole_moves(precision: Matrix, holes: Matrix, fill: Matrix, count: int, work: Stream) -> Matrix:
     """The slopes on w of all the completed residuals."""
     moves, first = zeros(work, precision.rows, count), precision.rows - count
@@ -235,17 +265,17 @@ def _hole_moves(precision: Matrix, holes: Matrix, fill: Matrix, count: int, work
 
 
 @kernel
-def _add_pattern(plan: Stream, group: Group, shared: Lanes, inputs: Matrix, results: Matrix, work: Stream) -> Lanes:
+def _add_pattern(plan: Stream, group: Group, shared: Lanes, results: Matrix, work: Stream) -> Lanes:
     """Add the rows that have one pattern of holes. `shared` is the term that all rows have."""
-    holes, unknown, numbers, rule = read_integers(plan), read_integers(plan), read_integers(plan), read_rule(plan)
+    holes, unknown, numbers = read_integers(plan), read_integers(plan), read_integers(plan)
     data, weights, outputs, mark = read_reals(plan), read_reals(plan), read_integers(plan), work[0]
     size, count, fill = group.mean.rows, numbers[1], submatrix(group.precision, holes, work)
     shared -= 0.5 * invert(fill, work)
-    pattern = Pattern(holes, fill, _hole_moves(group.precision, holes, fill, count, work), rule)
-    q = product(window(group.precision, size - count, count, size), pattern.moves, work)
-    for k in range(inputs.rows):  # the products have no density of their own
-        q[count - inputs.rows + k, count - inputs.rows + k] -= inputs[k]
-    row, uncertainty = _new_row(group.parts, unknown, numbers[0], q, work), zeros(work, count, count)
+    moves, uncertainty = _hole_moves(group.precision, holes, fill, count, work), zeros(work, count, count)
+    q = product(window(group.precision, size - count, count, size), moves, work)
+    row = _new_row(group.parts, unknown, numbers[0], q, work)
+    soft, softening = _softened(row, group.inputs, work)
+    pattern = Pattern(holes, fill, moves, group.rules[unknown.rows - numbers[0]], soft, softening)
     total, rows = spread(0.0), 0.0
     for r in range(data.rows):
         values = transposed(window(data, r, 1, size))
@@ -268,11 +298,12 @@ def group_likelihood(plan: Stream, point: Matrix, gradient: Matrix, work: Stream
     """Read one group from the plan, add to the gradient, and give the log-likelihood less its constant."""
     level = read_level(plan, point, work)
     parts, inputs, patterns, rows = read_integers(plan), read_reals(plan), read_integers(plan)[0], read_reals(plan)[0]
+    rules = (read_rule(plan), read_rule(plan), read_rule(plan), read_rule(plan))
     size, precision = level.mean.rows, implied_covariance(level, work)
     shared, total = -0.5 * invert(precision, work), spread(0.0)
-    group = Group(level.mean, precision, parts, zeros(work, size, size), zeros(work, size, 1))
+    group = Group(level.mean, precision, parts, inputs, rules, zeros(work, size, size), zeros(work, size, 1))
     for _ in range(patterns):
-        total += _add_pattern(plan, group, shared, inputs, gradient, work)
+        total += _add_pattern(plan, group, shared, gradient, work)
     for i in range(size):
         for j in range(i):
             group.scatter[j, i] = group.scatter[i, j]
