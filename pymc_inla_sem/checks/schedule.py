@@ -35,15 +35,17 @@ OF_THE_DRAWS: tuple[Check, ...] = (
 class Checks:
     """The findings of a fit. Warnings are given at once, so that a cause is seen even if a later stage fails of it."""
 
-    def __init__(self, joint: JointPosterior, are_wanted: bool) -> None:
+    def __init__(self, joint: JointPosterior, are_wanted: bool, skipped: Sequence[Check] = ()) -> None:
         self.findings: list[Finding] = []
         self._joint, self._are_wanted, self._sems = joint, are_wanted, list(joint.sems)
+        self._skipped = skipped
 
     def add(self, findings: Iterable[Finding]) -> None:
         self.findings += raise_warnings(findings) if self._are_wanted else []
 
     def run(self, checks: Sequence[Check], *arguments: Any) -> None:
         """An SEM that is not identified is checked no further, since all else would follow from that."""
+        checks = [check for check in checks if check not in self._skipped]
         for part in tuple(self._sems) if self._are_wanted else ():
             found = [finding for check in checks for finding in check(self._joint, part, *arguments)]
             self.add(finding.after(self._place(part)) for finding in found)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.checks.convergence import check_search
-from pymc_inla_sem.checks.schedule import AT_THE_MODE, OF_THE_DRAWS, OF_THE_MODEL, Checks
+from pymc_inla_sem.checks.schedule import AT_THE_MODE, OF_THE_DRAWS, OF_THE_MODEL, Check, Checks
 from pymc_inla_sem.compat.stacks import InferenceResult, compile_keywords
 from pymc_inla_sem.errors import SemError
 from pymc_inla_sem.findings import as_records
@@ -164,15 +164,15 @@ def model_in_use(model: Any) -> Any:
     return model
 
 
-def fit_rows(model: Any, random_seed: Any, draws: int = 1000) -> Array:
+def fit_rows(model: Any, random_seed: Any, draws: int = 1000, skipped: Sequence[Check] = ()) -> Array:
     """Oriented draws of every row of the table of a model's one SEM, for studies that fit it very many times.
 
     The search, the correction and the warnings are those of the default fit. The evidence, the diagnostics and the
-    labelled groups are left out, and fewer draws take fewer chains.
+    labelled groups are left out, and fewer draws take fewer chains. `skipped` are checks that the caller has made.
     """
     joint, rng = JointPosterior(model), keywords.generator(random_seed)
     assert joint.single is not None
-    checks = Checks(joint, are_wanted=True)
+    checks = Checks(joint, are_wanted=True, skipped=skipped)
     with quietly(True), staged(0, progressbar=False) as stage, paused_collection():
         found, sampled = _sample(joint, checks, draws, "brief", Method(vb_correction=False), {}, rng, stage)
         final = finish_draws(joint, found.laplace, sampled, True, rng, wants_figures=False)
