@@ -83,8 +83,10 @@ class NonlinearPredictor:
             own = np.tile(data, (len(points), 1, 1))
             own[..., wide.places(wide.split)] -= each[..., :count]
             data = np.concatenate([own, each[..., count : count + len(wide.own[1].slopes)]], axis=-1)
-        parts = [tuple(self._places(one.members + (one.slope,) * bool(one.slope)).tolist()) for one in wide.inputs]  # type: ignore[arg-type]
-        products = [Product(i, own, {own: 1.0}) for i, own in zip(wide.places(wide.input_names), parts, strict=True)]
+        parts = [tuple(self._places(one.members + one.slopes).tolist()) for one in wide.inputs]
+        products = [
+            Product(i, own, {own: 1.0}) for i, own in zip(wide.places(wide.input_names).tolist(), parts, strict=True)
+        ]
         own_rows = (Row(name, "~~", name, block.group, 1, 1.0) for name in wide.own[-1].slopes)
         table = replace(wide.table, rows=(*wide.table.rows, *own_rows))
         joint, values = find_structure(table, block).moments(points, latent=True), table.row_values(points)

@@ -1,6 +1,5 @@
 """Data sets drawn from the model, and a predictive check on them that can see a missing product or slope."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,12 +35,9 @@ def replicate(wide: Widened, rows: GroupRows, points: Array, rng: np.random.Gene
         drawn.append(draw_given_covariates(moments, real, is_given, rng))
     lower, upper = drawn[0], drawn[-1] if rows.clusters is None else drawn[1][:, rows.clusters]
     for k in sorted(range(len(inputs)), key=lambda k: max(len(wide.feeding[name]) for name in wide.inputs[k].members)):
-        one = wide.inputs[k]
-        slope = upper[..., wide.places((one.slope,), 2)[0]] if one.slope else 1.0
-        lower += (
-            math.prod((lower[..., i] for i in wide.places(one.members)), start=slope)[..., None]
-            * effects[:, None, :, k]
-        )  # type: ignore[index]
+        factors = [lower[..., place] for place in wide.places(wide.inputs[k].members)]
+        factors += [upper[..., place] for place in wide.places(wide.inputs[k].slopes, len(wide.own))]
+        lower += np.prod(factors, axis=0)[..., None] * effects[:, None, :, k]
     values = np.zeros((len(points), *rows.values.shape))
     for block, own in zip(wide.own, (lower, upper), strict=False):
         values[..., rows.columns(block.observed)] += own[..., wide.places(block.observed, block.level)]

@@ -29,7 +29,7 @@ class Rule:
     tolerance: float = 0.0
 
     def tables(self, dimensions: int, rounds: int = 0) -> tuple[list[Array], int]:
-        """For `read_rule`, with some `rounds` of parabolas to place the nodes; and about how often it calls the integrand."""
+        """For `read_rule`, with `rounds` of parabolas to place the nodes; and about how many calls a case needs."""
         stages, rounds = _stages(self, dimensions), rounds * bool(dimensions)
         tables = [reals(np.vstack(stages), 1 + dimensions), integers(np.cumsum([len(nodes) for nodes in stages]))]
         calls = sum(map(len, stages[:2])) + rounds * (dimensions + 1) * (dimensions + 2) // 2

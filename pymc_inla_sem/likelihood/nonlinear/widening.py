@@ -28,6 +28,10 @@ class Input:
     slope: str | None
     variance: float
 
+    @property
+    def slopes(self) -> tuple[str, ...]:
+        return (self.slope,) if self.slope else ()
+
 
 @dataclass(frozen=True, eq=False)
 class Widened:
