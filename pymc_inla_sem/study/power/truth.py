@@ -111,6 +111,6 @@ def _scale_notes(population: Population, table: Table, written: Array, values: A
         reason = (
             f"The analysis takes {listing(dict.fromkeys(items), 3)} as continuous: to fit thresholds, pass ordered="
             if items
-            else "The population has no such factor, or nothing in it settles the scale or the moments that they need"
+            else "The population has no such factor, does not settle its scale, or adds a product's moments to them"
         )
         yield note("truth_unknown", f"True, bias and coverage are NaN for {listing(unknown, 4)}. {reason}.")

@@ -93,6 +93,8 @@ def find_designs(source: Any, sizes: Sequence[Any], options: Mapping[str, Any]) 
     for name in ("group", "cluster"):
         if not isinstance(given.get(name, ""), str):
             raise SemError(f"{name} must be a name for the column of the {name}s, not {given[name]!r}.")
+    if not is_several(labels := given.get("group_label", ())):
+        raise SemError(f"group_label must be a list with a name for each group, not {labels!r}.")
     sizes = [list(size) if is_several(size) else size for size in sizes]
     groups = max((len(size) for size in sizes if is_several(size)), default=None)
     population = _from_syntax(source, groups, given) if isinstance(source, str) else _from_fit(source, given)
@@ -110,10 +112,8 @@ def _from_syntax(syntax: str, groups: int | None, given: Mapping[str, Any]) -> P
     require_choice("parameterization", given.get("parameterization"), (None, "delta", "theta"))
     if "model" in given:
         raise SemError("model= is for the PyMC model of draws from pm.sample. With syntax, leave it out.")
-    if not is_several(labels := given.get("group_label", ())):
-        raise SemError(f"group_label must be a list with a name for each group, not {labels!r}.")
     own = {name: value for name, value in given.items() if name in (*OF_THE_VALUES, *OF_THE_COLUMNS)}
-    return written_population(parse(syntax), replace(Reading(groups, **own), group_label=tuple(labels)))
+    return written_population(parse(syntax), replace(Reading(groups, **own), group_label=tuple(given.get("group_label", ()))))
 
 
 def _from_fit(idata: Any, given: Mapping[str, Any]) -> Population:
