@@ -1,6 +1,7 @@
 """A table of results that carries its notes."""
 
 import textwrap
+from collections.abc import Sequence
 from html import escape
 from typing import Any, Self
 
@@ -10,23 +11,56 @@ from pymc_inla_sem.table.rows import Table
 
 
 class NotedFrame(pd.DataFrame):
-    """A DataFrame that prints `attrs["notes"]` below it. If `attrs["shown"]` names columns, it prints only those."""
+    """A DataFrame that prints `attrs["notes"]` below it."""
 
     def with_attrs(self, **attrs: Any) -> Self:
         self.attrs = attrs
         return self
 
-    def _shown(self) -> pd.DataFrame | None:
-        shown = self.attrs.get("shown")
-        return self[shown].round(3) if shown and set(shown) <= set(self.columns) else None
+    def _text(self) -> str:
+        return str(super().__repr__())
+
+    def _html(self) -> str:
+        return super()._repr_html_() or ""
+
+    def _notes(self) -> Sequence[str]:
+        return list(self.attrs.get("notes", ()))
 
     def __repr__(self) -> str:
-        table = super().__repr__() if (shown := self._shown()) is None else shown.to_string()
-        return "\n\n".join([table, *map(textwrap.fill, self.attrs.get("notes", ()))])
+        return "\n\n".join([self._text(), *map(textwrap.fill, self._notes())])
 
     def _repr_html_(self) -> str:
-        table = super()._repr_html_() if (shown := self._shown()) is None else shown.to_html()
-        return "".join([table or "", *(f"<p>{escape(text)}</p>" for text in self.attrs.get("notes", ()))])
+        return "".join([self._html(), *(f"<p>{escape(text)}</p>" for text in self._notes())])
+
+
+class WideFrame(NotedFrame):
+    """It prints without `attrs["details"]`, as a selection of its rows does. Else pandas would cut the main columns.
+
+    A selection of columns prints as any DataFrame.
+    """
+
+    @property
+    def _constructor(self) -> type[Self]:
+        return type(self)
+
+    def showing(self, columns: Sequence[str], **attrs: Any) -> Self:
+        return self.with_attrs(**attrs, details=[name for name in self.columns if name not in columns])
+
+    @property
+    def _is_whole(self) -> bool:
+        return set(self.attrs.get("details", [None])) < set(self.columns)
+
+    def _main(self) -> pd.DataFrame:
+        return pd.DataFrame(self).drop(columns=self.attrs["details"]).round(3)
+
+    def _text(self) -> str:
+        return str(self._main().to_string()) if self._is_whole else super()._text()
+
+    def _html(self) -> str:
+        return str(self._main().to_html()) if self._is_whole else super()._html()
+
+    def _notes(self) -> Sequence[str]:
+        return super()._notes() if self._is_whole else ()
 
 
 def estimated_rows(table: Table) -> list[bool]:

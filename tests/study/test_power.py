@@ -94,6 +94,10 @@ def test_true_values_behind_a_negative_marker():
     table = power(TWO, PATH, 500, **STANDARD)
     expected = {"Y=~y2": 0.8 / -0.6, "Y~X": 0.4 * -0.6 / 0.7, "Y~~Y": 0.84 * 0.36, "twice:=2*b": 0.8 * -0.6 / 0.7}
     assert by_name(table).true[list(expected)].to_dict() == pytest.approx(expected)
+    paths = table.query("op == '~'")
+    assert str(paths).split()[:10] == list(table)[:10] and "failed" not in str(paths) + paths._repr_html_()
+    assert str(paths[["lhs", "failed"]]).split() == ["lhs", "failed", "4", "Y", "0"]
+    assert pd.concat([table, table]).groupby("op").failed.sum().sum() == 0
     assert "Y~X is -0.343, and not 0.4" in " ".join(str(table).split())
 
 
@@ -136,6 +140,11 @@ def test_failed_and_warned_fits_are_counted():
         table = power("y ~ .3*x", "y ~ x", [4, 60], 12, missing_rate=0.5)
     small, large = (own.iloc[0] for _, own in table.groupby("n"))
     assert 0 < small.failed == 12 - small.fits and (large.failed, large.warned, large.fits) == (0, 12, 12)
+
+
+def test_a_model_that_is_not_identified_warns_in_every_fit():
+    with support.warned("jobs_in_trouble", saying="unidentified in 2"):
+        assert (power("f =~ .7*a + .7*b", "f =~ a + b", 200).warned == 2).all()
 
 
 @pytest.mark.slow

@@ -11,13 +11,14 @@ import pandas as pd
 
 from pymc_inla_sem.analysis.estimates.table import summary_figures
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.checks.identification import unidentified
 from pymc_inla_sem.errors import SemError, require_choice
 from pymc_inla_sem.findings import Finding, collected_warnings, raise_warnings, texts, warning
 from pymc_inla_sem.fit.keywords import whole_number
 from pymc_inla_sem.fit.many import JobResult, check_executor, gathered, on_executor, with_seeds
 from pymc_inla_sem.model.inspection import table_frame
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.study.noted import NotedFrame, estimated_rows, naming_columns
+from pymc_inla_sem.study.noted import WideFrame, estimated_rows, naming_columns
 from pymc_inla_sem.study.power.cores import on_all_cores
 from pymc_inla_sem.study.power.replication import Analysis, Replicator
 from pymc_inla_sem.study.power.truth import find_truth
@@ -47,7 +48,7 @@ def power_analysis(
     random_seed: Any = None,
     function: str = "sem",
     ci_prob: float = 0.95,
-    draws: int = 1000,
+    draws: int = 800,
     executor: Executor | None = None,
     progressbar: bool = True,
     **options: Any,
@@ -70,7 +71,7 @@ def power_analysis(
         The function that builds the model.
     ci_prob : float, default 0.95
         The probability of the intervals.
-    draws : int, default 1000
+    draws : int, default 800
         Posterior draws in each replication.
     executor : concurrent.futures.Executor, optional
         As in `fit_many`; for Dask, `client.get_executor()`. By default this computer's cores are used.
@@ -104,9 +105,10 @@ def power_analysis(
         raise SemError(f"power_analysis cannot take {name}=, since {_REFUSED[name]}. Leave it out.")
     designs = _designs(population, n, given)
     analysis = _analysis(function, syntax, population, designs[0].population, given)
-    sem = _pilot(analysis, designs[0])
+    pilot = _pilot(analysis, designs[0])
+    sem, is_identified = pilot.reported, designs[0].is_plain and not unidentified(pilot)
     truth, keys = find_truth(designs[0].population, sem), [row.key for row in sem.table.rows]
-    settings = truth.direction, whole_number("draws", draws, 100), ci_prob
+    settings = truth.direction, is_identified, whole_number("draws", draws, 100), ci_prob
     work = Replicator(designs, analysis, keys, sem.sample.categories, *settings)
 
     tasks = with_seeds(np.repeat(range(len(designs)), count).tolist(), random_seed)
@@ -118,7 +120,7 @@ def power_analysis(
     frame = pd.concat([_figures(sem, truth.values, size, own) for size, own in by_size.items()], ignore_index=True)
     notes = texts([*truth.findings, *raise_warnings(_troubles(by_size))])
     frame = frame[["n", "lhs", "op", "rhs", *_FIGURES, *_FURTHER]]
-    return NotedFrame(frame).with_attrs(notes=notes, shown=["n", *naming_columns(frame), *_FIGURES])
+    return WideFrame(frame).showing(["n", *naming_columns(frame), *_FIGURES], notes=notes)
 
 
 def _designs(population: Any, n: Any, given: Mapping[str, Any]) -> list[Design]:
@@ -156,7 +158,7 @@ def _pilot(analysis: Analysis, design: Design) -> Sem:
     """The analysis of one large sample. So a mistake in the call is raised here, and not in every replication."""
     large = replace(design, counts=tuple(max(count, _PILOT_ROWS) for count in design.counts))
     with collected_warnings():
-        return analysis.on_sample(large, np.random.default_rng(0)).reported
+        return analysis.on_sample(large, np.random.default_rng(0))
 
 
 def _figures(sem: Sem, truth: Array, size: int, results: Sequence[JobResult]) -> pd.DataFrame:

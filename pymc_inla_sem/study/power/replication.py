@@ -9,6 +9,7 @@ import numpy as np
 from pymc_inla_sem.analysis.estimates.table import Solution
 from pymc_inla_sem.analysis.fitted import build_apart
 from pymc_inla_sem.arrays import Array
+from pymc_inla_sem.checks.identification import check_identification
 from pymc_inla_sem.findings import Finding, collected_warnings
 from pymc_inla_sem.fit.fitting import fit_rows
 from pymc_inla_sem.model.embedded import require_embedded
@@ -44,13 +45,17 @@ class Replicate:
 
 @dataclass(frozen=True, eq=False)
 class Replicator:
-    """`keys` are the rows that a sample has if it shows all `categories`. `direction` has a value for each."""
+    """`keys` are the rows that a sample has if it shows all `categories`. `direction` has a value for each.
+
+    `is_identified` says that this is known for every sample, so that it need not be checked in each.
+    """
 
     designs: list[Design]
     analysis: Analysis
     keys: list[RowKey]
     categories: Mapping[str, tuple[Any, ...]]
     direction: Array | None
+    is_identified: bool
     draws: int
     ci_prob: float
 
@@ -59,7 +64,7 @@ class Replicator:
             sem = self.analysis.on_sample(self.designs[design], np.random.default_rng([seed, 1]))
             model = build_apart(sem)
             alignment = Alignment(require_embedded(model), self._direction(sem))
-            drawn = fit_rows(model, seed, self.draws)
+            drawn = fit_rows(model, seed, self.draws, [check_identification] * self.is_identified)
             values, table = alignment.aligned(drawn, is_oriented=self.direction is None), alignment.table
             draws = np.vstack([values.T, table.defined_values(values).T]).T
             figures = Solution(table, draws, []).figures(self.ci_prob)[[0, 2, 3]]

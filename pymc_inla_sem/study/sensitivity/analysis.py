@@ -19,7 +19,7 @@ from pymc_inla_sem.model.inspection import table_frame
 from pymc_inla_sem.runtime.progress import progress_bar
 from pymc_inla_sem.runtime.threads import single_threaded_blas
 from pymc_inla_sem.specification.description import Sem
-from pymc_inla_sem.study.noted import NotedFrame, estimated_rows, naming_columns
+from pymc_inla_sem.study.noted import WideFrame, estimated_rows, naming_columns
 from pymc_inla_sem.study.sensitivity.alternatives import named_alternatives, widened, with_priors, with_stated
 from pymc_inla_sem.study.sensitivity.posteriors import Original, Posterior
 from pymc_inla_sem.table.priors.strings import Prior
@@ -90,12 +90,12 @@ def prior_sensitivity(
     names = pd.Series([row.name for row in table.rows] + [definition.name for definition in table.definitions])
     frame = frame[list(_KEYS)].assign(**columns)[estimated_rows(table)]
     sentence = _sentence(frame.set_index(names[frame.index]), found, words, "standardised " * bool(kind))
-    return NotedFrame(frame.reset_index(drop=True)).with_attrs(
+    return WideFrame(frame.reset_index(drop=True)).showing(
+        [*naming_columns(frame), "mean", "sd", *found],
         sentence=sentence,
         log_evidence_change={name: one.evidence_change for name, one in found.items()},
         method={name: one.method for name, one in found.items()},
         notes=[*texts([*solution.notes(), *raise_warnings(_notes(found, fitted))]), sentence],
-        shown=[*naming_columns(frame), "mean", "sd", *found],
     )
 
 

@@ -113,7 +113,9 @@ def _from_syntax(syntax: str, groups: int | None, given: Mapping[str, Any]) -> P
     if "model" in given:
         raise SemError("model= is for the PyMC model of draws from pm.sample. With syntax, leave it out.")
     own = {name: value for name, value in given.items() if name in (*OF_THE_VALUES, *OF_THE_COLUMNS)}
-    return written_population(parse(syntax), replace(Reading(groups, **own), group_label=tuple(given.get("group_label", ()))))
+    return written_population(
+        parse(syntax), replace(Reading(groups, **own), group_label=tuple(given.get("group_label", ())))
+    )
 
 
 def _from_fit(idata: Any, given: Mapping[str, Any]) -> Population:

@@ -27,6 +27,13 @@ class Design:
     missing_rates: Mapping[str, float]
     empirical: bool
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether all samples are alike in kind: complete and continuous, with one level and no given covariate."""
+        population = self.population
+        has_given = any(level.given for group in population.groups for level in group.levels)
+        return not (any(self.missing_rates.values()) or population.categories or population.cluster or has_given)
+
     def sample(self, rng: np.random.Generator) -> pd.DataFrame:
         population = self.population
         frames = [self._group_sample(position, rng) for position in range(len(self.counts))]
