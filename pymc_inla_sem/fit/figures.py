@@ -21,7 +21,9 @@ from pymc_inla_sem.version import __version__
 
 def mode_figures(joint: JointPosterior, found: Approximation) -> dict[str, Any]:
     laplace = found.laplace
-    eigenvalues = np.linalg.eigvalsh(laplace.covariance / np.outer(laplace.sd, laplace.sd))
+    correlation, (shared, *blocks) = laplace.covariance / np.outer(laplace.sd, laplace.sd), laplace.blocks
+    parts = [correlation] if len(shared) else [correlation[np.ix_(block, block)] for block in blocks]
+    eigenvalues = np.sort(np.concatenate([np.linalg.eigvalsh(part) for part in parts]))
     divergences = (found.shift.delta / laplace.sd) ** 2 / 2
     return {
         "npar": len(laplace.mode),

@@ -68,13 +68,15 @@ def _hermite_coefficients(table: QuantileTable) -> Array:
 
 def _normal_correlation(coefficients: Array, target: Array) -> Array:
     """Normal correlation r gives the pair (i, j) the correlation Σₖ aᵢₖ aⱼₖ rᵏ: solve that by Newton's method."""
-    result = target.copy()
+    rows, columns = np.nonzero(np.tril(target, -1))  # most pairs of many groups have none
+    wanted, products = target[rows, columns], [column[rows] * column[columns] for column in coefficients.T[::-1]]
+    found, result = wanted, np.eye(len(target))
     for _ in range(4):
-        value, slope = np.zeros_like(target), np.zeros_like(target)
-        for column in coefficients.T[::-1]:  # Horner's rule
-            value += np.outer(column, column)
-            slope = slope * result + value
-            value *= result
-        result = (result - (value - target) / slope).clip(-1, 1)
-    np.fill_diagonal(result, 1.0)
+        value, slope = np.zeros_like(wanted), np.zeros_like(wanted)
+        for product in products:  # Horner's rule
+            value += product
+            slope = slope * found + value
+            value *= found
+        found = (found - (value - wanted) / slope).clip(-1, 1)
+    result[rows, columns] = result[columns, rows] = found
     return result

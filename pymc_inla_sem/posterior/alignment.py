@@ -59,7 +59,8 @@ class Alignment:
                 [i for i in rows if own.table.rows[i].free or table.rows[i].op == "=~"],
             )
         names = [*(table.rows[i].name for i in rows), *(definition.name for definition in table.definitions)]
-        return np.vstack([values.T[rows], table.defined_values(values).T]).T, names
+        free = values.T[rows]
+        return (np.vstack([free, table.defined_values(values).T]) if table.definitions else free).T, names
 
     def oriented(self, values: Array) -> tuple[Array, list[Array]]:
         """The draws turned the conventional way, and for each mirror the signs that did it."""

@@ -202,4 +202,6 @@ def flat_draws(variable: Any) -> Array:
 
 def _side_by_side(columns: Sequence[Array]) -> Array:
     """With each column in one stretch of memory, as those who read it want."""
+    if len(columns) == 1 and columns[0].flags.f_contiguous:
+        return columns[0]
     return np.vstack([part.T for part in columns]).T
