@@ -129,6 +129,7 @@ def halved(frame):
     return frame.loc[frame.sum(axis=1).sort_values(kind="stable").index[::2]]
 
 
+@pytest.mark.slow
 def test_a_fit_on_the_surrogate_has_the_posterior_of_a_grid(monkeypatch, truth):
     assert fitted(monkeypatch, truth)["surrogate_share"] > 0.95
 

@@ -106,7 +106,7 @@ def _score_lines(data: Data, cuts: Matrix, variables: Matrix, lines: Matrix) -> 
         lower, kept, squares = spread(-_OPEN), spread(0.0), spread(0.0)
         for line in range(first, end):
             upper = cuts[cut + line - first] if line + 1 < end else spread(_OPEN)
-            mass, depth, at_lower, at_upper = interval(lower, upper, False)
+            mass, depth, at_lower, at_upper = interval(lower, upper, (line == first) | (line + 1 == end))
             lines[line, LOWER], lines[line, UPPER], lower = at_lower, at_upper, upper
             lines[line, CHANCE] = chance = seen * mass * exp(0.0 - depth)
             square = (at_lower - at_upper) * (at_lower - at_upper)
