@@ -13,6 +13,7 @@ from pymc_inla_sem.inference.discrepancy import discrepancy
 from pymc_inla_sem.inference.target import Change, LogDensity
 
 _NUDGE = 1e-5  # in posterior SDs
+_NO_NECK = 48  # trajectories with no retracing, which is for necks; a run that needs more may have another
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,13 @@ class Coordinates:
     def problem(self) -> Problem:
         plain = self.plain
         laplace = replace(plain.laplace, precision=self._slopes @ plain.laplace.precision @ self._slopes.T)
-        return Problem(self.density, laplace, lambda x: plain.report(self.plain_points(x)), plain.orient, plain.flops)
+
+        def report(points: Array) -> Array:
+            return plain.report(self.plain_points(points))
+
+        return replace(
+            plain, density=self.density, laplace=laplace, report=report, change=None, retraces_after=_NO_NECK
+        )
 
     def starts(self, draws: Draws, are_approximate: bool) -> Draws:
         """An approximation knows only the slopes at the mode, so it suits the new coordinates as well as the old."""

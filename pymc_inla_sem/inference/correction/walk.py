@@ -36,6 +36,7 @@ class Problem:
     orient: Callable[[Array], Array | None] | None = None
     flops: float = 0.0  # of one gradient, if that is known
     change: Callable[[Laplace], Change | None] | None = None  # from coordinates that suit the chains better, if any
+    retraces_after: int = _BRISK_TRAJECTORIES
 
     @property
     def step_flops(self) -> float:
@@ -94,6 +95,7 @@ def walk(problem: Problem, copula: Copula | None, starts: Draws, rng: np.random.
     refit_at = _FIRST_REFIT
     for number in count(1):
         tuning = first if number <= _FIRST_REFIT else _BRISK if number <= _BRISK_TRAJECTORIES else _CAREFUL
+        tuning = tuning if number > problem.retraces_after else replace(tuning, retraces=False)
         chains = advance(problem.density, chains, geometry, tuning, rng)
         recent.append(state := State(problem, geometry, chains, tuning.pace))
         yield state
