@@ -6,6 +6,7 @@ which H is the identity.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Sandwich:
     design: Design
     informed: Array  # for each free row, how many units say anything of it
 
-    @property
+    @cached_property
     def ratios(self) -> Array:
         """Each free row's SD with the sandwich, over that without."""
         plain, added = (self.slopes**2).sum(axis=0), (self.matrix @ self.slopes * self.slopes).sum(axis=0)

@@ -50,6 +50,15 @@ def cluster_totals(sample: Sample, chunks: Iterable[tuple[slice | Array, Array]]
     return [summed_in_clusters(np.unique(clusters), ((clusters[rows], terms) for rows, terms in chunks))]
 
 
+def _cross_products(scores: Array, is_used: Array) -> Array:
+    """The rows of a few groups have no score for the parameters of all the others."""
+    if is_used.all():
+        return np.asarray(scores.T @ scores)
+    products, used = np.zeros((len(is_used), len(is_used))), scores[:, is_used]
+    products[np.ix_(is_used, is_used)] = used.T @ used
+    return products
+
+
 def score_scatter(
     sample: Sample, chunks: Iterable[tuple[slice | Array, Array]], diagonal: bool = False
 ) -> tuple[Array, Array]:
@@ -61,7 +70,8 @@ def score_scatter(
     scatter = total = informed = np.zeros(())
     count = 0
     for scores in cluster_totals(sample, chunks):
-        scatter = scatter + (np.square(scores).sum(axis=0) if diagonal else scores.T @ scores)
-        total, informed, count = total + scores.sum(axis=0), informed + (scores != 0).sum(axis=0), count + len(scores)
+        counts = np.count_nonzero(scores, axis=0)
+        scatter = scatter + (np.square(scores).sum(axis=0) if diagonal else _cross_products(scores, counts > 0))
+        total, informed, count = total + scores.sum(axis=0), informed + counts, count + len(scores)
     about_mean = scatter - (total**2 if diagonal else np.outer(total, total)) / count
     return about_mean * count / max(count - 1, 1), informed
