@@ -31,7 +31,12 @@ Truth = dict[str, float]
 
 
 def factor_model(
-    rng: np.random.Generator, rows: int, factors: dict[str, list[str]], residual_rate: float = 8, first_sd: float = 0
+    rng: np.random.Generator,
+    rows: int,
+    factors: dict[str, list[str]],
+    residual_rate: float = 8,
+    first_sd: float = 0,
+    with_factors: bool = False,
 ) -> tuple[pd.DataFrame, Truth]:
     """Rows from one or two factors, with parameters drawn from the priors."""
     sds, correlation = rng.gamma(8, 1 / 9, len(factors)), 2 * rng.beta(3, 3) - 1
@@ -46,7 +51,7 @@ def factor_model(
             if item != items[0]:
                 truth[f"{factor}=~{item}"] = rng.normal(1, 0.3)
             columns[item] = rng.normal(truth.get(f"{factor}=~{item}", 1) * score, truth[f"{item}~~{item}"] ** 0.5)
-    return pd.DataFrame(columns), truth
+    return pd.DataFrame(columns | dict(zip(factors, scores, strict=True)) if with_factors else columns), truth
 
 
 def cfa(rng: np.random.Generator, rows: int) -> tuple[Job, Truth]:
@@ -143,6 +148,38 @@ def bifactor(rng: np.random.Generator) -> tuple[Job, Truth]:
     return {"syntax": syntax, "data": data, "orthogonal": True}, truth
 
 
+def latent_product(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """200 rows of two factors, and an outcome that depends on both and on their product."""
+    data, truth = factor_model(rng, 200, FACTORS, with_factors=True)
+    f, g, means = data.pop("f"), data.pop("g"), pd.Series(rng.normal(size=7), [*data, "z"])
+    slopes, sd = rng.normal(0, 0.3, 3), rng.gamma(6, 1 / 8)
+    data["z"] = rng.normal(slopes @ [f, g, f * g], sd)
+    truth |= dict(zip(["z~f", "z~g", "z~f:g"], slopes, strict=True)) | {"z~~z": sd**2}
+    job = {"syntax": SYNTAX + "; z ~ f + g + f:g", "data": data + means}
+    return job | {"priors": PRIORS | {"regression": "normal(0, 0.3)"}}, truth | means.add_suffix("~1").to_dict()
+
+
+def random_slope(rng: np.random.Generator) -> tuple[Job, Truth]:
+    """50 clusters of 1 to 15 rows. The slope of a factor covaries with the intercept, and depends on a covariate."""
+    ids, w = np.repeat(np.arange(50), rng.integers(1, 16, 50)), rng.normal(size=50)
+    data, truth = factor_model(rng, len(ids), {"f": FACTORS["f"]}, with_factors=True)
+    f, means = data.pop("f"), pd.Series(rng.normal(size=3), data.columns)
+    sds, correlation = rng.gamma(6, [1 / 8, 1 / 16]), 2 * rng.beta(3, 3) - 1
+    covariance, centre = np.outer(sds, sds) * np.where(np.eye(2), 1, correlation), rng.normal(0, [1, 0.5])
+    (level, slope), cross, sd = (
+        rng.multivariate_normal(centre, covariance, 50).T,
+        rng.normal(0, 0.3),
+        rng.gamma(6, 1 / 8),
+    )
+    data = (data + means).assign(z=rng.normal(level[ids] + (slope + cross * w)[ids] * f, sd), w=w[ids], cluster=ids)
+    above = {"z~1": centre[0], "s~1": centre[1], "s~w": cross, "z~~s": covariance[0, 1]}
+    above |= {"z~~z": sds[0] ** 2, "s~~s": sds[1] ** 2}
+    truth |= {f"{name}.l2": value for name, value in above.items()} | means.add_suffix("~1").to_dict()
+    priors = PRIORS | {"regression": "normal(0, 0.3)", "latent_mean": "normal(0, 0.5)", "s~~s.l2": "gamma(6, 16)[sd]"}
+    syntax = 'level: 1\nf =~ y1 + y2 + y3\nz ~ rv("s")*f\nlevel: 2\nz ~~ s\ns ~ w'
+    return {"syntax": syntax, "data": data, "cluster": "cluster", "priors": priors}, truth | {"z~~z": sd**2}
+
+
 def scale_items(rng: np.random.Generator, factors: int, each: int, rows: int, cross: float) -> tuple[Any, ...]:
     """So many items for `each` factor, with loadings of 0.5 to 0.8 and cross-loadings up to `cross`.
 
@@ -195,6 +232,8 @@ DESIGNS: dict[str, Callable[[np.random.Generator], tuple[Job, Truth]]] = {
     "latent basis": latent_basis,
     "bifactor": bifactor,
     "exploratory": exploratory,
+    "product": latent_product,
+    "random slope": random_slope,
 }
 # Beside the default call, some designs are fitted in another way: with further options of the model, and of the fit.
 UNCORRECTED = ("refine=False", {}, {"refine": False, "compute_convergence_checks": False})

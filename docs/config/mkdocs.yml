@@ -33,6 +33,8 @@ nav:
       - designs.md
       - ordinal.md
       - exploratory.md
+      - interactions.md
+      - random-slopes.md
       - robust.md
       - imputation.md
       - with-pymc.md

@@ -89,6 +89,11 @@ def test_refusals_and_their_remedies(syntax, options, cause, remedy, then):
     assert np.isfinite(isem.loglik(model, brute.drawn_values(model, 0)))
 
 
+def test_invariance_is_tested_without_the_product():
+    with pytest.raises(isem.SemError, match="Leave the products"):
+        isem.invariance(XZ + "y ~ X:Z", DATA, group="g")
+
+
 def test_summary_statistics_cannot_show_a_product():
     with pytest.raises(isem.SemError, match="needs the rows"):
         isem.sem(XZ + "y ~ X:Z", sample_cov=DATA.cov(), sample_mean=DATA.mean(), sample_nobs=60)

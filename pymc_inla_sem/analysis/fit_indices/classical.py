@@ -47,7 +47,7 @@ def figures_at(sem: Sem, point: Array | Lacking) -> ClassicalFit:
     if isinstance(point, Lacking):
         return ClassicalFit(figures, (_undefined("The classical figures are", point.reason),))
     value, df = float(likelihood.lavaan_value(point[None])[0]), likelihood.moment_count - count
-    figures["df"] = df
+    figures["df"] = df if sem.table.is_linear else np.nan
     if pseudo_likelihood_reason(sem):
         notes.append(_undefined("AIC and BIC are", "with weights or clusters the likelihood is no probability"))
     else:

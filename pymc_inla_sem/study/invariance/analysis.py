@@ -230,6 +230,10 @@ def _checked(base: Sem, template: Template) -> Sem:
         raise SemError("There is nothing to compare. Pass group='column name', or waves=[1, 2] with {t} in the syntax.")
     if not base.table.blocks[0].latent:
         raise SemError("The syntax has no factor, and so no measurement to test. Write one, as in 'f =~ y1 + y2 + y3'.")
+    if not base.table.is_linear:
+        raise SemError(
+            "Invariance concerns the measurement. Leave the products of factors and any rv() out to test it."
+        )
     if not base.table.meanstructure:
         raise SemError("The scalar step needs the means. Pass sample_mean= as well, and no meanstructure=False.")
     return base
