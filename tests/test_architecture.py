@@ -85,14 +85,14 @@ def test_no_import_is_circular():
 
 @pytest.mark.slow
 def test_nothing_reaches_past_the_likelihood_interface():
-    kinds = ("pymc_inla_sem.likelihood.normal.", "pymc_inla_sem.likelihood.integrated.")
+    kinds = tuple(f"pymc_inla_sem.likelihood.{kind}." for kind in ("normal", "integrated", "nonlinear"))
     for module, used in module_imports().items():
         if not module.startswith("pymc_inla_sem.likelihood."):
             assert not [name for name in used if name.startswith(kinds)], module
 
 
 def test_nothing_outside_the_likelihood_reads_its_linear_structure_or_asks_its_kind():
-    pattern = re.compile(r"\._?structures\b|find_structure|(Row|Summary|Ordinal)Likelihood")
+    pattern = re.compile(r"\._?structures\b|find_structure|(Row|Summary|Ordinal|Nonlinear)Likelihood")
     outside = [path for path in PACKAGE.rglob("*.py") if path.relative_to(PACKAGE).parts[0] != "likelihood"]
     assert not [path for path in outside if pattern.search(path.read_text("utf-8"))]
 
