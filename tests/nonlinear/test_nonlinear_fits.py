@@ -223,16 +223,16 @@ def test_a_predictor_far_from_zero_is_warned_of_and_centring_mends_it(teams):
     assert support.estimates(fit_of(syntax, teams, cluster="id"))["mean"]["s~1.l2"] == pytest.approx(0.5, abs=0.15)
 
 
-def strong_square(error):
+def strong_square(error, rows):
     rng = np.random.default_rng(7)
-    x = rng.normal(size=150)
-    data = pd.DataFrame({"x1": x + rng.normal(size=150), "y": x**2 + error * rng.normal(size=150)})
+    x = rng.normal(size=rows)
+    data = pd.DataFrame({"x1": x + rng.normal(size=rows), "y": x**2 + error * rng.normal(size=rows)})
     return isem.sem(f"X =~ x1\nx1 ~~ 1*x1\nx1 ~ 0*1\nX ~~ 1*X\ny ~ X:X\ny ~~ {error**2}*y\ny ~ 0*1", data), data
 
 
 def test_a_square_that_gives_each_row_two_peaks_has_the_posterior_of_a_dense_grid():
-    model, data = strong_square(0.3)
-    x, slopes = np.linspace(-6, 6, 1201)[:, None], np.linspace(0.6, 1.6, 101)
+    model, data = strong_square(0.3, 80)
+    x, slopes = np.linspace(-6, 6, 1201)[:, None], np.linspace(0.4, 2.2, 121)
     measured = np.exp(-(x**2 + (data.x1.to_numpy() - x) ** 2) / 2)
     rows = [(measured * np.exp(-((data.y.to_numpy() - c * x**2) ** 2) / 0.18)).sum(axis=0) for c in slopes]
     weights = special.softmax(np.log(rows).sum(axis=1))
@@ -243,7 +243,7 @@ def test_a_square_that_gives_each_row_two_peaks_has_the_posterior_of_a_dense_gri
 
 def test_an_integral_that_is_too_hard_is_warned_of():
     with support.warned("inaccurate_integral", maybe=["poor_approximation", "second_peak", "poor_stand_in"]):
-        support.fit(strong_square(0.01)[0], 200, refine=False)
+        support.fit(strong_square(0.02, 12)[0], 200, refine=False)
 
 
 def test_what_the_data_cannot_identify_is_named(sample):
