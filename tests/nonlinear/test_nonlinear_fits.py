@@ -217,10 +217,10 @@ def test_skewed_indicators_are_warned_of_and_the_remedy_ends_the_false_product()
 
 
 def test_a_predictor_far_from_zero_is_warned_of_and_centring_mends_it(teams):
-    syntax = 'level: 1\nm ~ rv("s")*x\nlevel: 2\nm ~~ s'
+    syntax = 'level: 1\ny ~ rv("s")*m\nlevel: 2\ny ~~ s'
     with support.warned("remote_slope_origin", maybe=["correlation_at_bound"]):
-        fit_of(syntax, teams.assign(x=teams.x + 12), cluster="id")
-    assert support.estimates(fit_of(syntax, teams, cluster="id"))["mean"]["s~1.l2"] == pytest.approx(0.5, abs=0.15)
+        fit_of(syntax, teams.assign(m=teams.m + 15), cluster="id")
+    assert support.estimates(fit_of(syntax, teams, cluster="id"))["mean"]["s~1.l2"] == pytest.approx(0.45, abs=0.15)
 
 
 def strong_square(error, rows):
@@ -241,9 +241,12 @@ def test_a_square_that_gives_each_row_two_peaks_has_the_posterior_of_a_dense_gri
     np.testing.assert_allclose(found[["mean", "sd"]].astype(float), [mean, sd], atol=0.08 * sd)
 
 
-def test_an_integral_that_is_too_hard_is_warned_of():
-    with support.warned("inaccurate_integral", maybe=["poor_approximation", "second_peak", "poor_stand_in"]):
-        support.fit(strong_square(0.02, 12)[0], 200, refine=False)
+def test_an_integral_that_is_too_hard_is_warned_of_and_a_better_indicator_mends_it():
+    data = strong_square(0.004, 12)[1].assign(other=np.arange(12) / 4)
+    known = "X =~ x1\nx1 + y ~ 0*1\nX ~~ 1*X\ny ~ 1*X:X\ny ~~ 0.000016*y\nother ~ 1\n"
+    with support.warned("inaccurate_integral", maybe=["poor_stand_in"]):
+        support.fit(isem.sem(known + "x1 ~~ 1*x1", data), 100, refine=False)
+    support.fit(isem.sem(known + "x1 ~~ 0.001*x1", data.assign(x1=data.y.abs() ** 0.5)), 100, refine=False)
 
 
 def test_what_the_data_cannot_identify_is_named(sample):
