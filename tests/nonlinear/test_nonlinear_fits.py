@@ -7,6 +7,7 @@ import pytest
 from scipy import special
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.model.embedded import require_embedded
 
 import nonlinear_support as brute
 import support
@@ -239,6 +240,13 @@ def test_a_square_that_gives_each_row_two_peaks_has_the_posterior_of_a_dense_gri
     mean = weights @ slopes
     sd, found = (weights @ (slopes - mean) ** 2) ** 0.5, support.estimates(support.fit(model)).loc["y~X:X"]
     np.testing.assert_allclose(found[["mean", "sd"]].astype(float), [mean, sd], atol=0.08 * sd)
+
+
+def test_many_points_that_are_close_together_still_get_accurate_terms():
+    """Among such points a coarse rule is steady, although it misses a peak."""
+    likelihood = require_embedded(strong_square(0.3, 80)[0]).sem.likelihood
+    points = 1 + 1e-6 * np.arange(100)[:, None]
+    np.testing.assert_allclose(likelihood.pointwise(points)[:1], likelihood.pointwise(points[:1]), atol=0.002)
 
 
 def test_an_integral_that_is_too_hard_is_warned_of_and_a_better_indicator_mends_it():

@@ -79,14 +79,14 @@ class Integral:
         is_cheap = all(rows.clusters is None and dimensions(wide, rows) < 2 for wide, rows in self.groups)
         return self._sum(QUICK_GRID if is_cheap else GAUSS_HERMITE)
 
-    def coarsest(self, points: Array) -> tuple[int, float]:
+    def coarsest(self, points: Array, most_error: float = np.inf) -> tuple[int, float]:
         """The coarsest rule whose error is all but constant among these points, and what corrects it."""
         values, gradients = run_plan(self.plan, points)
         points, values, gradients = (part[np.isfinite(values)] for part in (points, values, gradients))
         for fineness in range(ACCURATE) if len(points) > 3 else ():
             found = run_plan(self._sum(fineness), points)
             gaps, drifts = values - found[0], np.vecdot(gradients - found[1], points - points.mean(axis=0))
-            if np.isfinite(gaps).all() and max(gaps.std(), drifts.std()) < _STEADY_GAP:
+            if np.abs(gaps).max() < most_error and max(gaps.std(), drifts.std()) < _STEADY_GAP:
                 return fineness, float(gaps.mean())
         return ACCURATE, 0.0
 

@@ -31,6 +31,7 @@ from pymc_inla_sem.table.rows import Block, Table
 _STEP = 1e-5  # of central differences, in each parameter's own size
 _REPLICATES = 500
 _MANY_POINTS = 64
+_MOST_ERROR = 0.002  # in the sum of the terms, under a coarser rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class NonlinearLikelihood(Likelihood):
     def pointwise(self, points: Array, leave_out: bool = False, cases: slice = ALL) -> Array:
         fineness = ACCURATE
         if self.approximation and len(points) > _MANY_POINTS:
-            fineness = max(self._integral.coarsest(thinned(points, _MANY_POINTS // 4))[0], 1)
+            fineness = self._integral.coarsest(thinned(points, _MANY_POINTS // 4), _MOST_ERROR)[0]
         result = np.empty((len(points), len(range(len(self.observations.cases[1]))[cases])))
         for position, own, places in self.observations.cases_by_group(cases):
             wide, rows = self._groups[position][0], case_rows(self._groups[position][1], own)
