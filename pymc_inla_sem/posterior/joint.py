@@ -124,8 +124,7 @@ class JointPosterior:
         starts = {name: start for part in self.sems for name, (_, start) in part.layout.items() if name in own}
         is_stated = any(row.free and row.modifier.start is not None for s in self.sems for row in s.sem.table.rows)
         is_stated |= bool(initvals) or any(value is not None for value in self.model.rvs_to_initial_values.values())
-        search = Search(self.density, self.sems, self.names, self._evaluate, self._oriented_like)
-        self.peaks = search.peaks(self.density.start({**starts, **initvals}, seed), is_stated)
+        self.peaks = self._search(self.density.start({**starts, **initvals}, seed), is_stated)
         laplace = self.peaks[0]
         for part in self._mirror_elements:
             values, sds = self.row_sds(part, laplace)
@@ -133,6 +132,16 @@ class JointPosterior:
                 laplace = laplace.mirrored(signs[0])
         self.peaks[0] = laplace
         return self.stand_ins.corrected(laplace, self.names)
+
+    def _search(self, start: Array, is_stated: bool) -> list[Laplace]:
+        try:
+            return Search(self.density, self.sems, self.names, self._evaluate, self._oriented_like).peaks(
+                start, is_stated
+            )
+        except SemError:  # far from the peak a stand-in can be too rough to climb
+            if not self.stand_ins.set_aside():
+                raise
+        return self._search(start, is_stated)
 
     def _oriented_like(self, laplace: Laplace, points: Array) -> Array:
         return self.problem(laplace).oriented_points(points) if len(points) else points

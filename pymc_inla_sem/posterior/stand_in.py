@@ -28,6 +28,7 @@ _STEP, _SAME_MODE = 1e-3, 0.01  # in posterior SDs
 # the draws, and with many parameters to share it each is off by far less.
 _HARMLESS_GAP, _MOST_GAP, _GAP_PER_PARAMETER = 0.05, 0.3, 0.06
 _CHEAP_FLOPS = 2e10  # about a second
+_AFFORDABLE_FLOPS = 2e8  # for each gradient
 _CHECKS = ((8, 0.2), (32, 0.8), (128, 1.0))  # so many draws suffice if they show under this share of the limit
 _FLAT = 0.3  # and two draws suffice if the slopes there do
 _LEAST_EFFECTIVE_SHARE = 0.3
@@ -88,6 +89,12 @@ class StandIns:
     @property
     def are_used(self) -> bool:
         return self.posterior is not self.accurate
+
+    def set_aside(self) -> bool:
+        """Go on with the accurate likelihoods, if they are not in use yet and a whole fit can afford them."""
+        if can := self.are_used and sum(plan.flops for plan in self._plans) < _AFFORDABLE_FLOPS:
+            self._plans, self.posterior = {plan: plan for plan in self._plans}, self.accurate
+        return can
 
     def fit_near(self, laplace: Laplace) -> None:
         """Make `posterior` agree with the accurate one where this approximation has its mass, whatever the seed."""

@@ -124,7 +124,7 @@ def test_what_cannot_be_pooled_is_nan_with_the_reason(pooled):
     assert isem.fit_indices(pooled).sizes == {"chain": COUNT, "draw": 500}
 
 
-ANSWERED = """diagnostics effects fit_indices fit_measures hypothesis implied_moments modification_indices
+ANSWERED = """apa_table diagnostics effects fit_indices fit_measures hypothesis implied_moments modification_indices
 parameter_estimates plot_diagram plot_effects plot_marginals plot_paths r_squared reliability residuals save_fit summary
 write_report"""
 

@@ -7,7 +7,9 @@ import pytest
 from scipy import special
 
 import pymc_inla_sem as isem
+from pymc_inla_sem.likelihood.nonlinear.integral import Integral
 from pymc_inla_sem.model.embedded import require_embedded
+from pymc_inla_sem.posterior.stand_in import StandIns
 
 import nonlinear_support as brute
 import support
@@ -255,6 +257,29 @@ def test_an_integral_that_is_too_hard_is_warned_of_and_a_better_indicator_mends_
     with support.warned("inaccurate_integral", maybe=["poor_stand_in"]):
         support.fit(isem.sem(known + "x1 ~~ 1*x1", data), 100, refine=False)
     support.fit(isem.sem(known + "x1 ~~ 0.001*x1", data.assign(x1=data.y.abs() ** 0.5)), 100, refine=False)
+
+
+def check_strong_slopes(seed):
+    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(40), 8)
+    f, slopes = rng.normal(0, 1.5, len(ids)), rng.normal(-0.8, 0.7, 40)
+    data = pd.DataFrame(f[:, None] + rng.normal(0, 0.6, (len(ids), 3)), columns=["x1", "x2", "x3"])
+    data = data.assign(id=ids, y=rng.normal(rng.normal(size=40)[ids] + slopes[ids] * f, 0.3))
+    model = isem.sem('level: 1\nf =~ x1 + x2 + x3\ny ~ rv("s")*f\nlevel: 2\ny ~~ s', data, cluster="id")
+    found = support.estimates(support.unchecked_fit(model, 200))
+    assert found["mean"]["s~1.l2"] == pytest.approx(slopes.mean(), abs=0.1)
+    assert found["median"]["s~~s.l2"] == pytest.approx(slopes.var(ddof=1), rel=0.25)
+
+
+@pytest.mark.parametrize("is_rough", [False, True])
+def test_strong_slopes_of_a_factor_are_found_also_if_the_stand_in_is_too_rough(is_rough, monkeypatch):
+    """At the start a cluster's likelihood has a peak for each sign of its slope."""
+    retried, set_aside = [], StandIns.set_aside
+    monkeypatch.setattr(StandIns, "set_aside", lambda self: retried.append(True) or set_aside(self))
+    if is_rough:
+        monkeypatch.setattr(Integral, "stand_in", property(lambda self: self._sum(0)))
+    for seed in (2, 3, 5):
+        check_strong_slopes(seed)
+    assert bool(retried) == is_rough
 
 
 def test_what_the_data_cannot_identify_is_named(sample):

@@ -11,7 +11,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.plan import WIDTH, Plan
 from pymc_inla_sem.kernels.runner import run_plan
 from pymc_inla_sem.likelihood.nonlinear.plans import Outputs, dimensions, product_section, slope_section
-from pymc_inla_sem.likelihood.nonlinear.rules import ACCURATE, FINEST, GAUSS_HERMITE, QUICK_GRID
+from pymc_inla_sem.likelihood.nonlinear.rules import ACCURATE, FINE_GAUSS_HERMITE, FINEST, QUICK_GRID
 from pymc_inla_sem.likelihood.nonlinear.widening import Widened
 from pymc_inla_sem.likelihood.sections import Section, make_plan
 from pymc_inla_sem.runtime.chunks import chunks, thinned
@@ -75,9 +75,8 @@ class Integral:
 
     @cached_property
     def stand_in(self) -> Plan:
-        """For the search. A grid is safe wherever that goes, but is cheap only for a product in one dimension."""
-        is_cheap = all(rows.clusters is None and dimensions(wide, rows) < 2 for wide, rows in self.groups)
-        return self._sum(QUICK_GRID if is_cheap else GAUSS_HERMITE)
+        """For the search. A grid is safe wherever that goes, but is cheap only in one dimension."""
+        return self._sum(QUICK_GRID if all(dimensions(*group) < 2 for group in self.groups) else FINE_GAUSS_HERMITE)
 
     def coarsest(self, points: Array, most_error: float = np.inf) -> tuple[int, float]:
         """The coarsest rule whose error is all but constant among these points, and what corrects it."""

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.errors import SemError, listing
 from pymc_inla_sem.kernels.plan import integers, reals
-from pymc_inla_sem.likelihood.nonlinear.rules import GAUSS_HERMITE, MOST_DIMENSIONS, RULES
+from pymc_inla_sem.likelihood.nonlinear.rules import MOST_DIMENSIONS, RULES
 from pymc_inla_sem.likelihood.nonlinear.widening import Widened
 from pymc_inla_sem.likelihood.sections import Section, level_section
 from pymc_inla_sem.sample.rows import GroupRows
@@ -107,7 +107,7 @@ def slope_section(wide: Widened, rows: GroupRows, fineness: int, outputs: Output
     slopes = [(below(one.name), below(one.members[0]), one.slope or "") for one in wide.inputs]
     terms += [(own, above(slope), member) for own, member, slope in slopes if slope not in nodes]
     bends = [(own, member, nodes.index(slope)) for own, member, slope in slopes if slope in nodes]
-    rule, calls = RULES[fineness].tables(len(nodes), rounds=2 + (fineness > GAUSS_HERMITE))
+    rule, calls = RULES[fineness].tables(len(nodes), from_prior=True)
     effects, places = len(split) + len(wide.own[1].slopes), outputs.places(len(tops)) if outputs else [0] * len(tops)
     tables = [integers(terms, 3), integers(bends, 3), reals([1 / one.variance for one in wide.inputs]), *rule]
     tables.append(integers([len(tops), effects, outputs.moments if outputs else 0]))

@@ -14,6 +14,7 @@ from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.kernels.plan import integers, reals
 
 MOST_DIMENSIONS = 3
+_SCANNED_SDS = 4
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,16 @@ class Rule:
     reach: float = 0.0
     tolerance: float = 0.0
 
-    def tables(self, dimensions: int, rounds: int = 0) -> tuple[list[Array], int]:
-        """For `read_rule`, with `rounds` of parabolas to place the nodes; and about how many calls a case needs."""
-        stages, rounds = _stages(self, dimensions), rounds * bool(dimensions)
+    def tables(self, dimensions: int, from_prior: bool = False) -> tuple[list[Array], int]:
+        """For `read_rule`; and about how many calls a case needs.
+
+        Nodes that start `from_prior` are placed by rounds of parabolas. The finer rules first scan for the peak.
+        """
+        stages, is_fine = _stages(self, dimensions), RULES.index(self) >= FINE_GAUSS_HERMITE
+        rounds, scan = (2 + is_fine, _SCANNED_SDS * is_fine) if from_prior and dimensions else (0, 0)
         tables = [reals(np.vstack(stages), 1 + dimensions), integers(np.cumsum([len(nodes) for nodes in stages]))]
-        calls = sum(map(len, stages[:2])) + rounds * (dimensions + 1) * (dimensions + 2) // 2
-        return [*tables, reals([self.tolerance, rounds, not self.spacing])], calls
+        calls = sum(map(len, stages[:2])) + rounds * (dimensions + 1) * (dimensions + 2) // 2 + 2 * scan * dimensions
+        return [*tables, reals([self.tolerance, rounds, scan, not self.spacing])], calls
 
 
 RULES = (
@@ -44,7 +49,7 @@ RULES = (
     Rule((7, 4, 2), spacing=1.3, reach=8.0, tolerance=2e-3),
     Rule((8, 5, 3), spacing=1.1, reach=10.0, tolerance=5e-4),
 )
-GAUSS_HERMITE, QUICK_GRID, ACCURATE, FINEST = 1, 3, 4, 5
+FINE_GAUSS_HERMITE, QUICK_GRID, ACCURATE, FINEST = range(2, 6)
 
 
 @cache

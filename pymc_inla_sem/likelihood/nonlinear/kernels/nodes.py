@@ -16,7 +16,7 @@ from pymc_inla_sem.kernels.views import empty, read_integers, read_reals
 from pymc_inla_sem.likelihood.integrated.kernels.special import absolute, exp, if_below, larger, smaller
 
 # Each row of `nodes` is a log weight and a place, and `ends` has the end of each stage. See `rules.py`.
-Rule = namedtuple("Rule", "nodes ends tolerance rounds needs_peak")
+Rule = namedtuple("Rule", "nodes ends tolerance rounds scan needs_peak")
 _REACH = math.sqrt(3)  # of the parabolas, in SDs
 _LEAST_CURVATURE = 0.25  # so the width at most doubles in a round
 
@@ -24,7 +24,7 @@ _LEAST_CURVATURE = 0.25  # so the width at most doubles in a round
 @kernel
 def read_rule(plan: Stream) -> Rule:
     nodes, ends, numbers = read_reals(plan), read_integers(plan), read_reals(plan)
-    return Rule(nodes, ends, numbers[0], int(numbers[1]), numbers[2] > 0)
+    return Rule(nodes, ends, numbers[0], int(numbers[1]), int(numbers[2]), numbers[3] > 0)
 
 
 @kernel
@@ -91,6 +91,17 @@ def node_sum(integrand: Any) -> Any:
         work[0] = mark
         return value
 
+    def scan(case: Any, centre: Matrix, root: Matrix, steps: int, work: Stream) -> None:
+        """Go to the highest whole step along each axis, so that the first parabola has the peak between its ends."""
+        for i in range(centre.rows):
+            top, best = spread(-1e300), spread(0.0)
+            for step in range(-steps, steps + 1):
+                value = value_beside(case, centre, root, i, i, float(step), work)
+                top, best = larger(top, value), if_below(top, value, float(step), best)
+            for k in range(centre.rows):
+                centre[k] += best * root[k, i]
+                root[k, i] /= _REACH
+
     def place(case: Any, centre: Matrix, root: Matrix, work: Stream) -> None:
         size, mark = centre.rows, work[0]
         ahead, slope, curvature = empty(work, size, 1), empty(work, size, 1), empty(work, size, size)
@@ -107,6 +118,8 @@ def node_sum(integrand: Any) -> Any:
 
     def total(case: Any, rule: Rule, centre: Matrix, root: Matrix, expected: Matrix, work: Stream) -> Lanes:
         size, nodes, mark = centre.rows, rule.nodes, work[0]
+        if rule.scan:
+            scan_axes(case, centre, root, rule.scan, work)
         for _ in range(rule.rounds):
             place_nodes(case, centre, root, work)
         node, top, mass, first, cell = empty(work, size, 1), spread(-1e300), spread(0.0), 0, 1.0
@@ -135,7 +148,7 @@ def node_sum(integrand: Any) -> Any:
         work[0] = mark
         return value
 
-    for function in (beside, place, total):  # see `batch_function`
+    for function in (beside, scan, place, total):  # see `batch_function`
         function.__qualname__ += f".{integrand.__module__}"
-    value_beside, place_nodes = kernel(beside), kernel(place)
+    value_beside, scan_axes, place_nodes = kernel(beside), kernel(scan), kernel(place)
     return kernel(total)
