@@ -214,7 +214,7 @@ def method_sentences(overall: Mapping[str, Any], is_linear: bool = True) -> list
 
 
 def _target(overall: Mapping[str, Any]) -> str:
-    return "the posterior" if {"stand_in_gap", "surrogate_gap"} & overall.keys() else "the exact posterior"
+    return "the posterior" if "stand_in_gap" in overall or "surrogate_gap" in overall else "the exact posterior"
 
 
 def _check(overall: Mapping[str, Any]) -> list[str]:
