@@ -16,7 +16,7 @@ from pymc_inla_sem.specification.description import Sem
 from pymc_inla_sem.table.priors.strings import Prior
 
 _SKEWED = 0.3
-_LEVEL = 0.25  # loss of log-likelihood on the way to the outer tenth of the draws; 1.5 if they are normal
+_LEVEL = 0.25  # loss of log-likelihood on twice the way to the outer tenth of the draws; 6 if they are normal
 _HELD_BACK = 0.8  # posterior SDs
 
 
@@ -55,10 +55,10 @@ def _is_unbounded(spread: Spread, row: int) -> bool:
         return False
     tail = draws[outwards >= np.quantile(outwards, 0.9)]
     # No step; the step of this row alone; and the step of all, in which the others lose a little by chance.
-    step = tail.mean(axis=0) - draws.mean(axis=0)
+    step = 2 * (tail.mean(axis=0) - draws.mean(axis=0))
     steps = np.array([0 * step, step * (np.arange(len(step)) == row), step])
     peak, alone, together = run_plan(sem.likelihood.quick_plan, (spread.peak + steps)[:, sem.table.free_rows])[0]
-    return bool(peak - max(alone, together + min(len(sem.coordinates.items) / len(tail) / 2, 0.5)) < _LEVEL)
+    return bool(peak - max(alone, together + min(2 * len(sem.coordinates.items) / len(tail), 2.0)) < _LEVEL)
 
 
 def _held_back(spread: Spread) -> Iterator[Finding]:
