@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import toposort
 
 from pymc_inla_sem.arrays import Array
 from pymc_inla_sem.density.instructions import Instructions
@@ -43,8 +43,15 @@ class Symbolic:
         self._bound[variable] = value
 
     def read(self, graphs: Sequence[Any]) -> list[Any]:
-        replaced = graph_replace(list(graphs), dict(self._bound), strict=False) if self._bound and graphs else graphs
-        return [self._bound.get(old, new) for old, new in zip(graphs, replaced, strict=True)]
+        """Not by `graph_replace`, which on PyMC 5 fails where one bound variable depends on another."""
+        new = dict(self._bound)
+        for node in toposort(graphs, blockers=self._bound):
+            if any(variable in new for variable in node.inputs):
+                clone = node.clone_with_new_inputs(
+                    [new.get(variable, variable) for variable in node.inputs], strict=False
+                )
+                new |= zip(node.outputs, clone.outputs, strict=True)
+        return [new.get(graph, graph) for graph in graphs]
 
 
 Reader: TypeAlias = Symbolic | Tracer
