@@ -112,9 +112,9 @@ class Discrepancies:
 
     def at(self, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Over the data and the replicates, and over the points: a chi-square, and the largest squared term."""
-        rows, found = self.data.rows, []
+        rows, found, levels = self.data.rows, [], as_in_the_data(self.wide, self.data.rows, points)
         for part in chunks(len(points), max(1, _ELEMENTS_AT_ONCE // rows.values.size)):
-            implied = as_in_the_data(self.wide, rows, points[part])
+            implied = [Moments(level.mean[part], level.covariance[part]) for level in levels]
             real = self._figures(rows.values[None], implied)
             found.append((real[0], *self._figures(replicate(self.wide, rows, points[part], rng), implied)))
         own, gaps, terms = map(np.vstack, zip(*found, strict=True))
